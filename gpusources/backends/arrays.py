@@ -1,0 +1,62 @@
+"""The operations that are the same array code in NumPy and in CuPy."""
+
+import math
+from types import ModuleType
+
+import numpy as np
+
+from gpusources.backends.protocol import Array, Shape
+from gpusources.constants import FWHM_PER_SIGMA
+
+NEGLIGIBLE = 1e-9  # a smaller filter gain is set to zero, which also keeps slow denormal numbers out
+
+
+class ArrayOperations:
+    """The base of both backends. `xp` is the array library."""
+
+    xp: ModuleType
+
+    def upload(self, host: np.ndarray) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(host))
+
+    def thin(self, array: Array, step: int) -> Array:
+        return self.xp.ascontiguousarray(array[::step, ::step])
+
+    def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
+        for axis in (1, 0):
+            below, part = np.divmod(np.arange(shape[axis]), step)
+            above = np.minimum(below + 1, image.shape[axis] - 1)
+            weight = self.upload(np.expand_dims(part / step, 1 - axis).astype(np.float32))
+            low, high = (self.xp.take(image, self.upload(index), axis=axis) for index in (below, above))
+            image = low + (high - low) * weight
+        return image
+
+    def _pad(self, image: Array, padded: Shape, mirror: bool) -> Array:
+        """Extend a periodic image so that pixel (0, 0) stays first, and coarse grids start on it."""
+        for axis in (1, 0):
+            size = image.shape[axis]
+            before = (padded[axis] - size) // 2
+            index = np.pad(np.arange(size), (before, padded[axis] - size - before), "symmetric" if mirror else "edge")
+            image = self.xp.take(image, self.upload(np.roll(index, -before)), axis=axis)
+        return image
+
+
+def filter_factors(padded: Shape, fine: float, coarse: float, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Separable factors of a difference of Gaussians on the modes that a grid thinned by `step` keeps.
+
+    Returns (2, rows) and (2, columns) in float64: the gain is rows[0] x columns[0] - rows[1] x columns[1]. It includes
+    the factor 1 / step^2 of the smaller inverse transform.
+    """
+    factors = []
+    for frequency in (np.fft.fftfreq(padded[0] // step, step), np.fft.rfftfreq(padded[1] // step, step)):
+        gains = np.zeros((2, len(frequency)))
+        for gain, fwhm in zip(gains, (fine, coarse), strict=True):
+            if math.isfinite(fwhm):
+                gain[:] = np.exp(-2 * (np.pi * frequency * fwhm / FWHM_PER_SIGMA) ** 2)
+        factors.append(np.where(gains > NEGLIGIBLE, gains, 0) / step)
+    return factors[0], factors[1]
+
+
+def thinned(shape: Shape, step: int) -> Shape:
+    """The shape of an image after `thin`."""
+    return -(-shape[0] // step), -(-shape[1] // step)

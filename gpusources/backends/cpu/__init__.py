@@ -1,0 +1,153 @@
+"""The CPU backend: threaded FFTs, and compiled loops that threads run on strips of rows or of sources."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from gpusources.backends.arrays import ArrayOperations, filter_factors, thinned
+from gpusources.backends.cpu import images, scales, sources
+from gpusources.backends.protocol import FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
+
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+
+
+class CpuBackend(ArrayOperations):
+    """See `Backend` for what each operation does."""
+
+    name = "cpu"
+    xp = np
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="gpusources")
+
+    def _split(self, loop: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
+        """Run `loop(start, stop, *arguments)` over parts of range(count). More parts than threads even out the load."""
+        parts = min(count, 1 if self.threads == 1 else 2 * self.threads)
+        if parts <= 1:
+            return [loop(0, count, *arguments)]
+        edges = [count * part // parts for part in range(parts + 1)]
+        return list(self._pool.map(lambda edge: loop(*edge, *arguments), pairwise(edges)))
+
+    def free_memory(self) -> float | None:
+        return None
+
+    def download(self, array: Array) -> np.ndarray:
+        return array
+
+    def fill(self, image: Array, valid: Array, mirror: bool) -> Array:
+        nearest_row = np.empty(image.shape, np.int32)
+        self._split(images.nearest_rows, image.shape[1], valid, nearest_row)
+        filled = np.empty_like(image)
+        self._split(images.fill, len(image), image, valid, nearest_row, mirror, filled)
+        return filled
+
+    def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
+        return Spectrum(fft.rfft2(self._pad(image, padded, mirror), workers=self.threads), image.shape, padded)
+
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
+        rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
+        height, width = thinned(spectrum.shape, step)
+        modes = np.empty((rows.shape[1], columns.shape[1]), np.complex64)
+        self._split(scales.band_filter, len(modes), spectrum.modes, rows, columns, modes)
+        # Columns that the filter empties, and rows of the padding, need no transform.
+        passed = modes[:, : np.count_nonzero(columns[0])]
+        transformed = fft.ifft(passed, axis=0, workers=self.threads, overwrite_x=True)
+        if not np.shares_memory(transformed, modes):
+            passed[:] = transformed
+        image = np.empty((height, width), np.float32)
+        self._split(_inverse_rows, height, modes, spectrum.padded[1] // step, image)
+        return image
+
+    def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
+        counts = np.zeros((len(images), 2, HISTOGRAM_BINS), np.int64)
+        for total, image, valid in zip(counts, images, valids, strict=True):
+            total += sum(self._split(scales.histogram, len(image), image.view(np.uint32), valid))
+        return counts
+
+    def clean(self, image: Array, valid: Array, threshold: float, smallest: int) -> Array:
+        above = np.concatenate(self._split(scales.above, len(image), image, valid, np.float32(threshold)))
+        cleaned = np.zeros(image.shape, np.float32)
+        scales.keep_clusters(above, image, smallest, cleaned)
+        return cleaned
+
+    def combine(self, cleans: Sequence[Array], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        seen = np.zeros(cleans[0].shape, bool)
+        for clean in cleans:
+            self._split(scales.mark, len(seen), clean, seen)
+        index = np.flatnonzero(seen)
+        combined, weighted = np.zeros((2, len(index)), np.float32)
+        for clean, (threshold, gain, weight) in zip(cleans, factors.astype(np.float32), strict=True):
+            value = clean.ravel()[index]
+            combined += gain * np.maximum(value - threshold, 0)
+            weighted += weight * value
+        return index, combined, weighted
+
+    def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = np.empty((len(images), len(x)))
+        for image, row in zip(images, values, strict=True):
+            scales.sample(image, np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), row)
+        return values
+
+    def cell_power(self, image: Array, valid: Array, cells: Cells) -> Array:
+        power = np.zeros((2, *cells.cover(image.shape)), np.float32)
+        self._split(scales.cell_power, power.shape[1], image, valid, *cells, power)
+        return power
+
+    def local_sigma(self, power: Array, least: float, floor: float) -> tuple[Array, Array]:
+        rms = np.maximum(np.sqrt(power[0] / np.maximum(power[1], 1)), np.float32(floor))
+        rms[power[1] < least] = np.inf
+        local, quiet = np.empty_like(rms), np.empty_like(rms)
+        self._split(scales.local_sigma, len(rms), rms, local)
+        self._split(scales.quiet_sigma, len(rms), rms, quiet)
+        return local, quiet
+
+    def peaks(self, image: Array, valid: Array, sigma: Array, cells: Cells, radius: float, cut: float) -> np.ndarray:
+        arguments = image, valid, sigma, *cells, float(radius), float(cut)
+        return np.concatenate(self._split(scales.peaks, len(image), *arguments))
+
+    def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
+        image = np.zeros(shape, np.float32)
+        self._split(sources.paint, shape[0], ellipses, image)
+        return image
+
+    def background(self, image: Array, valid: Array, covered: Array) -> Array:
+        total, weight = np.zeros((2, *image.shape), np.float32)
+        for down, right in DIRECTIONS:
+            self._split(images.interpolate_runs, len(image), image, valid, covered, down, right, total, weight)
+        self._split(images.finish_background, len(image), image, covered, total, weight)
+        return total.copy()  # so that the weights are freed
+
+    def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(ellipses), 7))
+        self._split(sources.deblend, len(sums), image, valid, total, ellipses, sums)
+        return sums
+
+    def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(ellipses), 4))
+        self._split(sources.ring_sums, len(sums), image, usable, ellipses, sums)
+        return sums
+
+    def fit_sums(self, image: Array, valid: Array, model: Array, ellipses: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(ellipses), FIT_TERMS, FIT_TERMS))
+        self._split(sources.fit_sums, len(sums), image, valid, model, ellipses, sums)
+        return sums
+
+    def median_deviation(self, image: Array, valid: Array, step: int) -> Array:
+        deviation = np.empty_like(image)
+        self._split(images.deviation, len(image), image, deviation)
+        median = np.empty(thinned(image.shape, step), np.float32)
+        self._split(images.sampled_median, len(median), deviation, valid, step, median)
+        return median
+
+
+def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: np.ndarray) -> None:
+    """Transform a few rows at a time, so that they stay in the cache. Strips start on fixed rows for any thread count."""
+    strip = 64
+    for top in range(-(-start // strip) * strip, stop, strip):
+        rows = image[top : top + strip]
+        rows[:] = fft.irfft(modes[top : top + len(rows)], length, axis=1)[:, : rows.shape[1]]

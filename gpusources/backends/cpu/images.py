@@ -1,0 +1,141 @@
+"""Loops that fill, interpolate and filter whole images. `start, stop` is a range of rows unless noted."""
+
+import math
+
+import numpy as np
+
+from gpusources.backends.protocol import MEDIAN_SIZE
+from gpusources.jit import compiled
+
+Image = np.ndarray
+FAR = 1 << 28  # a row beyond any image
+ONE_SIDED = 1e-6  # weight of a direction with one end on an edge: it counts only where no other has two ends
+
+
+@compiled
+def nearest_rows(start: int, stop: int, valid: Image, out: Image) -> None:
+    """For a range of columns, the row of the nearest valid pixel in the same column."""
+    for i in range(len(valid)):
+        for j in range(start, stop):
+            out[i, j] = i if valid[i, j] else (out[i - 1, j] if i else FAR)
+    for i in range(len(valid) - 2, -1, -1):
+        for j in range(start, stop):
+            if abs(out[i + 1, j] - i) < abs(out[i, j] - i):
+                out[i, j] = out[i + 1, j]
+
+
+@compiled
+def fill(start: int, stop: int, image: Image, valid: Image, nearest_row: Image, mirror: bool, out: Image) -> None:
+    """The search is exact within 16 columns. Beyond, it takes strides of a sixteenth of the distance."""
+    height, width = image.shape
+    for i in range(start, stop):
+        for j in range(width):
+            if valid[i, j]:
+                out[i, j] = image[i, j]
+                continue
+            best, row, column, reach = FAR * FAR // 4, -1, -1, 0
+            while reach * reach < best and reach < width:
+                for k in (j - reach, j + reach):
+                    distance = reach * reach + (nearest_row[i, k] - i) ** 2 if 0 <= k < width else best
+                    if distance < best:
+                        best, row, column = distance, nearest_row[i, k], k
+                reach += 1 + reach // 16
+            if row < 0:
+                out[i, j] = 0
+                continue
+            y, x = 2 * row - i, 2 * column - j
+            mirrored = mirror and 0 <= y < height and 0 <= x < width and valid[y, x]
+            out[i, j] = image[y, x] if mirrored else image[row, column]
+
+
+@compiled
+def interpolate_runs(
+    start: int, stop: int, image: Image, valid: Image, covered: Image, down: int, right: int, total: Image,
+    weight: Image,
+) -> None:  # fmt: skip
+    """Add one direction's interpolation along each run of covered pixels that starts in these rows."""
+    height, width = image.shape
+    for i in range(start, stop):
+        for j in range(width):
+            if not covered[i, j]:
+                continue
+            y, x = i - down, j - right
+            inside = y >= 0 and 0 <= x < width
+            if inside and covered[y, x]:
+                continue
+            opened = inside and valid[y, x]
+            first = np.float64(image[y, x]) if opened else 0.0
+            y, x, length = i, j, 0
+            while y < height and 0 <= x < width and covered[y, x]:
+                y, x, length = y + down, x + right, length + 1
+            closed = y < height and 0 <= x < width and valid[y, x]
+            if not (opened or closed):
+                continue
+            last = np.float64(image[y, x]) if closed else first
+            first = first if opened else last
+            share = 1.0 if opened and closed else ONE_SIDED
+            slope = (last - first) / (length + 1)
+            for n in range(length):
+                total[i + n * down, j + n * right] += share * (first + slope * (n + 1))
+                weight[i + n * down, j + n * right] += share
+
+
+@compiled
+def finish_background(start: int, stop: int, image: Image, covered: Image, total: Image, weight: Image) -> None:
+    for i in range(start, stop):
+        for j in range(image.shape[1]):
+            total[i, j] = total[i, j] / weight[i, j] if covered[i, j] and weight[i, j] > 0 else image[i, j]
+
+
+@compiled
+def deviation(start: int, stop: int, image: Image, out: Image) -> None:
+    """Standard deviation of 3x3 pixels, with the edges repeated."""
+    height, width = image.shape
+    for i in range(start, stop):
+        for j in range(width):
+            total = squares = 0.0
+            for y in (max(i - 1, 0), i, min(i + 1, height - 1)):
+                for x in (max(j - 1, 0), j, min(j + 1, width - 1)):
+                    value = np.float64(image[y, x]) - image[i, j]
+                    total += value
+                    squares += value * value
+            out[i, j] = math.sqrt(max(squares / 9 - (total / 9) ** 2, 0.0))
+
+
+@compiled
+def sampled_median(start: int, stop: int, image: Image, valid: Image, step: int, out: Image) -> None:
+    """Of an even count, the upper of the two middle values."""
+    height, width = image.shape
+    half = MEDIAN_SIZE // 2
+    values = np.empty(MEDIAN_SIZE**2, np.float32)
+    for row in range(start, stop):
+        for column in range(out.shape[1]):
+            count = 0
+            for i in range(max(row * step - half, 0), min(row * step + half + 1, height)):
+                for j in range(max(column * step - half, 0), min(column * step + half + 1, width)):
+                    values[count] = image[i, j]
+                    count += valid[i, j]
+            out[row, column] = _select(values, count, count // 2) if count else 0
+
+
+@compiled
+def _select(values: np.ndarray, count: int, rank: int) -> float:
+    """Quickselect, with a partition that has no branch to mispredict."""
+    low, high = 0, count
+    while True:
+        pivot = values[(low + high) // 2]
+        less = low
+        for n in range(low, high):
+            value = values[n]
+            values[n], values[less] = values[less], value
+            less += value < pivot
+        if rank < less:
+            high = less
+            continue
+        low = less
+        for n in range(less, high):
+            value = values[n]
+            values[n], values[low] = values[low], value
+            low += not value > pivot
+        if rank < low:
+            return pivot

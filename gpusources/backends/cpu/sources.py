@@ -1,0 +1,202 @@
+"""Loops over the pixels of sources' ellipses. `start, stop` is a range of sources unless noted."""
+
+import math
+
+import numpy as np
+
+from gpusources.backends.protocol import FIT_SAMPLES, FIT_TERMS, WING_STEP
+from gpusources.jit import compiled
+
+Image = np.ndarray
+LN2 = math.log(2)
+LANES = 8
+
+
+@compiled
+def _rows(ellipse: np.ndarray) -> tuple[int, int]:
+    """The range of rows inside a limit."""
+    reach = math.sqrt(ellipse[6] / (ellipse[6] * ellipse[8] - ellipse[7] ** 2))
+    return math.ceil(ellipse[1] - reach), math.floor(ellipse[1] + reach) + 1
+
+
+@compiled
+def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
+    """The range of columns inside a limit, in the row at `dy` from its centre."""
+    a, b, c = ellipse[6], ellipse[7], ellipse[8]
+    centre, reach = ellipse[0] - b * dy / a, math.sqrt(max(a - (a * c - b * b) * dy * dy, 0.0)) / a
+    return math.ceil(centre - reach), math.floor(centre + reach) + 1
+
+
+@compiled
+def _form(ellipse: np.ndarray, first: int, dx: float, dy: float) -> float:
+    return ellipse[first] * dx * dx + 2 * ellipse[first + 1] * dx * dy + ellipse[first + 2] * dy * dy
+
+
+@compiled
+def _steepness(wing: float) -> float:
+    """(2^w - 1) / w."""
+    return math.expm1(LN2 * wing) / wing if abs(wing) > 1e-9 else LN2
+
+
+@compiled
+def _profile(u: np.float32, wing: np.float32) -> np.float32:
+    """(1 + w u)^(-1/w) to 1e-6, with u = q times the steepness. Its series vectorise, which log and exp would not."""
+    one = np.float32(1)
+    square_root = np.sqrt(max(one + wing * u, np.float32(0)))
+    fourth_root = np.sqrt(square_root)
+    t = u / ((fourth_root + one) * (fourth_root + one) * (square_root + one))
+    s = wing * t * wing * t  # log(1 + w u) / w = 8 atanh(w t) / w
+    h = t * (np.float32(1 / 2) + s * (np.float32(1 / 6) + s * (np.float32(1 / 10) + s * np.float32(1 / 14))))
+    h = min(h, np.float32(2))
+    root = one / (one + h * (one + h * (np.float32(1 / 2) + h * (np.float32(1 / 6) + h * np.float32(1 / 23)))))
+    root *= root
+    root *= root
+    root *= root
+    return root * root
+
+
+@compiled
+def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int, out: np.ndarray) -> None:
+    """The profile of unit peak at dx, dx + step, ..., counted from the row's crest so that nothing cancels."""
+    a, b, c, steepness = ellipse[3], ellipse[4], ellipse[5], _steepness(wing)
+    skew = b / a if a else 0.0
+    start, curve, base = (
+        np.float32(dx + skew * dy),
+        np.float32(steepness * a),
+        np.float32(steepness * (c - b * skew) * dy * dy),
+    )
+    stride, single = np.float32(step), np.float32(wing)
+    for j in range(len(out)):
+        offset = start + stride * np.float32(np.int32(j))
+        out[j] = _profile(curve * offset * offset + base, single)
+
+
+@compiled
+def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
+    """For a range of rows."""
+    buffer = np.empty(image.shape[1] + LANES, np.float32)
+    for ellipse in ellipses:
+        top, bottom = _rows(ellipse)
+        amplitude = np.float32(ellipse[2])
+        for i in range(max(top, start), min(bottom, stop)):
+            left, right = _columns(ellipse, i - ellipse[1])
+            line = image[i, max(left, 0) : max(right, 0)]
+            _along_row(ellipse, ellipse[9], max(left, 0) - ellipse[0], i - ellipse[1], 1, _padded(buffer, len(line)))
+            for j in range(len(line)):
+                line[j] += amplitude * buffer[j]
+
+
+@compiled
+def _padded(buffer: np.ndarray, count: int) -> np.ndarray:
+    """At least `count` places, in whole vectors: a scalar remainder would take longer than all the rest."""
+    return buffer[: (max(count, 0) + LANES - 1) // LANES * LANES]
+
+
+@compiled
+def deblend(start: int, stop: int, image: Image, valid: Image, total: Image, ellipses: np.ndarray, sums: Image) -> None:
+    height, width = image.shape
+    buffer = np.empty(width + LANES, np.float32)
+    for n in range(start, stop):
+        ellipse, out = ellipses[n], sums[n]
+        top, bottom = _rows(ellipse)
+        for i in range(max(top, 0), min(bottom, height)):
+            dy = i - ellipse[1]
+            left, right = _columns(ellipse, dy)
+            flux = positive = first = second = 0.0
+            left, right = max(left, 0), min(right, width)
+            _along_row(ellipse, ellipse[9], left - ellipse[0], dy, 1, _padded(buffer, right - left))
+            for j in range(left, right):
+                dx = j - ellipse[0]
+                own = ellipse[2] * buffer[j - left]
+                value = image[i, j] * (own / total[i, j] if total[i, j] > own else 1.0) * valid[i, j]
+                flux += value
+                value = max(value, 0.0)
+                positive += value
+                first += value * dx
+                second += value * dx * dx
+            for k, term in enumerate((flux, positive, first, positive * dy, second, first * dy, positive * dy * dy)):
+                out[k] += term
+
+
+@compiled
+def ring_sums(start: int, stop: int, image: Image, usable: Image, ellipses: np.ndarray, sums: Image) -> None:
+    height, width = image.shape
+    for n in range(start, stop):
+        ellipse = ellipses[n]
+        top, bottom = _rows(ellipse)
+        count = total = squares = lost = 0.0
+        for i in range(top, bottom):
+            dy = i - ellipse[1]
+            left, right = _columns(ellipse, dy)
+            for j in range(left, right):
+                if ellipse[3] and _form(ellipse, 3, j - ellipse[0], dy) < 1:
+                    continue
+                if 0 <= i < height and 0 <= j < width and usable[i, j]:
+                    value = np.float64(image[i, j])
+                    count, total, squares = count + 1, total + value, squares + value * value
+                else:
+                    lost += 1
+        sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = count, total, squares, lost
+
+
+@compiled
+def fit_sums(
+    start: int, stop: int, image: Image, valid: Image, model: Image, ellipses: np.ndarray, sums: Image
+) -> None:
+    height, width = image.shape
+    terms = np.empty((FIT_TERMS, 256))
+    plain, winged = np.empty(width + LANES, np.float32), np.empty(width + LANES, np.float32)
+    for n in range(start, stop):
+        ellipse = ellipses[n]
+        a, b, c = ellipse[6], ellipse[7], ellipse[8]
+        block = max(int(1 / math.sqrt((a + c) / 2 + math.hypot((a - c) / 2, b)) / FIT_SAMPLES), 1)
+        top, bottom = _rows(ellipse)
+        reach = math.sqrt(c / (a * c - b * b))
+        left, right = math.ceil(ellipse[0] - reach), math.floor(ellipse[0] + reach) + 1
+        left, right, used = max(left, 0), min(right, width), 0
+        wing, steepness, across = ellipse[9], _steepness(ellipse[9]), (right - left) // block + 1
+        for i in range(max(top, 0), min(bottom, height), block):
+            dy, first = i + (block - 1) / 2 - ellipse[1], left + (block - 1) / 2 - ellipse[0]
+            _along_row(ellipse, wing, first, dy, block, _padded(plain, across))
+            _along_row(ellipse, wing + WING_STEP, first, dy, block, _padded(winged, across))
+            for k, j in enumerate(range(left, right, block)):
+                dx = first + k * block
+                q = _form(ellipse, 6, dx, dy)
+                if q >= 1 or i + block > height or j + block > width:
+                    continue
+                residual, count = 0.0, 0
+                for y in range(i, i + block):
+                    for x in range(j, j + block):
+                        residual += image[y, x] - model[y, x]
+                        count += valid[y, x]
+                if count < block * block:
+                    continue
+                weight = block * math.sqrt(1 - q * q)
+                terms[0, used] = weight * plain[k]
+                slope = terms[0, used] * steepness / max(1 + wing * steepness * _form(ellipse, 3, dx, dy), 1e-3)
+                terms[1, used] = 2 * slope * (ellipse[3] * dx + ellipse[4] * dy)
+                terms[2, used] = 2 * slope * (ellipse[4] * dx + ellipse[5] * dy)
+                terms[3, used], terms[4, used], terms[5, used] = (
+                    -slope * dx * dx,
+                    -2 * slope * dx * dy,
+                    -slope * dy * dy,
+                )
+                terms[6, used] = weight * (winged[k] - plain[k]) / WING_STEP
+                terms[7, used], terms[8, used], terms[9, used] = weight, weight * dx, weight * dy
+                terms[10, used] = weight * residual / count
+                used += 1
+                if used == terms.shape[1]:
+                    _add_products(terms, used, sums[n])
+                    used = 0
+        _add_products(terms, used, sums[n])
+
+
+@compiled
+def _add_products(terms: np.ndarray, used: int, out: np.ndarray) -> None:
+    for k in range(FIT_TERMS):
+        for m in range(k + 1):
+            total = 0.0
+            for s in range(used):
+                total += terms[k, s] * terms[m, s]
+            out[k, m] += total
+            out[m, k] = out[k, m]
