@@ -1,0 +1,201 @@
+"""Images in FITS files or in memory. Opening one reads headers only, and any window can be read alone."""
+
+import math
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from gpusources.errors import InputError
+
+LONGEST_SIDE = 100_000
+SHORTEST_SIDE = 8
+IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP")
+QUALITY_NAMES = {"coverage": ("COVERAGE", "COV", "WHT", "WEIGHT"), "error": ("ERROR", "ERR", "STDEV", "UNCERT")}
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """A two-dimensional image: a plane of an HDU at `path`, or `array`."""
+
+    label: str
+    header: fits.Header
+    shape: tuple[int, int]
+    path: Path | None = None
+    hdu: int = 0
+    plane: tuple[int, ...] = ()
+    array: np.ndarray | None = None
+    wcs: WCS | None = None  # given with an array
+    quality: tuple[str, "Raster"] | None = None  # the coverage or error plane beside it
+
+    def read(self, window: Window = (slice(None), slice(None))) -> np.ndarray:
+        """A float32 copy, with NaN for all that is not finite."""
+        if self.array is not None:
+            data = self.array[window]
+        else:
+            with _opened(Path(str(self.path))) as hdus:
+                data = hdus[self.hdu].section[(*self.plane, *window)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            image = np.array(data, np.float32, order="C")
+        lost = ~np.isfinite(image)
+        if np.isfinite(data[lost]).any():
+            raise InputError(f"{self.label}: has values above 3e38. Set blank pixels to NaN, or rescale the map.")
+        image[lost] = np.nan
+        return image
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[fits.HDUList]:
+    try:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file, fits.open(file, memmap=False) as hdus:
+            yield hdus
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except (OSError, EOFError, ValueError, TypeError, KeyError, IndexError, zlib.error, fits.VerifyError) as error:
+        cause = str(error).split(". ")[0].split(", ")[0].strip()
+        remedy = "Give a config file with --config." if path.suffix == ".toml" else "Give a whole FITS image."
+        raise InputError(f"{path}: is not FITS, or is truncated or damaged ({cause}). {remedy}") from None
+
+
+def open_raster(
+    source: Any, label: str, hdu: int | str | None = None, plane: int | None = None, wcs: Any = None
+) -> Raster:
+    """Open any form of image that `Band` takes. `label` names it in messages if it has no path."""
+    if isinstance(source, tuple) and len(source) == 2 and isinstance(source[1], WCS | fits.Header):
+        source, wcs = source
+    if isinstance(source, str | os.PathLike):
+        raster = _open_file(Path(source), hdu, plane)
+    elif isinstance(source, fits.HDUList):
+        raster = _from_hdus(source, label, None, hdu, plane)
+    elif isinstance(source, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):
+        raster = _from_hdus([source], label, None, None, plane)
+    else:
+        raster = _from_array(source, label, plane)
+    if isinstance(wcs, fits.Header):
+        return replace(raster, header=wcs if raster.path is None and not raster.header else _merged(raster.header, wcs))
+    return raster if wcs is None else replace(raster, wcs=wcs)
+
+
+def _open_file(path: Path, hdu: int | str | None, plane: int | None) -> Raster:
+    if (match := re.fullmatch(r"(.+)\[([^\]]+)\]", str(path))) and not path.exists():
+        path = Path(match[1])
+        if hdu is None:
+            hdu = int(match[2]) if match[2].isdecimal() else match[2]
+    with _opened(path) as hdus:
+        raster = _from_hdus(hdus, str(path), path, hdu, plane)
+        chosen = hdus[raster.hdu]
+        plain = hdus.fileinfo(0)["file"].compression is None and not isinstance(chosen, fits.CompImageHDU)
+        if plain and hdus.fileinfo(raster.hdu)["datLoc"] + chosen.size > path.stat().st_size:
+            raise InputError(f"{path}: is truncated: it is shorter than its header says. Copy or download it again.")
+    return raster
+
+
+def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | None, plane: int | None) -> Raster:
+    images = {}
+    for number, hdu in enumerate(hdus):
+        if hdu.is_image and len(hdu.shape) >= 2 and 0 not in hdu.shape:
+            _check_sides(hdu.shape[-2:], label, least=1)  # before the next header is sought beyond the data
+            images[number] = str(hdu.name).upper()
+    if wanted is not None:
+        found = [number for number, name in images.items() if wanted == number or str(wanted).upper() == name]
+    else:
+        named = [number for number, name in images.items() if name in IMAGE_NAMES]
+        found = named or ([0] if 0 in images else list(images))
+    if len(found) != 1:
+        listing = ", ".join(f"{number} ({name})" for number, name in images.items())
+        if not images:
+            raise InputError(f"{label}: has no image, or is truncated before it. Give a FITS file with a 2-D map.")
+        cause = "has several images" if found else f"has no image in HDU {wanted}"
+        raise InputError(f"{label}: {cause}. Choose one with --hdu or as file.fits[N], from: {listing}.")
+
+    def raster(number: int) -> Raster:
+        hdu = hdus[number]
+        header = _merged(hdus[0].header, hdu.header) if number else _merged(hdu.header)
+        index = _plane_index(hdu.shape, plane, label)
+        return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])
+
+    for kind, names in QUALITY_NAMES.items():
+        for number, name in images.items():
+            if (
+                name in names
+                and images[found[0]] in (*IMAGE_NAMES, "PRIMARY")
+                and hdus[number].shape == hdus[found[0]].shape
+            ):
+                return replace(raster(found[0]), quality=(kind, raster(number)))
+    return raster(found[0])
+
+
+def _merged(*headers: fits.Header) -> fits.Header:
+    """The readable cards of the headers, the later winning. Only the last header with a WCS gives the WCS."""
+    merged = fits.Header()
+    with warnings.catch_warnings(action="ignore"):
+        for header in headers:
+            if "CTYPE1" in header:
+                for key in [key for key in merged if re.match(r"(CD|PC|PV)[0-9]|CROTA|CDELT|CUNIT|L..POLE", key)]:
+                    del merged[key]
+            for card in header.copy().cards:
+                try:
+                    card.verify("silentfix")
+                    if card.keyword and card.keyword != "COMMENT":
+                        merged[card.keyword] = card.value if card.keyword == "HISTORY" else (card.value, card.comment)
+                except (fits.VerifyError, ValueError):
+                    continue
+    return merged
+
+
+def _from_array(source: Any, label: str, plane: int | None) -> Raster:
+    is_nddata = hasattr(source, "meta") and hasattr(source, "wcs")
+    data = np.ma.asarray(source.data if is_nddata else getattr(source, "value", source))
+    if data.ndim < 2 or data.dtype.kind not in "biuf":
+        raise InputError(f"{label}: is not an image. Give a path, an HDU, an NDData, or a 2-D array with wcs=.")
+    if is_nddata and source.mask is not None:
+        data = np.ma.array(data, mask=source.mask)
+    index = _plane_index(data.shape, plane, label)
+    array = np.ma.filled(data[index].astype(float), np.nan) if np.ma.is_masked(data) else np.asarray(data[index])
+    meta = source.meta if is_nddata else {}
+    plain = (
+        [] if isinstance(meta, fits.Header) else [(k, v) for k, v in meta.items() if isinstance(v, int | float | str)]
+    )
+    with warnings.catch_warnings(action="ignore"):
+        cards = [(str(k).upper(), v) for k, v in plain if f"{k}{v}".isascii() and f"{k}{v}".isprintable() and v == v]
+        header = _merged(meta if isinstance(meta, fits.Header) else fits.Header(cards))
+    if getattr(source, "unit", None) is not None:
+        header["BUNIT"] = str(source.unit)
+    _check_sides(array.shape, label, least=1)
+    return Raster(label, header, array.shape, plane=index, array=array, wcs=source.wcs if is_nddata else None)
+
+
+def _plane_index(shape: tuple[int, ...], plane: int | None, label: str) -> tuple[int, ...]:
+    count = math.prod(shape[:-2])
+    if (plane is None and count > 1) or (plane or 0) >= count:
+        raise InputError(f"{label}: has {count} plane(s). Name the map's with --plane, from 0 to {count - 1}.")
+    return tuple(int(i) for i in np.unravel_index(plane or 0, shape[:-2])) if len(shape) > 2 else ()
+
+
+def _check_sides(shape: tuple[int, ...], label: str, least: int = SHORTEST_SIDE) -> None:
+    if not least <= min(shape) <= max(shape) <= LONGEST_SIDE:
+        raise InputError(
+            f"{label}: is {shape[1]} x {shape[0]} pixels, but a side must be {SHORTEST_SIDE} to {LONGEST_SIDE}."
+            " Check its header, or cut it into several fields."
+        )
+
+
+def open_map(
+    source: Any, label: str, hdu: int | str | None = None, plane: int | None = None, wcs: Any = None
+) -> Raster:
+    """Open an image that is large enough to search."""
+    raster = open_raster(source, label, hdu, plane, wcs)
+    _check_sides(raster.shape, raster.label)
+    return raster

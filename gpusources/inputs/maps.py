@@ -1,0 +1,250 @@
+"""What each map is: the user's word first, then the header's, then the instrument's. No pixel is read here."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.wcs import WCS
+
+from gpusources.constants import GAUSSIAN_AREA
+from gpusources.errors import InputError
+from gpusources.inputs import headers
+from gpusources.inputs.files import Raster, open_map, open_raster
+from gpusources.inputs.sky import celestial_wcs, central_jacobian
+from gpusources.inputs.units import Unit, parse_unit
+from gpusources.settings import BAND_IMAGES, Band, Settings
+
+DEFAULT_MAX_SIZE = 6.0  # beams
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """An image with its place on the sky."""
+
+    raster: Raster
+    wcs: WCS
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """One band, understood. Angles are in arcsec."""
+
+    name: str  # safe in column and file names
+    title: str  # as the user wrote it
+    layers: dict[str, Layer]  # by the keys of BAND_IMAGES
+    wavelength: float | None
+    unit: Unit
+    beam: headers.Beam
+    beam_area: float  # that peaks are per
+    herschel_band: int | None  # set where the beam is Herschel's own, with its wings
+    max_size: float
+    detect: bool
+    pixel_matrix: np.ndarray  # from pixels to arcsec east and north, in the map's frame
+    origins: dict[str, str]  # where the wavelength, unit and beam came from
+
+    @property
+    def image(self) -> Layer:
+        return self.layers["image"]
+
+    @property
+    def fwhm(self) -> float:
+        return math.sqrt(self.beam[0] * self.beam[1])
+
+    @property
+    def pixel(self) -> float:
+        return math.sqrt(abs(np.linalg.det(self.pixel_matrix)))
+
+
+def slug(title: str) -> str:
+    """Letters, digits and underscores, which FITS columns and every file system take."""
+    plain = (
+        unicodedata.normalize("NFKD", re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", title)).encode("ascii", "ignore").decode()
+    )
+    return re.sub(r"[^A-Za-z0-9]+", "_", plain)[:40].strip("_")
+
+
+class _Options:
+    """Hands out the per-band options, and remembers the band names that were asked for in vain."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.tables = settings.per_band
+        self.unused = {(key, name) for key, table in self.tables.items() for name in table if name}
+
+    def apply(self, band: Band, names: set[str], label: str) -> Band:
+        changes = {}
+        for key, table in self.tables.items():
+            matched = [name for name in table if name and _bare(name) in names]
+            self.unused -= {(key, name) for name in matched}
+            if matched or "" in table:
+                changes[key] = table[matched[-1] if matched else ""]
+        try:
+            return replace(band, **changes)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+
+
+def _bare(name: str) -> str:
+    """`070` and `70.0` name the band 70."""
+    return f"{float(name):g}" if re.fullmatch(r"[0-9]{1,6}(\.[0-9]*)?", name) else name
+
+
+def describe(settings: Settings, warn: Warn) -> list[Map]:
+    """Understand every band, or raise the first InputError."""
+    options, maps, aliases = _Options(settings), [], []
+    for number, band in enumerate(settings.bands, 1):
+        path = Path(band.image) if isinstance(band.image, str | Path) else None
+        label = str(path or (f"band {band.name}" if band.name else f"image {number}"))
+        stem = re.sub(r"(?i)(\.(fits?|fts|fz|gz|bz2))*(\[.*\])?$", "", path.name) if path else f"band{number}"
+        names = {_bare(name) for name in (label, path.name if path else stem, stem, band.name or stem)}
+        band = options.apply(band, names, label)
+        raster = open_map(band.image, label, band.hdu, band.plane, band.wcs)
+        names |= {_bare(_title(band, raster, stem))}
+        band = options.apply(band, names, label)
+        title = _title(band, raster, stem)
+        aliases.append(names | {_bare(title), slug(title)})
+        band = options.apply(band, aliases[-1], label)
+        raster = open_map(band.image, label, band.hdu, band.plane, band.wcs) if "hdu" in options.tables else raster
+        maps.append(_understand(band, raster, title, slug(title) or f"band{number}", warn))
+    asked = [(key.replace("_", "-"), name) for key, name in sorted(options.unused)]
+    named = [("detect", name) for name in settings.detect or ()] + [("reference", settings.reference)]
+    asked += [(key, name) for key, name in named if name and not any(_bare(name) in known for known in aliases)]
+    if asked:
+        raise InputError(
+            f"--{asked[0][0]} names {asked[0][1]!r}, but the bands are: {', '.join(m.name for m in maps)}."
+        )
+    if settings.detect is not None:
+        wanted = {_bare(name) for name in settings.detect}
+        maps = [replace(m, detect=bool(wanted & known)) for m, known in zip(maps, aliases, strict=True)]
+    for item, known in zip(maps, aliases, strict=True):
+        if settings.reference and _bare(settings.reference) in known:
+            item.origins["grid"] = "reference"
+    _check_together(maps)
+    return maps
+
+
+def _check_together(maps: list[Map]) -> None:
+    if not any(item.detect for item in maps):
+        raise InputError("No band is used for detection. Give --detect a band, or set detect = true for one.")
+    seen: dict[str, Map] = {}
+    for item in maps:
+        for name in (item.name.lower(), f"err_{item.name.lower()}"):  # flux_err_B is a column too
+            if (other := seen.setdefault(name, item)) is not item:
+                first, second = other.image.raster.label, item.image.raster.label
+                raise InputError(
+                    f"{first} and {second} would both be the band {item.name!r}. Name one of them with"
+                    f" --name {Path(second).name}=NAME, or with name = in a config file."
+                )
+
+
+def _is_flux(band: Band, raster: Raster) -> bool:
+    return "jy" in _unit_text(band, raster)[0].lower().replace("jansk", "jy") or not _unit_text(band, raster)[0]
+
+
+def _unit_text(band: Band, raster: Raster) -> tuple[str, str]:
+    stated = [(band.unit, "given"), *((raster.header.get(key), key) for key in ("BUNIT", "SIGUNIT", "ZUNITS"))]
+    return next(((text, origin) for text, origin in stated if isinstance(text, str) and text.strip()), ("", ""))
+
+
+def _wavelength(band: Band, raster: Raster) -> tuple[float | None, str]:
+    if band.wavelength:
+        return band.wavelength, "given"
+    if not _is_flux(band, raster):  # a derived map keeps the header of one that it was made from
+        return None, "no flux image"
+    if found := headers.find_wavelength(raster.header):
+        return found
+    return (float(band.name), "name") if str(band.name).isdecimal() and float(band.name) else (None, "not stated")
+
+
+def _title(band: Band, raster: Raster, stem: str) -> str:
+    wavelength = _wavelength(band, raster)[0]
+    return band.name or (np.format_float_positional(wavelength, 4, fractional=False, trim="-") if wavelength else stem)
+
+
+def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -> Map:
+    label, wcs = raster.label, celestial_wcs(raster)
+    text, unit_origin = _unit_text(band, raster)
+    try:
+        if not text:
+            raise ValueError("there is no BUNIT")
+        unit = parse_unit(text)
+    except ValueError as error:
+        raise InputError(
+            f"{label}: its unit {text!r} cannot be used: {error}. Give it like --unit {name}=Jy/beam."
+        ) from None
+    if not unit.per and unit_origin != "given":
+        warn(f"{label}: {unit.text!r} is not a flux unit, so this band is measured in that unit. --unit overrides it.")
+    wavelength, wavelength_origin = _wavelength(band, raster)
+    matrix = central_jacobian(wcs, raster.shape, icrs=False)
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{label}: its WCS puts the centre of the image off the sky. Correct CRPIX, CRVAL or CDELT.")
+    pixel = math.sqrt(abs(np.linalg.det(matrix)))
+    beam, beam_origin, herschel = _beam(band, raster, name, wavelength, warn)
+    if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
+        raise InputError(
+            f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit {raster.shape[1]} x {raster.shape[0]}"
+            f" pixels of {pixel:.4g} arcsec. Give it in arcsec with --beam {name}=FWHM."
+        )
+    area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
+    if band.beam_area:
+        area, area_origin = band.beam_area, "given"
+    elif herschel in headers.SPIRE_AREAS:
+        area, area_origin = headers.SPIRE_AREAS[herschel], "Herschel SPIRE"
+    max_size = band.max_size or DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1])
+    if max_size < beam[0]:
+        raise InputError(
+            f"{label}: the maximum size {max_size:g} is below the beam, {beam[0]:g} arcsec. Raise --max-size."
+        )
+    layers = {"image": Layer(raster, wcs)}
+    layers |= {
+        key: _companion(s, key, layers["image"]) for key in BAND_IMAGES[1:] if (s := getattr(band, key)) is not None
+    }
+    origins = {"wavelength": wavelength_origin, "unit": unit_origin, "beam": beam_origin, "beam_area": area_origin}
+    return Map(name, title, layers, wavelength, unit, beam, area, herschel, max_size, band.detect, matrix, origins)
+
+
+def _beam(
+    band: Band, raster: Raster, name: str, wavelength: float | None, warn: Warn
+) -> tuple[headers.Beam, str, int | None]:
+    """The beam, where it came from, and the Herschel band whose own beam it is."""
+    remedy = f"Give its FWHM in arcsec with --beam {name}=FWHM."
+    try:
+        stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header)
+    except ValueError as error:
+        raise InputError(f"{raster.label}: its beam (BMAJ, BMIN) cannot be used: {error}. {remedy}") from None
+    telescope = band.telescope or headers.find_telescope(raster.header)
+    assumed = not telescope and "BMAJ" not in raster.header and (stated is None or stated[1] == "given")
+    herschel = headers.herschel_band(wavelength) if assumed or telescope.lower() == "herschel" else None
+    if stated is None:
+        if herschel is None:
+            whose = f" of {telescope}" if telescope else ""
+            raise InputError(
+                f"{raster.label}: states no beam (BMAJ), and that{whose} in this band is not known. {remedy}"
+            )
+        fwhm, origin = headers.herschel_beam(herschel, raster.header)
+        stated = (fwhm, fwhm, 0.0), origin + (", assumed" if assumed else "")
+    if herschel and not headers.is_herschel_beam(herschel, math.sqrt(stated[0][0] * stated[0][1])):
+        herschel = None
+    if herschel and assumed:
+        warn(
+            f"{raster.label}: names no telescope, so Herschel is assumed, with a beam of {stated[0][0]:g} arcsec."
+            " If that is wrong, give --beam and --telescope."
+        )
+    return *stated, herschel
+
+
+def _companion(source: Any, key: str, image: Layer) -> Layer:
+    """A mask or detection image. One with no WCS of its own must have the map's shape."""
+    raster = open_raster(source, f"the {key.replace('_', ' ')} of {image.raster.label}")
+    if raster.wcs is not None or "CTYPE1" in raster.header:
+        return Layer(raster, celestial_wcs(raster))
+    if raster.shape != image.raster.shape:
+        raise InputError(
+            f"{raster.label}: has no WCS, and not the shape of {image.raster.label}. Give it one or the other."
+        )
+    return Layer(raster, image.wcs)
