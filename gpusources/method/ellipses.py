@@ -1,0 +1,90 @@
+"""Ellipses as size matrices: symmetric 2x2 matrices in (x, y) whose eigenvalues are the squared full axes.
+
+A Gaussian's size matrix is its covariance times 8 ln 2, so convolution adds size matrices.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+MOFFAT_WING = 0.1  # 1 / zeta in Eq. 14
+
+
+def symmetric(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
+    return np.stack([np.stack([xx, xy], -1), np.stack([xy, yy], -1)], -2)
+
+
+def determinant(size: np.ndarray) -> np.ndarray:
+    return size[..., 0, 0] * size[..., 1, 1] - size[..., 0, 1] ** 2
+
+
+def inverse(size: np.ndarray) -> np.ndarray:
+    return symmetric(size[..., 1, 1], -size[..., 0, 1], size[..., 0, 0]) / determinant(size)[..., None, None]
+
+
+def width(size: np.ndarray) -> np.ndarray:
+    """The geometric mean of the axes."""
+    return determinant(size) ** 0.25
+
+
+def eigen(size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The larger and smaller eigenvalues, and the angle of the first from x toward y (App. F, by atan2)."""
+    mean, half = (size[..., 0, 0] + size[..., 1, 1]) / 2, (size[..., 0, 0] - size[..., 1, 1]) / 2
+    spread = np.hypot(half, size[..., 0, 1])
+    return mean + spread, mean - spread, np.arctan2(size[..., 0, 1], half) / 2
+
+
+def from_eigen(large: np.ndarray, small: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    mean, spread = (large + small) / 2, (large - small) / 2
+    return symmetric(mean + spread * np.cos(2 * angle), spread * np.sin(2 * angle), mean - spread * np.cos(2 * angle))
+
+
+def axes(size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Major axis, minor axis and angle."""
+    large, small, angle = eigen(size)
+    return np.sqrt(np.maximum(large, 0)), np.sqrt(np.maximum(small, 0)), angle
+
+
+def distance_squared(size: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    """The form q, which is 1 on the ellipse."""
+    return 4 * (size[..., 1, 1] * dx**2 - 2 * size[..., 0, 1] * dx * dy + size[..., 0, 0] * dy**2) / determinant(size)
+
+
+def profile(q: np.ndarray, wing: np.ndarray | float) -> np.ndarray:
+    """The profile of the backends' ellipse tables, with q = 1 at half maximum."""
+    wing = np.where(np.abs(wing) < 1e-6, 1e-6, wing)
+    return np.maximum(1 + (2**wing - 1) * q, 0) ** (-1 / wing)
+
+
+def profile_area(limit: np.ndarray, wing: np.ndarray) -> np.ndarray:
+    """The integral of the profile out to q = `limit`, over the square of its FWHM."""
+    wing = np.where(np.abs(wing) < 1e-6, 1e-6, wing)
+    return np.pi / 4 * wing / (2**wing - 1) / (1 - wing) * (1 - profile(limit, wing) ** (1 - wing))
+
+
+def table(
+    x: np.ndarray, y: np.ndarray, limit: np.ndarray, amplitude: np.ndarray | float = 1.0, shape: np.ndarray | None = None,
+    wing: np.ndarray | float = 0.0,
+) -> np.ndarray:  # fmt: skip
+    """The backends' ellipse table. With no `shape`, the profile is flat."""
+    rows = np.zeros((len(x), 10))
+    rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 9] = x, y, amplitude, wing
+    for first, size in ((3, shape), (6, limit)):
+        if size is not None:
+            rows[:, first : first + 3] = 4 * inverse(size).reshape(-1, 4)[:, [0, 1, 3]]
+    return rows
+
+
+def pairs_within(
+    x: np.ndarray, y: np.ndarray, radius: np.ndarray, other_x: np.ndarray, other_y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (i, k) of each other point k within `radius[i]` of point i."""
+    if not len(x) or not len(other_x):
+        return np.empty(0, int), np.empty(0, int)
+    near = KDTree(np.c_[other_x, other_y]).query_ball_point(np.c_[x, y], radius, return_sorted=True)
+    return np.repeat(np.arange(len(x)), [len(k) for k in near]), np.concatenate(near).astype(int)
+
+
+def neighbours(x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (i, k) of each point k but i itself within `radius[i]` of point i."""
+    i, k = pairs_within(x, y, radius, x, y)
+    return i[i != k], k[i != k]

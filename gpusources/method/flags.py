@@ -1,0 +1,98 @@
+"""The registry of per-band flags, and the flags that both presets set in the same way (Sect. 2.6)."""
+
+from enum import IntFlag
+
+import numpy as np
+
+from gpusources.backends.protocol import Backend
+from gpusources.method import ellipses
+from gpusources.method.data import Plane, Sources
+
+
+class Flag(IntFlag):
+    INSIGNIFICANT = 1
+    FAINT_PEAK = 2
+    FAINT_FLUX = 4
+    BLENDED = 8
+    SUBSTRUCTURED = 16
+    SUBSTRUCTURING = 32
+    ABOVE_SCALE = 64
+    ABOVE_MAXIMUM = 128
+    UNCONVERGED = 256
+    CUT = 512
+    UNCOVERED = 1024
+    SIZE_ASSUMED = 2048
+
+
+MEANINGS = {
+    Flag.INSIGNIFICANT: "not detected in this band: its significance is below 3.5 (5 with one detection band)",
+    Flag.FAINT_PEAK: "the peak is below its error",
+    Flag.FAINT_FLUX: "the total flux is below its error",
+    Flag.BLENDED: "over 20% of its footprint or of a neighbour's is shared",
+    Flag.SUBSTRUCTURED: "a smaller source lies within the inner 56% of its footprint",
+    Flag.SUBSTRUCTURING: "it lies within the inner 56% of a larger source's footprint",
+    Flag.ABOVE_SCALE: "it is larger than the scale at which it was found",
+    Flag.ABOVE_MAXIMUM: "its major axis reaches the maximum size",
+    Flag.UNCONVERGED: "its measurement did not converge",
+    Flag.CUT: "an edge or a hole cuts its footprint",
+    Flag.UNCOVERED: "this band has no data at its position",
+    Flag.SIZE_ASSUMED: "too faint for a size of its own, which comes mostly from other bands",
+}
+GLOBAL_MEANINGS = ("isolated", "blended", "sub-structured", "sub-structuring")
+
+BLENDED_SHARE = 0.2
+INNER_SIZE = 0.75
+_TURNS = np.arange(64) * np.pi * (3 - np.sqrt(5))
+_DISC = np.sqrt((np.arange(64) + 0.5) / 64) * np.exp(1j * _TURNS)  # points of equal area
+_RIM = np.exp(2j * np.pi * np.arange(16) / 16)
+
+
+def set_flags(backend: Backend, planes: list[Plane], sources: Sources, detected: float) -> None:
+    """Add the flags that follow from the measurements. `detected` is the significance that counts as seen."""
+    for band, plane in enumerate(planes):
+        footprint = sources.footprint[:, band]
+        major = ellipses.axes(sources.size[:, band])[0]
+        everything = ellipses.table(sources.x, sources.y, footprint)
+        conditions = {
+            Flag.INSIGNIFICANT: ~(sources.significance[:, band] >= detected),
+            Flag.FAINT_PEAK: ~(sources.peak[:, band] >= sources.peak_err[:, band]),
+            Flag.FAINT_FLUX: ~(sources.flux[:, band] >= sources.flux_err[:, band]),
+            Flag.ABOVE_SCALE: ellipses.width(sources.size[:, band]) > 1.001 * sources.scale[:, band],
+            Flag.ABOVE_MAXIMUM: major >= 0.999 * plane.max_size,
+            Flag.CUT: backend.ring_sums(plane.image, plane.valid, everything)[:, 3] > 0,
+        }
+        for flag, condition in conditions.items():
+            sources.flags[condition, band] |= flag
+        active = np.flatnonzero(sources.active[:, band])
+        sources.flags[active, band] |= overlaps(sources.x[active], sources.y[active], footprint[active])
+        sources.flags[np.isnan(sources.peak[:, band]), band] = Flag.UNCOVERED
+
+
+def overlaps(x: np.ndarray, y: np.ndarray, footprint: np.ndarray) -> np.ndarray:
+    """The blending flags of footprints, from points spread over the smaller of each pair."""
+    major, minor, angle = ellipses.axes(footprint)
+    i, k = ellipses.neighbours(x, y, major)
+    large, small = np.where(major[i] * minor[i] >= major[k] * minor[k], (i, k), (k, i))
+    touching = (major[i] >= major[k]) & (np.hypot(x[i] - x[k], y[i] - y[k]) < (major[i] + major[k]) / 2)
+    large, small = large[touching, None], small[touching, None]
+
+    def depth(points: np.ndarray) -> np.ndarray:
+        offset = (points.real * major[small] + 1j * points.imag * minor[small]) / 2 * np.exp(1j * angle[small])
+        dx, dy = x[small] + offset.real - x[large], y[small] + offset.imag - y[large]
+        return ellipses.distance_squared(footprint[large], dx, dy)
+
+    blended = (depth(_DISC) <= 1).mean(axis=1) > BLENDED_SHARE
+    nested = (depth(_RIM) <= INNER_SIZE**2).all(axis=1)
+    flags = np.zeros(len(x), np.int32)
+    flags[np.r_[large[blended], small[blended]]] |= Flag.BLENDED
+    flags[large[nested]] |= Flag.SUBSTRUCTURED
+    flags[small[nested]] |= Flag.SUBSTRUCTURING
+    return flags
+
+
+def global_flag(flags: np.ndarray) -> np.ndarray:
+    """The paper's single digit, from the flags of all bands. The highest that applies is given."""
+    anywhere = np.bitwise_or.reduce(flags, axis=1)
+    return np.select(
+        [anywhere & flag > 0 for flag in (Flag.SUBSTRUCTURING, Flag.SUBSTRUCTURED, Flag.BLENDED)], [3, 2, 1]
+    )

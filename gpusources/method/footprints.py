@@ -1,0 +1,48 @@
+"""Images and samples that follow from sources' footprints (Sects. 2.6-2.7)."""
+
+import numpy as np
+
+from gpusources.backends.protocol import Array, Backend
+from gpusources.constants import GAUSSIAN_AREA
+from gpusources.method import ellipses
+from gpusources.method.data import SIGMA_FLOOR, Plane, Sources
+
+FOOTPRINT_FACTOR = 2.3  # full axis of a footprint, in FWHM
+ANNULUS_BEAMS = 50
+
+
+def is_covered(backend: Backend, plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether a plane has data within a quarter of a beam of each position."""
+    disc = max(plane.beam / 2, 1.5) ** 2 * np.eye(2)
+    return backend.ring_sums(plane.image, plane.valid, ellipses.table(x, y, disc))[:, 0] > 0
+
+
+def paint_active(
+    backend: Backend, plane: Plane, sources: Sources, band: int, values: np.ndarray | float = 1.0, grow: float = 0.0
+) -> Array:
+    """Add up `values` over the footprints that count in a band, each widened by `grow` pixels in quadrature."""
+    rows = ellipses.table(sources.x, sources.y, sources.footprint[:, band] + grow**2 * np.eye(2), values)
+    return backend.paint(plane.image.shape, rows[sources.active[:, band]])
+
+
+def annuli(
+    backend: Backend, plane: Plane, usable: Array, x: np.ndarray, y: np.ndarray, footprint: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviation in a ring round each footprint, and the ring's outer size matrix.
+
+    A ring grows until it has 50 beam areas of usable pixels, or holds the whole image.
+    """
+    wanted = ANNULUS_BEAMS * GAUSSIAN_AREA * plane.beam**2
+    area = np.pi / 4 * ellipses.width(footprint) ** 2
+    ring_area = np.full(len(x), 1.02 * wanted)
+    whole = area * (2 * np.hypot(*plane.image.shape) / ellipses.axes(footprint)[1]) ** 2
+    sums, todo = np.zeros((len(x), 4)), np.arange(len(x))
+    outer = footprint.copy()
+    while len(todo):
+        outer[todo] = footprint[todo] * (1 + ring_area[todo] / area[todo])[:, None, None]
+        rings = ellipses.table(x[todo], y[todo], outer[todo], shape=footprint[todo])
+        sums[todo] = backend.ring_sums(plane.image, usable, rings)
+        todo = todo[(sums[todo, 0] < wanted) & (ring_area[todo] < whole[todo])]
+        ring_area[todo] *= np.clip(wanted / np.maximum(sums[todo, 0], 1), 1.05, 2)
+    count = np.where(sums[:, 0] > 1, sums[:, 0], np.nan)
+    return np.sqrt(np.maximum(sums[:, 2] / count - (sums[:, 1] / count) ** 2, SIGMA_FLOOR**2)), outer

@@ -1,0 +1,1 @@
+"""The method as published: one module for each block of Section 2."""

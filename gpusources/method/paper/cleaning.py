@@ -1,0 +1,91 @@
+"""Iterated thresholds for single-scale images (Sect. 2.3, Eqs. 3-4), read from a histogram.
+
+One pass over the image fills the histogram. Its bins are at most 1.6% wide, and its counts are integers, so every
+backend and thread count gives the same thresholds.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
+from gpusources.errors import NumericalError
+from gpusources.method.data import SIGMA_FLOOR
+
+FIRST_FACTOR = 6.0
+LEAST_FACTOR = 2.5
+FACTOR_STEP = 0.97
+TOLERANCE = 0.01
+EDGES = ((np.arange(HISTOGRAM_BINS + 1, dtype=np.uint32) + HISTOGRAM_FIRST) << HISTOGRAM_SHIFT).view("f4").astype(float)
+_POWERS = np.array([np.diff(EDGES ** (k + 1)) / (k + 1) / np.diff(EDGES) for k in range(5)])  # means over a bin
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The threshold of one single scale, and the moments of the pixels that are below it in magnitude."""
+
+    threshold: float
+    sigma: float
+    factor: float
+    skewness: float
+    kurtosis: float
+
+
+class Distribution:
+    """The pixel values of one single-scale image."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        if counts[:, -1].any():
+            raise NumericalError("A value that is not finite arose in a single-scale image. Please report this.")
+        signs = np.array([1, -1, 1, -1, 1])[:, None]
+        self._sums = np.zeros((5, HISTOGRAM_BINS + 1))
+        np.cumsum(_POWERS * (counts[0] + signs * counts[1]), axis=1, out=self._sums[:, 1:])
+        self.maximum = float(EDGES[np.flatnonzero(counts[0]).max(initial=0)])
+
+    def moments(self, threshold: float) -> tuple[float, float, float]:
+        """Sigma, skewness and kurtosis of the pixels with a magnitude below the threshold (Eq. 3)."""
+        slot = min(max(int(np.searchsorted(EDGES, threshold)) - 1, 0), HISTOGRAM_BINS - 1)
+        part = min((threshold - EDGES[slot]) / (EDGES[slot + 1] - EDGES[slot]), 1)
+        count, *sums = ((1 - part) * self._sums[:, slot] + part * self._sums[:, slot + 1]).tolist()
+        mean, second, third, fourth = (total / max(count, 1) for total in sums)
+        variance = second - mean**2
+        if variance <= SIGMA_FLOOR**2:
+            return SIGMA_FLOOR, 0.0, 0.0
+        skewness = (third - 3 * mean * second + 2 * mean**3) / variance**1.5
+        kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2 - 3
+        return math.sqrt(variance), skewness, kurtosis
+
+    def iterate(self, factor: float) -> Cut:
+        """Clip at `factor` sigma until the threshold changes by less than 1%."""
+        threshold = factor * self.moments(math.inf)[0]
+        for _ in range(200):
+            sigma, skewness, kurtosis = self.moments(threshold)
+            previous, threshold = threshold, factor * sigma
+            if abs(threshold - previous) < TOLERANCE * previous:
+                break
+        return Cut(threshold, sigma, factor, skewness, kurtosis)
+
+
+def shape_limit(contrast: float) -> float:
+    """The largest skewness and kurtosis allowed, from the first scale's maximum over its sigma (Eq. 4)."""
+    return max(2.14 * math.log(contrast + 220) - 11.3, 0.25)
+
+
+class Cleaner:
+    """The thresholds of one band, from its smallest scale to its largest."""
+
+    def __init__(self) -> None:
+        self.factor = FIRST_FACTOR
+        self.limit: float | None = None
+
+    def next_cut(self, counts: np.ndarray) -> Cut:
+        distribution = Distribution(counts)
+        cut = distribution.iterate(self.factor)
+        if self.limit is None:
+            self.limit = shape_limit(distribution.maximum / cut.sigma)
+            return cut
+        while max(abs(cut.skewness), cut.kurtosis) > self.limit and self.factor > LEAST_FACTOR:
+            self.factor = max(self.factor * FACTOR_STEP, LEAST_FACTOR)
+            cut = distribution.iterate(self.factor)
+        return cut

@@ -1,0 +1,144 @@
+"""The stream over scales: decompose, clean and combine on the device, while the host tracks (Sects. 2.2-2.5)."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.method.data import Detections, Observer, Plane, require_finite
+from gpusources.method.decomposition import Decomposition, grid_step
+from gpusources.method.paper.cleaning import Cleaner, Cut
+from gpusources.method.paper.combination import Combined, Combiner
+from gpusources.method.paper.tracking import Tracker
+
+FIRST_SCALE = 2.0
+MOST_SCALES = 99
+LEAST_RATIO = 1.03
+SCALES_PER_SIZE = 3.0
+
+
+def scale_ladder(max_size: float, shape: Shape) -> np.ndarray:
+    """Up to 99 FWHM in a geometric series, from 2 pixels to three maximum sizes or the size of the image."""
+    largest = max(min(SCALES_PER_SIZE * max_size, max(shape)), FIRST_SCALE * LEAST_RATIO**2)
+    count = min(int(math.log(largest / FIRST_SCALE) / math.log(LEAST_RATIO) + 1e-9) + 1, MOST_SCALES)
+    return np.geomspace(FIRST_SCALE, largest, count)
+
+
+@dataclass(frozen=True)
+class _Scale:
+    number: int
+    step: int
+    images: dict[int, Array]
+    cuts: dict[int, Cut]
+    combined: Combined | None
+
+
+def detect(
+    backend: Backend, planes: list[Plane], detect: np.ndarray, contrast: float, observer: Observer,
+    given: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Detections:  # fmt: skip
+    """Find sources in the planes marked `detect`, or take the `given` positions. All planes get significances."""
+    max_size = max(plane.max_size for plane in planes)
+    scales = scale_ladder(max_size, planes[0].image.shape)
+    tracker = Tracker(contrast, max_size)
+    sigma = np.full((len(scales), len(planes)), np.nan)
+    samples = []
+    with ThreadPoolExecutor(1, thread_name_prefix="tracker") as host:
+        pending: Future[None] | None = None
+        for scale in _stream(backend, planes, detect, scales, observer):
+            if pending is not None:
+                pending.result()
+            x, y = given or (tracker.tracks["x"], tracker.tracks["y"])
+            wanted = np.arange(len(x)) if given else np.flatnonzero(~tracker.tracks["spurious"])
+            values = backend.sample(list(scale.images.values()), x[wanted] / scale.step, y[wanted] / scale.step)
+            samples.append((list(scale.images), wanted, require_finite(values, "a single-scale image")))
+            sigma[scale.number, list(scale.cuts)] = [cut.sigma for cut in scale.cuts.values()]
+            if scale.combined is not None and not given:
+                pending = host.submit(_track, tracker, scale.combined, scale.number == 0, observer)
+            observer.advance(1 / len(scales))
+        if pending is not None:
+            pending.result()
+
+    tracks = tracker.tracks
+    if given:
+        (x, y), kept = given, np.arange(len(given[0]))
+        footprint_scale, last, elongation = np.zeros(len(x)), np.full(len(x), np.inf), np.ones(len(x))
+    else:
+        kept = np.flatnonzero(~tracks["spurious"] & (tracks["first"] <= max_size))
+        x, y, last = (tracks[name][kept] for name in ("x", "y", "last"))
+        footprint_scale, elongation = tracker.footprint_scales()[kept], np.maximum(tracks["elongation"][kept], 1)
+    history = np.full((len(planes), len(scales), len(kept)), np.nan, np.float32)
+    for number, (bands, wanted, values) in enumerate(samples):
+        present = np.isin(kept, wanted)
+        history[np.ix_(bands, [number], present)] = values[:, None, np.searchsorted(wanted, kept[present])]
+    by_band = [
+        _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last)
+        for band, (values, plane) in enumerate(zip(history, planes, strict=True))
+    ]
+    band_scale, significance = np.array(by_band).transpose(1, 2, 0)
+    return Detections(x, y, band_scale, significance, elongation)
+
+
+def _stream(
+    backend: Backend, planes: list[Plane], detect: np.ndarray, scales: np.ndarray, observer: Observer
+) -> Iterator[_Scale]:
+    largest = [min(SCALES_PER_SIZE * plane.max_size * 1.001, scales[-1]) for plane in planes]
+    parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
+    cleaners = [Cleaner() for _ in planes]
+    combiner = Combiner(backend, {band: plane.beam for band, plane in enumerate(planes) if detect[band]})
+    for number, (fine, scale) in enumerate(zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True)):
+        step = grid_step(fine)
+        images = {band: part.between(fine, scale, step) for band, part in enumerate(parts) if scale <= largest[band]}
+        counts = backend.histograms(list(images.values()), [parts[band].valid(step) for band in images])
+        cuts = {band: cleaners[band].next_cut(count) for band, count in zip(images, counts, strict=True)}
+        cleans = {}
+        for band, image in images.items():
+            plane, cut = planes[band], cuts[band]
+            row = asdict(cut) | {"threshold": cut.threshold * plane.unit, "sigma": cut.sigma * plane.unit}
+            observer.note("thresholds", band=plane.name, scale=scale, **row)
+            observer.offer("single", plane.name, partial(_fetch, backend, image, plane.unit), scale, step)
+            observer.offer(
+                "residual", plane.name, partial(_fetch, backend, image, plane.unit, cut.threshold), scale, step
+            )
+            if combiner.takes(band, scale):
+                cleans[band] = combiner.clean(band, image, parts[band].valid(step), cut.threshold, step)
+                observer.offer("clean", plane.name, partial(_fetch, backend, cleans[band], plane.unit), scale, step)
+        thresholds = {band: cut.threshold for band, cut in cuts.items()}
+        yield _Scale(number, step, images, cuts, combiner.combine(scale, step, cleans, thresholds) if cleans else None)
+
+
+def _fetch(backend: Backend, image: Array, unit: float, below: float = np.inf) -> np.ndarray:
+    host = backend.download(image)
+    return np.where(abs(host) < below, host * unit, 0)
+
+
+def _track(tracker: Tracker, combined: Combined, first_scale: bool, observer: Observer) -> None:
+    owner = tracker.advance(combined, first_scale)
+    where = combined.scale, combined.step
+    observer.offer("combined", "", partial(combined.dense, combined.value, combined.floor), *where)
+    observer.offer("weighted", "", partial(combined.dense, combined.weighted), *where)
+    observer.offer("segmentation", "", partial(combined.dense, owner + 1), *where)
+
+
+def _band_scale(
+    values: np.ndarray, scales: np.ndarray, sigma: np.ndarray, plane: Plane, footprint_scale: np.ndarray,
+    last: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """A band's footprinting scale, and the significance there (Eq. 17), from its uncleaned values by scale and source.
+
+    It is the first maximum from the beam up. One beyond the source's last scale is a neighbour's or the background's,
+    and the combined images' scale stands in for it.
+    """
+    allowed = (scales >= plane.beam) & (scales <= plane.max_size) & (np.arange(len(scales)) > 0)
+    allowed = allowed[:, None] & (scales[:, None] <= 1.1 * np.hypot(plane.beam, last))
+    falling = np.r_[values[1:] < values[:-1], np.zeros((1, values.shape[1]), bool)] & (values > 0) & allowed
+    fallback = np.clip(footprint_scale, plane.beam, plane.max_size)
+    unsampled = np.isnan(values[np.isfinite(sigma)]).sum(axis=0)  # before the source appeared
+    nearest = np.minimum(np.maximum(np.searchsorted(scales, fallback), unsampled), np.isfinite(sigma).sum() - 1)
+    number = np.where(falling.any(axis=0), falling.argmax(axis=0), nearest)
+    significance = np.nan_to_num(values[number, np.arange(len(number))] / sigma[number])
+    return np.where(falling.any(axis=0), scales[number], fallback), significance

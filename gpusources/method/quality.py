@@ -1,0 +1,51 @@
+"""Significance, goodness, and which sources are kept (Sect. 2.6, Eqs. 18-19)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.method.data import Sources
+
+
+@dataclass(frozen=True)
+class Depth:
+    """The four settings that the initial extraction lowers (Sect. 2.8)."""
+
+    reliable: float
+    tentative: float
+    bands: int
+    contrast: float
+
+    def needed(self, detect: np.ndarray) -> int:
+        """In how many bands a tentative source must be seen."""
+        return min(self.bands, int(detect.sum()))
+
+    def detected(self, detect: np.ndarray) -> float:
+        """The significance at which a source counts as seen in a band."""
+        return self.tentative / self.needed(detect) ** 0.5
+
+    def is_reliable(self, significance: np.ndarray, detect: np.ndarray) -> np.ndarray:
+        return (significance[:, detect] >= self.reliable).any(axis=1)
+
+    def is_kept(self, significance: np.ndarray, detect: np.ndarray) -> np.ndarray:
+        seen = (significance[:, detect] >= self.detected(detect)).sum(axis=1)
+        return self.is_reliable(significance, detect) | (seen >= self.needed(detect))
+
+
+INITIAL = Depth(reliable=4.0, tentative=3.0, bands=1, contrast=1.1)
+FINAL = Depth(reliable=7.0, tentative=5.0, bands=2, contrast=1.35)
+
+
+def in_quadrature(by_band: np.ndarray, detect: np.ndarray) -> np.ndarray:
+    """Eq. 18 over the detection bands. A negative value is no evidence for a source, and counts as 0."""
+    return np.sqrt((np.fmax(by_band[:, detect], 0) ** 2).sum(axis=1))
+
+
+def strength(sources: Sources, detect: np.ndarray) -> np.ndarray:
+    """Global significance times global signal-to-noise ratio."""
+    return in_quadrature(sources.significance, detect) * in_quadrature(sources.peak / sources.peak_err, detect)
+
+
+def goodness(sources: Sources, detect: np.ndarray, depth: Depth = FINAL) -> np.ndarray:
+    """Eq. 19."""
+    return np.minimum((strength(sources, detect) / sources.elongation / depth.reliable - 1) / 2, 1)
