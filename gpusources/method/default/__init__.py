@@ -1,0 +1,1 @@
+"""The default preset: local thresholds, prominent peaks, and fitted sources."""

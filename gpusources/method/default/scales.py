@@ -1,0 +1,80 @@
+"""The scales of the default preset, and what a Gaussian looks like in them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.backends.protocol import Array, Backend
+from gpusources.method import ellipses
+from gpusources.method.data import Plane
+from gpusources.method.decomposition import Decomposition, grid_step
+
+#: A source's significance varies so slowly with scale that steps of this ratio lose at most 2% of it.
+RATIO = math.sqrt(2)
+FIRST_SCALE = 1 / RATIO  # beams
+CELL_WIDTHS = 3.0
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One single scale of one band: the difference of the Gaussians `fine` and `coarse`."""
+
+    number: int
+    scale: float
+    beam: float
+
+    @property
+    def fine(self) -> float:
+        return self.scale / math.sqrt(RATIO)
+
+    @property
+    def coarse(self) -> float:
+        return self.scale * math.sqrt(RATIO)
+
+    @property
+    def width(self) -> float:
+        """The resolution of the single-scale image."""
+        return math.hypot(self.scale, self.beam)
+
+    @property
+    def step(self) -> int:
+        return grid_step(self.fine * 1.001)
+
+    @property
+    def cell(self) -> int:
+        """The side of a cell for the local sigma, in pixels of the thinned grid."""
+        return round(CELL_WIDTHS * self.width / self.step + 1e-3)
+
+    def response(self, size: np.ndarray) -> np.ndarray:
+        """The height in this scale of Gaussians of unit peak."""
+        fine, coarse = (ellipses.determinant(size + fwhm**2 * np.eye(2)) ** -0.5 for fwhm in (self.fine, self.coarse))
+        return np.sqrt(ellipses.determinant(size)) * (fine - coarse)
+
+
+def ladder(beam: float, max_size: float) -> list[Rung]:
+    """Scales that meet without gaps, from below the beam up to the maximum size."""
+    count = max(math.floor(math.log(max_size / (FIRST_SCALE * beam), RATIO) + 1e-6), 1) + 1
+    return [Rung(number, FIRST_SCALE * beam * RATIO**number, beam) for number in range(count)]
+
+
+@dataclass(frozen=True)
+class SingleScale:
+    """A rung's image and mask, on its thinned grid."""
+
+    rung: Rung
+    image: Array
+    valid: Array
+
+    def at(self, backend: Backend, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Values at positions of the full grid, in arrays of any shape."""
+        return backend.sample([self.image], x.ravel() / self.rung.step, y.ravel() / self.rung.step).reshape(x.shape)
+
+
+def single_scales(backend: Backend, plane: Plane, image: Array = None) -> Iterator[SingleScale]:
+    """Each rung of the plane, or of an `image` in its place. Edges are mirrored: repeating them draws noise into streaks."""
+    rungs = ladder(plane.beam, plane.max_size)
+    parts = Decomposition(backend, plane, rungs[-1].coarse, mirror=True, image=image)
+    for rung in rungs:
+        yield SingleScale(rung, parts.between(rung.fine, rung.coarse, rung.step), parts.valid(rung.step))

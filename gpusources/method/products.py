@@ -1,0 +1,126 @@
+"""The images and profiles of one band that follow from the measured sources (Sects. 2.6-2.7)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.backends.protocol import Array, Backend
+from gpusources.method import ellipses
+from gpusources.method.data import Plane, Sources
+from gpusources.method.default.fitting import profiles
+from gpusources.method.footprints import annuli, paint_active
+
+PROFILE_RADII = np.linspace(0, 1.5, 13)  # FWHM
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(16) / 16)
+
+
+@dataclass(frozen=True)
+class Cutout:
+    row: int  # of the source
+    top: int
+    left: int
+    image: np.ndarray
+
+
+class BandProducts:
+    """Host results are in the band's unit.
+
+    `fitted` sources are taken out before the background is interpolated, and are deblended by subtracting their
+    neighbours. Otherwise pixels are split by Eq. 15.
+    """
+
+    def __init__(self, backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> None:
+        self._backend, self._plane, self._sources, self._band, self._fitted = backend, plane, sources, band, fitted
+        self._rows = np.flatnonzero(sources.active[:, band])
+        x, y = sources.x[self._rows], sources.y[self._rows]
+        peak, size, wing, footprint = (
+            a[self._rows, band] for a in (sources.peak, sources.size, sources.wing, sources.footprint)
+        )
+        peak = peak / plane.unit
+        self._table = (
+            profiles(x, y, peak, size, wing) if fitted else ellipses.table(x, y, footprint, abs(peak), size, wing)
+        )
+        self._shapes = backend.paint(plane.image.shape, self._table)
+        self._count = paint_active(backend, plane, sources, band)
+        smooth = plane.image - self._shapes if fitted else plane.image
+        self._background = backend.background(smooth, plane.valid, self._count > 0)
+
+    def _host(self, image: Array, offset: float = 0.0) -> np.ndarray:
+        host = self._backend.download(image) * np.float32(self._plane.unit)
+        host += np.float32(offset)
+        if not self._plane.complete:
+            host[~self._backend.download(self._plane.valid)] = np.nan
+        return host
+
+    def background(self) -> np.ndarray:
+        return self._host(self._background, self._plane.offset)
+
+    def shapes(self) -> np.ndarray:
+        return self._host(self._shapes)
+
+    def footprints(self) -> np.ndarray:
+        """How many footprints cover each pixel."""
+        return np.minimum(self._backend.download(self._count), 255).astype(np.uint8)
+
+    def errors(self) -> np.ndarray:
+        """The mean peak error of the sources that cover each pixel."""
+        errors = np.nan_to_num(self._sources.peak_err[:, self._band]) / self._plane.unit
+        total = paint_active(self._backend, self._plane, self._sources, self._band, errors)
+        return self._host(total / (self._count + (self._count == 0)))
+
+    def annuli(self) -> np.ndarray:
+        """1 in the pixels from which the errors came."""
+        free = self._plane.valid & (self._count == 0)
+        x, y = self._table[:, 0], self._table[:, 1]
+        _, outer = annuli(self._backend, self._plane, free, x, y, self._sources.footprint[self._rows, self._band])
+        rings = self._backend.paint(free.shape, ellipses.table(x, y, outer))
+        return self._backend.download((rings > 0) & free).astype(np.uint8)
+
+    def _deblended(
+        self, table: np.ndarray, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
+    ) -> np.ndarray:
+        """At whole pixels. The last axis of `table` is an ellipse table's row, and the others broadcast."""
+        dx, dy = x - table[..., 0], y - table[..., 1]
+        shape, limit = (
+            table[..., k] * dx**2 + 2 * table[..., k + 1] * dx * dy + table[..., k + 2] * dy**2 for k in (3, 6)
+        )
+        own = table[..., 2] * ellipses.profile(shape, table[..., 9]) * (limit <= 1)
+        return (
+            subtracted - total + own if self._fitted else subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
+        )
+
+    def profiles(self) -> np.ndarray:
+        """By source: the radius in pixels, and the observed, subtracted and deblended means on circles of that radius.
+
+        A source that is not seen in the band has only the values at its centre, which give its background.
+        """
+        sources, plane = self._sources, self._plane
+        radius = ellipses.width(sources.size[:, self._band])[:, None] * PROFILE_RADII
+        offset = radius[..., None] * _DIRECTIONS
+        x, y = np.rint(sources.x[:, None, None] + offset.real), np.rint(sources.y[:, None, None] + offset.imag)
+        images = [plane.image, self._background, self._shapes, plane.valid.astype(np.float32)]
+        observed, background, total, valid = self._backend.sample(images, x.ravel(), y.ravel()).reshape(4, *x.shape)
+        valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
+        rows, deblended = self._rows, np.full(x.shape, np.nan)
+        deblended[rows] = self._deblended(
+            self._table[:, None, None], x[rows], y[rows], (observed - background)[rows], total[rows]
+        )
+        count = valid.sum(axis=-1)
+        means = np.array([(v * valid).sum(axis=-1) for v in (observed, observed - background, deblended)])
+        means *= plane.unit / np.where(count > 0, count, np.nan)
+        means[0] += plane.offset
+        return np.stack([radius, *means], axis=1)
+
+    def cutouts(self) -> Iterator[Cutout]:
+        """Each source's background-subtracted, deblended image, over the box of its footprint."""
+        subtracted, total = (
+            self._host(image) / self._plane.unit for image in (self._plane.image - self._background, self._shapes)
+        )
+        for row, table in zip(self._rows, self._table, strict=True):
+            half = np.sqrt(np.diag(self._sources.footprint[row, self._band])) / 2 + 1
+            left, top = np.maximum(table[:2] - half, 0).astype(int).tolist()
+            window = slice(top, int(table[1] + half[1]) + 2), slice(left, int(table[0] + half[0]) + 2)
+            y, x = np.indices(total[window].shape)
+            image = self._deblended(table, x + left, y + top, subtracted[window], total[window]) * self._plane.unit
+            yield Cutout(int(row), top, left, image.astype(np.float32))
