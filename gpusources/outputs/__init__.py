@@ -1,0 +1,1 @@
+"""Catalogs, images, regions and the report."""

@@ -1,0 +1,193 @@
+"""Sources in pixels become a catalog on the sky, and the catalog becomes files."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units
+from astropy.table import Column, MaskedColumn, QTable, Table
+from astropy.wcs import WCS
+
+from gpusources._version import __version__
+from gpusources.constants import JY_PER_ARCSEC2
+from gpusources.errors import InputError
+from gpusources.inputs.field import Field
+from gpusources.inputs.maps import Map
+from gpusources.inputs.sky import jacobian
+from gpusources.method import ellipses, quality
+from gpusources.method.data import Sources
+from gpusources.method.default.aperture import aperture_correction
+from gpusources.method.flags import global_flag
+
+CATALOG_FORMAT = 1
+COLUMNS = {
+    "id": "Number of the source",
+    "x": "Column of the working grid, from 0",
+    "y": "Row of the working grid, from 0",
+    "ra": "ICRS right ascension",
+    "dec": "ICRS declination",
+    "glon": "Galactic longitude",
+    "glat": "Galactic latitude",
+    "significance": "Significances of the detection bands, added in quadrature (Eq. 18)",
+    "goodness": "Detection and measurement quality, at most 1 (Eq. 19)",
+    "flag": "0 isolated, 1 blended, 2 sub-structured, 3 sub-structuring",
+    "reliable": "False for a tentative source",
+}
+BAND_COLUMNS = {
+    "significance": "Single-scale signal over sigma (Eq. 17)",
+    "flag": "Sum of the flag bits",
+    "peak": "Peak above the background, deblended",
+    "peak_err": "Error of the peak",
+    "flux": "Total flux, deblended, with the aperture correction",
+    "flux_err": "Error of the total flux",
+    "fwhm_major": "Major FWHM, with the beam",
+    "fwhm_minor": "Minor FWHM, with the beam",
+    "pa": "Position angle of the major axis, east of ICRS north",
+    "aperture_correction": "Factor in the total flux for the wings of the beam",
+}
+
+
+def image_unit(item: Map) -> str:
+    return "MJy/sr" if item.unit.per else item.unit.text
+
+
+def known_unit(text: str) -> units.UnitBase | None:
+    """The unit, if FITS can state it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return units.Unit(units.Unit(text).to_string("fits"), format="fits")
+    except (ValueError, TypeError):
+        return None
+
+
+def column(values: np.ndarray, unit: Any, description: str) -> MaskedColumn:
+    return MaskedColumn(values, mask=np.isnan(values), unit=unit, description=description, fill_value=np.nan)
+
+
+def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
+    """The rows in order of falling significance."""
+    return np.lexsort((sources.x, -quality.in_quadrature(sources.significance, detect)))
+
+
+def build_catalog(field: Field, sources: Sources, ids: np.ndarray, device: str) -> Table:
+    detect, wcs = np.array([item.detect for item in field.maps]), field.grid.wcs
+    place = wcs.pixel_to_world(sources.x, sources.y)
+    values = {"id": ids, "x": sources.x, "y": sources.y, "ra": place.icrs.ra.deg, "dec": place.icrs.dec.deg}
+    if field.grid.galactic or any(item.image.wcs.wcs.lngtyp == "GLON" for item in field.maps):
+        values |= {"glon": place.galactic.l.deg, "glat": place.galactic.b.deg}
+    values |= {
+        "significance": quality.in_quadrature(sources.significance, detect),
+        "goodness": quality.goodness(sources, detect),
+    }
+    values |= {"flag": global_flag(sources.flags).astype(np.int16), "reliable": sources.reliable}
+    unit_of = {"x": "pix", "y": "pix"} | dict.fromkeys(("ra", "dec", "glon", "glat"), "deg")
+    columns = {name: Column(value, unit=unit_of.get(name), description=COLUMNS[name]) for name, value in values.items()}
+    to_sky = jacobian(wcs, sources.x, sources.y)
+    for band, item in enumerate(field.maps):
+        corrected = field.settings.aperture_correction and field.settings.preset == "default"
+        columns |= _band_columns(item, sources, band, to_sky, item.herschel_band if corrected else None)
+    meta = {"creator": "gpusources", "version": __version__, "format": CATALOG_FORMAT, "device": device}
+    return Table(
+        columns, meta=meta | {"settings": field.resolved(), "bands": [band_facts(item) for item in field.maps]}
+    )
+
+
+def _band_columns(
+    item: Map, sources: Sources, band: int, to_sky: np.ndarray, herschel_band: int | None
+) -> dict[str, Column]:
+    measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
+    major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
+    correction = aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm) * measured
+    per_pixel = abs(np.linalg.det(to_sky)) * correction
+    peak_unit: Any
+    if item.unit.per:
+        per_beam, per_pixel, peak_unit, flux_unit, note = (
+            JY_PER_ARCSEC2 * item.beam_area,
+            per_pixel * JY_PER_ARCSEC2,
+            "Jy/beam",
+            "Jy",
+            "",
+        )
+    else:
+        per_beam, peak_unit = 1.0, known_unit(item.unit.text)
+        flux_unit, note = peak_unit and peak_unit * units.arcsec**2, f", in {item.unit.text}"
+    peak_note, flux_note = (
+        note or f", per beam of {item.beam_area:.2f} square arcsec",
+        note and f"{note} times square arcsec",
+    )
+    described = {
+        "significance": (sources.significance[:, band], None, ""),
+        "peak": (sources.peak[:, band] * per_beam, peak_unit, peak_note),
+        "peak_err": (sources.peak_err[:, band] * per_beam, peak_unit, peak_note),
+        "flux": (sources.flux[:, band] * per_pixel, flux_unit, flux_note),
+        "flux_err": (sources.flux_err[:, band] * per_pixel, flux_unit, flux_note),
+        "fwhm_major": (major, "arcsec", ""),
+        "fwhm_minor": (minor, "arcsec", ""),
+        "pa": (np.round(90 - np.degrees(from_east), 6) % 180, "deg", ""),
+        "aperture_correction": (correction, None, ""),
+    }
+    made = {key: column(value, unit, BAND_COLUMNS[key] + extra) for key, (value, unit, extra) in described.items()}
+    made["flag"] = Column(sources.flags[:, band], description=BAND_COLUMNS["flag"])
+    return {f"{key}_{item.name}": made[key] for key in BAND_COLUMNS}
+
+
+def band_facts(item: Map) -> dict[str, Any]:
+    """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
+    facts = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": image_unit(item)}
+    facts |= {
+        "is_flux": bool(item.unit.per),
+        "beam": list(item.beam),
+        "beam_area": item.beam_area,
+        "detect": item.detect,
+    }
+    return facts | {"file": Path(item.image.raster.label).name, "origins": dict(item.origins)}
+
+
+def filled(table: Table, name: str) -> np.ndarray:
+    """A column as plain floats, with NaN where it is masked."""
+    values = table[name]
+    values = values.filled(np.nan) if hasattr(values, "mask") and values.dtype.kind == "f" else values
+    return np.array(getattr(values, "value", values), float)
+
+
+def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
+    """A band's FWHM ellipses as size matrices on the grid."""
+    major, minor, angle = (filled(catalog, f"{key}_{band}") for key in ("fwhm_major", "fwhm_minor", "pa"))
+    to_pixels = np.linalg.inv(to_sky)
+    return to_pixels @ ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle)) @ to_pixels.transpose(0, 2, 1)
+
+
+def source_jacobians(catalog: Table, wcs: WCS) -> np.ndarray:
+    return jacobian(wcs, filled(catalog, "x"), filled(catalog, "y"))
+
+
+def write_table(table: Table, path: Path, kind: str) -> None:
+    """`kind` is ecsv, fits, csv or votable. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
+    table = Table(table, copy=False)
+    flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
+    with warnings.catch_warnings(action="ignore"):
+        if kind == "votable":
+            from astropy.io.votable import from_table, tree
+
+            document = from_table(table)
+            document.infos.extend(tree.Info(name=key, value=str(value)) for key, value in flat.items())
+            document.to_xml(str(path))
+        elif kind == "fits":
+            table.meta = {key.upper(): value for key, value in flat.items()}
+            table.write(path, format="fits")
+        else:
+            with path.open("w", encoding="utf-8", newline="") as file:
+                table.write(file, format=f"ascii.{kind}")
+
+
+def read_catalog(path: Path) -> QTable:
+    try:
+        catalog = QTable.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
+        version = catalog.meta["format"]
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path}: is no catalog of gpusources ({error}). Give the folder of a finished run.") from None
+    if version != CATALOG_FORMAT:
+        raise InputError(f"{path}: has format {version}, from a later gpusources. Upgrade to read it.")
+    return catalog

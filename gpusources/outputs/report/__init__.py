@@ -1,0 +1,113 @@
+"""report.html: one file, with its data, pictures, style and scripts inside."""
+
+import base64
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from astropy.wcs import WCS
+from jinja2 import Environment, FileSystemLoader
+
+from gpusources.config import config_text
+from gpusources.method import ellipses
+from gpusources.method.flags import GLOBAL_MEANINGS, MEANINGS
+from gpusources.outputs import strips
+from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians
+
+MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
+LONGEST_SIDE = 1600
+STAMP_SIZES = 4.0  # FWHM
+MOST_STAMPS = 45_000  # of all bands together; fainter sources get their cut-outs from the reduced maps
+MESH = 17
+
+
+def report_html(
+    catalog: Table, wcs: WCS, plane: Callable[[str], Any], tables: dict[str, Table], record: dict[str, Any]
+) -> str:
+    """`plane` gives an image by name, as something that can be sliced by rows."""
+    meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
+    x, y = filled(catalog, "x"), filled(catalog, "y")
+    shape = plane(f"background-{meta['bands'][0]['name']}").shape
+    factor = math.ceil(max(max(shape) / LONGEST_SIDE, math.sqrt(math.prod(shape) * len(meta["bands"]) / MAP_PIXELS)))
+    sizes = [ellipses.axes(pixel_sizes(catalog, band["name"], to_sky)) for band in meta["bands"]]
+    side = STAMP_SIZES * np.fmax(np.fmax.reduce([size[0] for size in sizes]) * 0.8, 4)
+    stamped = slice(MOST_STAMPS // len(sizes))
+    bands = []
+    for band, size in zip(meta["bands"], sizes, strict=True):
+        name = band["name"]
+        seen = strips.pictures(
+            plane(f"background-{name}"), plane(f"subtracted-{name}"), factor, x[stamped], y[stamped], side[stamped]
+        )
+        columns = {
+            key: filled(catalog, f"{key}_{name}")
+            for key in (
+                "significance",
+                "flag",
+                "peak",
+                "peak_err",
+                "flux",
+                "flux_err",
+                "fwhm_major",
+                "fwhm_minor",
+                "pa",
+            )
+        }
+        columns |= dict(zip(("major", "minor", "angle"), size, strict=True))
+        bands.append(band | _views(seen) | {"columns": {key: _packed(values) for key, values in columns.items()}})
+    general = {
+        key: filled(catalog, key)
+        for key in ("id", "x", "y", "ra", "dec", "significance", "goodness", "flag", "reliable")
+    }
+    data = {
+        "shape": shape, "factor": factor, "mesh": _mesh(wcs, shape), "bands": bands,
+        "columns": {key: _packed(values, "<f8") for key, values in (general | {"side": side}).items()},
+        "stamp": {"size": strips.STAMP, "perRow": strips.STAMPS_PER_ROW, "count": len(x[stamped]), "blank": strips.BLANK},
+        "flags": {int(flag): words for flag, words in MEANINGS.items()}, "globalFlags": GLOBAL_MEANINGS,
+        "thresholds": _curves(tables["thresholds"], "scale", "threshold"),
+        "convergence": _curves(tables["convergence"], "iteration", "change"),
+    }  # fmt: skip
+    page = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True).get_template("page.html")
+    return page.render(
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),  # no text can close the script element
+        title=record["title"] or "Source extraction", meta=meta, record=record, shape=shape,
+        reliable=int(general["reliable"].sum()), total=len(catalog), settings=config_text(meta["settings"], None),
+    )  # fmt: skip
+
+
+def _views(seen: strips.Pictures) -> dict[str, Any]:
+    observed = seen.background + seen.subtracted
+    whole = strips.display_range(observed)
+    sample = seen.subtracted.ravel()[:: observed.size // 200_000 | 1]
+    top = float(np.percentile(sample[sample > 0], 99.5)) if (sample > 0).any() else 1.0
+    ranges = {"observed": whole, "background": whole, "subtracted": (0.0, top / 30, top)}
+    images = {"observed": observed, "background": seen.background, "subtracted": seen.subtracted}
+    views = {key: strips.data_url(strips.stretch(images[key], *ranges[key]), 82) for key in images}
+    return {"views": views, "ranges": ranges, "stamps": strips.data_url(strips.atlas(seen.stamps), 75)}
+
+
+def _packed(values: np.ndarray, dtype: str = "<f4") -> str:
+    return base64.b64encode(np.asarray(values, dtype).tobytes()).decode()
+
+
+def _mesh(wcs: WCS, shape: tuple[int, int]) -> dict[str, Any]:
+    """Longitude and latitude at points over the grid, for the page to interpolate. Longitudes do not wrap."""
+    place = wcs.pixel_to_world(*np.meshgrid(np.linspace(0, shape[1] - 1, MESH), np.linspace(0, shape[0] - 1, MESH)))
+    galactic = wcs.wcs.lngtyp == "GLON"
+    sphere = (place if galactic else place.icrs).spherical
+    centre = sphere.lon.deg[MESH // 2, MESH // 2]
+    longitude = centre + (sphere.lon.deg - centre + 180) % 360 - 180
+    return {"size": MESH, "galactic": galactic, "lon": _packed(longitude, "<f8"), "lat": _packed(sphere.lat.deg, "<f8")}
+
+
+def _curves(table: Table, across: str, up: str) -> dict[str, list[list[float]]]:
+    """Points by band, from the last stage that has any."""
+    curves: dict[str, list[list[float]]] = {}
+    stages, bands = (np.asarray(table[key]).astype(str) for key in ("stage", "band"))
+    for stage, band, a, b in zip(stages, bands, filled(table, across), filled(table, up), strict=True):
+        if stage == stages[-1] and 0 < b < math.inf:
+            curves.setdefault(band, []).append([a, b])
+    return curves

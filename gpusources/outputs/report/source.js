@@ -1,0 +1,37 @@
+// The panel of the chosen source: cut-outs, spectrum and flags.
+async function choose(i, fromTable) {
+  state.chosen = i;
+  const place = state.shown.indexOf(i) * ROW, scroll = $("scroll");
+  if (fromTable) moveMap(sources.x[i], sources.y[i], Math.max(map.zoom, map.box.height / (8 * sources.side[i])));
+  else if (place < scroll.scrollTop || place > scroll.scrollTop + scroll.clientHeight - ROW) scroll.scrollTop = place - scroll.clientHeight / 2;
+  drawRows();
+  drawMap();
+  const position = sexagesimal(sources.ra[i] / 15, "hms", 0) + " " + sexagesimal(sources.dec[i], "°′″", 1e-3);
+  $("source-title").textContent = `Source ${sources.id[i]} · ${position} · ${sources.reliable[i] ? "reliable" : "tentative"}, ${run.globalFlags[sources.flag[i]]}`;
+  spectrumChart($("sed"), i);
+  $("flags").replaceChildren();
+  for (const [bit, words] of Object.entries(run.flags)) {
+    const flagged = run.bands.filter(band => band.flag[i] & bit);
+    if (!flagged.length) continue;
+    const item = element("li", "", $("flags"));
+    element("b", flagged.length === run.bands.length ? "All bands" : flagged.map(band => band.title).join(", "), item);
+    item.append(": " + words);
+  }
+  if (!$("flags").children.length) element("li", "No flags in any band.", $("flags"));
+  $("stamps").replaceChildren();
+  await Promise.all(run.bands.map(band => drawStamp(element("figure", "", $("stamps")), band, i)));
+}
+
+async function drawStamp(figure, band, i) {
+  const size = 200, pen = Object.assign(element("canvas", "", figure), { width: size, height: size }).getContext("2d");
+  element("figcaption", band.label, figure);
+  const { size: n, perRow } = run.stamp, side = sources.side[i], own = i < run.stamp.count;
+  const picture = await coloured(own ? band.stamps : band.views.observed);
+  const area = own ? [i % perRow * n, Math.floor(i / perRow) * n, n, n]
+    : [sources.x[i] + 0.5 - side / 2, sources.y[i] + 0.5 - side / 2, side, side].map(v => v / run.factor);
+  pen.setTransform(1, 0, 0, -1, 0, size);
+  pen.drawImage(picture, ...area, 0, 0, size, size);
+  Object.assign(pen, { strokeStyle: isSeen(band, i) ? "#19c8ec" : "#ffffff80", lineWidth: 3 }).beginPath();
+  pen.ellipse(size / 2, size / 2, band.major[i] / side * size / 2, band.minor[i] / side * size / 2, band.angle[i], 0, 2 * Math.PI);
+  pen.stroke();
+}
