@@ -1,0 +1,26 @@
+"""Multi-scale, multi-wavelength source extraction. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpusources._version import __version__
+from gpusources.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from gpusources.api import extract
+    from gpusources.result import Result, load
+    from gpusources.settings import Band
+
+__all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "extract", "load"]
+_HOMES = {"extract": "api", "Result": "result", "load": "result", "Band": "settings"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `gpusources --help` need not wait for astropy and numba."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpusources' has no attribute {name!r}")
+    return getattr(import_module(f"gpusources.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,66 @@
+"""The Python function that mirrors `gpusources extract`."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from astropy.io.fits import Header
+from astropy.wcs import WCS
+
+from gpusources.config import read_config
+from gpusources.errors import InputError, InputWarning
+from gpusources.extraction import extract_field
+from gpusources.inputs.field import Field
+from gpusources.monitor import Monitor
+from gpusources.result import Result
+from gpusources.settings import Band, with_options
+
+_COMMAND_ONLY = ("output", "overwrite", "tile", "workers", "scheduler")
+
+
+def extract(
+    bands: Any = None, *, config: str | os.PathLike[str] | None = None, wcs: WCS | None = None, **options: Any
+) -> Result:
+    """Find and measure the sources in maps of one field. No file is written.
+
+    Args:
+        bands: One map, a list of maps, or a dict of maps by band name. A map is a path, an HDU, an `HDUList`, an
+            `NDData`, a pair (array, WCS or header), an array if `wcs` is given, or a `Band`.
+        config: A config file. `bands` and the options override it.
+        wcs: The WCS of the maps that are bare arrays.
+        **options: The options of the command, with underscores: `preset`, `detect`, `device`, `threads`, `positions`,
+            `aperture_correction`, `pixel`, `reference`, `center`, `size`, `save`, `formats`, `report`; and, as one
+            value or a dict by band name, `beam`, `max_size`, `mask` and the other keywords of `Band`.
+
+    Raises:
+        InputError: The input is wrong. What is only assumed gives an `InputWarning`.
+    """
+    if unusable := [key for key in _COMMAND_ONLY if key in options]:
+        raise InputError(f"{unusable[0]} is an option of the command only. To write files, call write() on the result.")
+    base = {key: value for key, value in (read_config(config) if config else {}).items() if key not in _COMMAND_ONLY}
+    monitor = Monitor()
+    field = Field.open(with_options(base, options | {"bands": _as_bands(bands, wcs)}), monitor.warn)
+    result = extract_field(field, monitor)
+    assert result is not None
+    for message in result.warnings:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return result
+
+
+def _as_bands(bands: Any, wcs: WCS | None) -> tuple[Band, ...] | None:
+    def band(item: Any, name: Any = None) -> Band:
+        item = item if isinstance(item, Band) else Band(item)
+        is_array = hasattr(item.image, "__array_interface__") and not hasattr(item.image, "wcs")
+        return replace(
+            item, name=item.name if name is None else name, wcs=wcs if is_array and item.wcs is None else item.wcs
+        )
+
+    if bands is None:
+        return None
+    if isinstance(bands, Mapping):
+        return tuple(band(item, name) for name, item in bands.items())
+    is_pair = isinstance(bands, tuple) and len(bands) == 2 and isinstance(bands[1], WCS | Header)
+    several = (type(bands) in (list, tuple) and not is_pair) or hasattr(bands, "__next__")
+    return tuple(map(band, bands)) if several else (band(bands),)

@@ -1,0 +1,55 @@
+"""The `gpusources` command. Commands import what they need when they run, so that --help is quick."""
+
+import errno
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from gpusources._version import __version__
+from gpusources.cli import fields, surveys, tools
+from gpusources.errors import InputError, NumericalError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (fields.extract, fields.inspect, fields.prepare, fields.report, surveys.completeness, surveys.batch):
+    app.command(no_args_is_help=True)(command)
+for tool in (tools.simulate, tools.demo, tools.doctor):
+    app.command()(tool)
+
+
+@app.callback(invoke_without_command=True)
+def _top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Find and measure sources in far-infrared maps, in all bands at once, on a GPU or a CPU."""
+    if version:
+        typer.echo(f"gpusources {__version__}")
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 when done, 2 if the input or the call is wrong, and 1 for anything else."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads would spin
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    again = "The same command resumes from the last finished stage."
+    try:
+        app(arguments, prog_name="gpusources")
+    except InputError as error:
+        _fail(2, str(error))
+    except NumericalError as error:
+        _fail(1, str(error))
+    except MemoryError:
+        _fail(1, "Out of memory. Give --tile 2048, or a coarser --pixel.")
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "written" in str(error)
+        _fail(1, f"{error}. {'Free some disk space. ' * full}{again}")
+    except SystemExit as stop:
+        if stop.code == 130:
+            _fail(1, f"Interrupted. {again}")
+        raise
+
+
+def _fail(status: int, message: str) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    raise SystemExit(status)

@@ -1,0 +1,104 @@
+"""Progress bars and summaries. Text from files is printed as it is, never as markup."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from gpusources import jit
+from gpusources.inputs.field import Field
+from gpusources.monitor import Monitor
+from gpusources.result import Result
+
+
+def plain(text: object) -> str:
+    """Without the control characters that could command a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
+
+
+class Display(Monitor):
+    """Shows progress on stderr: bars on a terminal, and a line a stage in a log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        columns = TextColumn("{task.description:<20}", markup=False), BarColumn(), TimeElapsedColumn()
+        self._bars = Progress(
+            *columns, console=self._console, disable=not self._console.is_terminal, refresh_per_second=5
+        )
+        self._tasks: dict[str, TaskID] = {}
+        self._stack = ExitStack()
+
+    def __enter__(self) -> "Display":
+        news = "Compiling for this machine. This takes up to half a minute, and only on the first run."
+        self._stack.enter_context(jit.announcing(lambda: self.say(news)))
+        if self._console.is_terminal:
+            self._stack.enter_context(self._bars)
+        return self
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        if kind is None:
+            self._complete()
+        self._stack.close()
+
+    def _complete(self) -> None:
+        for task in self._tasks.values():
+            self._bars.update(task, completed=1)
+
+    def say(self, message: str) -> None:
+        self._console.print(plain(message))
+
+    def warn(self, message: str) -> None:
+        super().warn(message)
+        self._console.print(plain(f"Warning: {message}"), style="yellow")
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        if name not in self._tasks:
+            self._complete()
+            self._tasks[name] = self._bars.add_task(name.capitalize(), total=1)
+            if not self._console.is_terminal:
+                self.say(f"{name.capitalize()}...")
+        with super().stage(name):
+            yield
+
+    def advance(self, share: float) -> None:
+        self._bars.advance(self._tasks[self.current], share)
+
+
+def table_text(rows: Iterable[Sequence[object]]) -> str:
+    cells = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
+    )
+
+
+def field_text(field: Field) -> str:
+    """What was understood of each map and from where, and the grid."""
+    rows = [("Band", "File", "Wavelength", "Unit", "Beam, arcsec", "Detect")]
+    for item in field.maps:
+        origins, (major, minor, angle) = item.origins, item.beam
+        beam = f"{major:.4g}" if major == minor else f"{major:.4g}x{minor:.4g}@{angle:.0f}"
+        wavelength = f"{item.wavelength:.5g} um" if item.wavelength else "none"
+        file = Path(item.image.raster.label).name + (f"[{item.image.raster.hdu}]" if item.image.raster.hdu else "")
+        rows.append((
+            item.name, file, f"{wavelength} ({origins['wavelength']})", f"{item.unit.text} ({origins['unit']})",
+            f"{beam} ({origins['beam']})", "yes" if item.detect else "no",
+        ))  # fmt: skip
+    grid = field.grid
+    return f"{table_text(rows)}\nGrid: {grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec, {grid.wcs.wcs.ctype[0]}"
+
+
+def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
+    reliable = int(result.catalog["reliable"].sum())
+    stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in monitor.seconds.items())
+    report = " and report.html" if result.catalog.meta["settings"]["report"] else ""
+    return (
+        f"{reliable} reliable and {len(result.catalog) - reliable} tentative sources,"
+        f" in {sum(monitor.seconds.values()):.1f} s on {result.catalog.meta['device']} ({stages}).\n"
+        f"See catalog.ecsv{report} in {plain(folder)}"
+    )

@@ -1,0 +1,54 @@
+"""The commands that take many extractions."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, echo
+
+from gpusources.cli import options as o
+
+
+def completeness(
+    run: Annotated[Path, Argument(help="The folder of a finished run.")],
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FOLDER", help="Default: RUN/completeness.")] = None,
+    trials: Annotated[int, Option(min=1, help="Extractions.")] = 10,
+    sources: Annotated[int | None, Option(min=1, help="Injected in each. Default: by the area.")] = None,
+    band: Annotated[str | None, Option(help="The band of the fluxes and sizes. Default: the nearest to 250 microns.")] = None,
+    flux: Annotated[str | None, Option(metavar="LOW,HIGH", help="Jy. Default: round the limit, from the run's errors.")] = None,
+    size: Annotated[str | None, Option(metavar="LOW,HIGH", help="FWHM of cores without the beam, in arcsec.")] = None,
+    table: Annotated[Path | None, Option(metavar="FILE", help="Inject these sources: flux, fwhm, and optionally ra, dec, temperature, kind.")] = None,
+    seed: Annotated[int, Option(min=0, help="Of the random numbers.")] = 0,
+    device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None, overwrite: o.Overwrite = False,
+) -> None:  # fmt: skip
+    """Inject model sources into a run's maps, extract again, and find the completeness limits."""
+    from gpusources.cli.display import Display
+    from gpusources.survey.cluster import Cluster
+    from gpusources.survey.completeness import measure_completeness
+    from gpusources.survey.injection import Request
+
+    folder = output or run / "completeness"
+    request = Request(trials, sources, band, flux, size, table, seed)
+    with Display() as display:
+        summary = measure_completeness(
+            run, folder, request, Cluster(workers, scheduler, device or "auto"), display, overwrite
+        )
+    echo(f"{summary}\nSee completeness.ecsv and completeness.png in {folder}")
+
+
+def batch(
+    configs: Annotated[list[Path], Argument(help="One config file for each field.")],
+    output: o.Output = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
+    overwrite: o.Overwrite = False,
+) -> None:  # fmt: skip
+    """Extract many fields, each into a folder of its own. One that fails does not stop the others."""
+    folder = o.output_folder(output)
+    from gpusources.cli.display import Display, table_text
+    from gpusources.survey.batch import run_batch
+    from gpusources.survey.cluster import Cluster
+
+    with Display() as display:
+        table = run_batch(configs, folder, Cluster(workers, scheduler, device or "auto"), device, display, overwrite)
+    names = ("field", "status", "reliable", "seconds", "message")
+    echo(table_text([names, *table.iterrows(*names)]) + f"\nSee summary.ecsv in {folder}")
+    if failures := set(table["status"]) - {"done"}:
+        raise Exit(2 if failures == {"bad input"} else 1)

@@ -1,0 +1,43 @@
+"""What a run tells of itself: warnings, the time of each stage, and tables of diagnostics."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpusources.method.data import Observer
+
+Sink = Callable[[str, str, Callable[[], np.ndarray], float, int], None]
+
+
+class Monitor(Observer):
+    """Keeps the record quietly. The command's subclass also shows it."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.tables: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self.sink: Sink | None = None  # takes the intermediate images that are to be saved
+        self.current = ""
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
+    def say(self, message: str) -> None:
+        """News that is no warning."""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start, self.current = time.perf_counter(), name
+        yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def note(self, table: str, **row: float | str) -> None:
+        self.tables[table].append({"stage": self.current, **row})
+
+    def offer(self, kind: str, band: str, make: Callable[[], np.ndarray], scale: float = 0.0, step: int = 1) -> None:
+        if self.sink is not None:
+            self.sink(kind, band, make, scale, step)

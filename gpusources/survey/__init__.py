@@ -1,0 +1,1 @@
+"""Simulated skies, injection, completeness, tiles and batches."""

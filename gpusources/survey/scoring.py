@@ -1,0 +1,71 @@
+"""A catalog against the sources that are known to be in the maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from gpusources.outputs.catalog import filled
+
+DETECTABLE = 7.0  # true single-scale S/N in some band
+CLEAR = 10.0  # likewise, in the band of a flux
+FLUX_BANDS = ("160", "250", "350", "500")
+
+
+@dataclass(frozen=True)
+class Marks:
+    spurious: int
+    completeness: float
+    reliability: float
+    f1: float
+    flux_ratio: float
+    flux_within_20pc: float  # a clear source that is missed counts against it
+
+
+def match(truth: Table, catalog: Table, radius: np.ndarray) -> np.ndarray:
+    """For each true source, its row of the catalog within `radius` arcsec, or -1. The closest pairs go first."""
+    found = np.full(len(truth), -1)
+    if len(truth) and len(catalog):
+        true, seen = (SkyCoord(filled(table, "ra"), filled(table, "dec"), unit="deg") for table in (truth, catalog))
+        i, k, gap, _ = seen.search_around_sky(true, radius.max() * true.ra.unit / 3600)
+        closeness, taken = gap.arcsec / radius[i], set()
+        for pair in np.argsort(closeness, kind="stable")[: (closeness <= 1).sum()]:
+            if found[i[pair]] < 0 and k[pair] not in taken:
+                found[i[pair]] = k[pair]
+                taken.add(k[pair])
+    return found
+
+
+def best_snr(truth: Table) -> np.ndarray:
+    return np.max([filled(truth, name) for name in truth.colnames if name.startswith("snr_")], axis=0)
+
+
+def at_matches(catalog: Table, name: str, found: np.ndarray) -> np.ndarray:
+    """A column at each true source, with NaN where that was missed."""
+    return np.r_[filled(catalog, name), np.nan][found]
+
+
+def score(catalog: Table, truth: Table) -> Marks:
+    """Marks for the reliable sources. A match lies within a third of the true FWHM at 250 microns."""
+    catalog = catalog[np.asarray(catalog["reliable"])]
+    found = match(truth, catalog, filled(truth, "fwhm_250") / 3)
+    matched, detectable = int((found >= 0).sum()), best_snr(truth) >= DETECTABLE
+    completeness, reliability = (
+        (found[detectable] >= 0).sum() / max(detectable.sum(), 1),
+        matched / max(len(catalog), 1),
+    )
+    ratios = np.concatenate([
+        (at_matches(catalog, f"flux_{band}", found) / filled(truth, f"flux_{band}"))[filled(truth, f"snr_{band}") >= CLEAR]
+        for band in FLUX_BANDS
+    ])  # fmt: skip
+    f1 = 2 * completeness * reliability / (completeness + reliability) if matched else 0.0
+    median = float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else np.nan
+    return Marks(
+        len(catalog) - matched,
+        completeness,
+        reliability,
+        f1,
+        median,
+        (abs(ratios - 1) <= 0.2).sum() / max(len(ratios), 1),
+    )
