@@ -23,6 +23,10 @@ HISTOGRAM_SHIFT = 17
 HISTOGRAM_FIRST = (127 - 44) << 6
 HISTOGRAM_BINS = 4096
 MEDIAN_SIZE = 21
+#: Steps (down, right) of the background's interpolation.
+DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+#: The weight of a direction with one end on an edge: it counts only where no other has two ends.
+ONE_SIDED = 1e-6
 #: Terms of a fit: amplitude, x, y, the shape's a, b and c, the wing, a plane (1, dx, dy), and last the data.
 FIT_TERMS = 11
 #: The derivative by the wing is a difference over this step.

@@ -10,9 +10,7 @@ from scipy import fft
 
 from gpusources.backends.arrays import ArrayOperations, filter_factors, thinned
 from gpusources.backends.cpu import images, scales, sources
-from gpusources.backends.protocol import FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
-
-DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
 
 
 class CpuBackend(ArrayOperations):

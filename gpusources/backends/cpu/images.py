@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from gpusources.backends.protocol import MEDIAN_SIZE
+from gpusources.backends.protocol import MEDIAN_SIZE, ONE_SIDED
 from gpusources.jit import compiled
 
 Image = np.ndarray
 FAR = 1 << 28  # a row beyond any image
-ONE_SIDED = 1e-6  # weight of a direction with one end on an edge: it counts only where no other has two ends
 
 
 @compiled

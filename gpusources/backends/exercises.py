@@ -1,0 +1,85 @@
+"""One call of every backend operation on seeded data, for comparing a device with the CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpusources.backends.protocol import Backend, Cells, Shape
+
+
+def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """A noisy image, a mask with holes and a ragged corner, and an ellipse table that reaches beyond the edges."""
+    rng = np.random.default_rng(seed)
+    y, x = np.indices(shape)
+    image = (rng.standard_normal(shape) + 2 * np.sin(x / 5) * np.cos(y / 7)).astype(np.float32)
+    valid = (x + y > min(shape) / 3 + rng.integers(0, 3, shape)) & (
+        np.hypot(x - 0.6 * shape[1], y - 0.5 * shape[0]) > 4
+    )
+    size, skew = rng.uniform(2, 16, (2, sources)), rng.uniform(-0.5, 0.5, sources)
+    form = np.c_[size[0] ** -2, skew / size[0] / size[1], size[1] ** -2]
+    centres = rng.uniform(-0.1, 1.1, (sources, 2)) * shape[::-1]
+    table = np.c_[centres, rng.uniform(0.5, 3, sources), form, form / 6.25, rng.choice([-0.3, 0, 0.1, 0.45], sources)]
+    return {"image": image, "valid": valid, "table": table}
+
+
+def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callable[[], list[np.ndarray]]]:
+    """Functions, by operation, that return host arrays."""
+    image, valid, table, shape = (
+        backend.upload(data["image"]),
+        backend.upload(data["valid"]),
+        data["table"],
+        data["image"].shape,
+    )
+    padded, cells = (shape[0] // 8 * 8 + 24, shape[1] // 8 * 8 + 32), Cells(5, 2, 3)
+
+    def sigmas() -> Any:
+        return backend.local_sigma(backend.cell_power(image, valid, cells), 6, 1e-6)
+
+    def band_pass() -> Any:
+        spectra = [backend.spectrum(image, padded, mirror) for mirror in (False, True)]
+        return [backend.band_pass(spectra[0], 0.0, 2.0, 1), backend.band_pass(spectra[1], 16.0, 20.0, 4)]
+
+    def combine() -> Any:
+        cleans = [backend.clean(image, valid, 2.0, 3), backend.clean(image * -1, valid, 2.5, 1)]
+        return backend.combine(cleans, np.array([[2.0, 0.3, 1.5], [2.5, 0.1, 4.0]]))
+
+    calls: dict[str, Callable[[], Any]] = {
+        "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
+        "fill": lambda: [backend.fill(image, valid, mirror) for mirror in (False, True)],
+        "band_pass": band_pass,
+        "histograms": lambda: [backend.histograms([image, image * 1e-3], [valid, valid])],
+        "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
+        "combine": combine,
+        "sample": lambda: [backend.sample([image], table[:, 0], table[:, 1])],
+        "cell_power": lambda: [backend.cell_power(image, valid, cells)],
+        "local_sigma": sigmas,
+        "peaks": lambda: [backend.peaks(image, valid, sigmas()[0], cells, 2.5, 1.5)],
+        "paint": lambda: [backend.paint(shape, table)],
+        "background": lambda: [backend.background(image, valid, backend.paint(shape, table[:6]) > 0.3)],
+        "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table)],
+        "ring_sums": lambda: [backend.ring_sums(image, valid, table)],
+        "fit_sums": lambda: [backend.fit_sums(image, valid, image * 0.25, table)],
+        "median_deviation": lambda: [backend.median_deviation(image, valid, 6)],
+    }
+
+    def on_host(call: Callable[[], Any]) -> Callable[[], list[np.ndarray]]:
+        return lambda: [array if isinstance(array, np.ndarray) else backend.download(array) for array in call()]
+
+    return {name: on_host(call) for name, call in calls.items()}
+
+
+def disagreement(first: list[np.ndarray], second: list[np.ndarray]) -> float:
+    """The greatest difference, relative to the greatest magnitude at the same place of the last axes of a table."""
+    worst = 0.0
+    for one, other in zip(first, second, strict=True):
+        if one.shape != other.shape or not np.isfinite(one).all() or not np.isfinite(other).all():
+            return np.inf
+        if one.size:
+            size = (
+                abs(other).max(axis=0)
+                if other.dtype == float and other.ndim > 1 and len(other) > 4
+                else abs(other).max()
+            )
+            worst = max(worst, float((abs(one - other) / np.maximum(size, 1e-30)).max()))
+    return worst

@@ -1,0 +1,62 @@
+// Decomposition, cleaning and combination of single-scale images (Sects. 2.2-2.4).
+#include "common.cuh"
+
+// Crop a spectrum to the modes of a coarser grid and multiply by a separable difference of Gaussians.
+extern "C" __global__ void band_filter(const float2* modes, index_t full_height, index_t full_width, const double* rows,
+                                       const double* columns, index_t height, index_t width, float2* out) {
+    FOR_EACH_PIXEL(i, j, height, width) {
+        const float2 mode = modes[(i < (height + 1) / 2 ? i : full_height - height + i) * full_width + j];
+        const float gain = float(rows[i] * columns[j] - rows[height + i] * columns[width + j]);
+        out[i * width + j] = make_float2(mode.x * gain, mode.y * gain);
+    }
+}
+
+// The one pass behind every clipping iteration, skewness and kurtosis: a histogram by sign and leading bits.
+// Blocks meet only in integer atomics, whose order does not matter.
+extern "C" __global__ void histogram(const float* image, const bool* valid, index_t count, unsigned* counts) {
+    __shared__ unsigned own[2 * HISTOGRAM_BINS];
+    for (int slot = threadIdx.x; slot < 2 * HISTOGRAM_BINS; slot += blockDim.x) own[slot] = 0;
+    __syncthreads();
+    FOR_EACH_ITEM(n, count) {
+        if (!valid[n]) continue;
+        const unsigned bits = __float_as_uint(image[n]);
+        const int slot = clamp(int((bits & 0x7fffffffu) >> HISTOGRAM_SHIFT) - HISTOGRAM_FIRST, 0, HISTOGRAM_BINS - 1);
+        atomicAdd(&own[(bits >> 31) * HISTOGRAM_BINS + slot], 1u);
+    }
+    __syncthreads();
+    for (int slot = threadIdx.x; slot < 2 * HISTOGRAM_BINS; slot += blockDim.x)
+        if (own[slot]) atomicAdd(&counts[slot], own[slot]);
+}
+
+extern "C" __global__ void above_threshold(const float* image, const bool* valid, index_t count, float threshold,
+                                           bool* out) {
+    FOR_EACH_ITEM(n, count) out[n] = valid[n] && image[n] >= threshold;
+}
+
+// Integer atomics again. Few pixels are above the threshold, so they seldom collide.
+extern "C" __global__ void cluster_areas(const int* labels, index_t count, unsigned* areas) {
+    FOR_EACH_ITEM(n, count) if (labels[n]) atomicAdd(&areas[labels[n]], 1u);
+}
+
+extern "C" __global__ void keep_clusters(const float* image, const int* labels, const unsigned* areas, index_t count,
+                                         index_t smallest, float* out) {
+    FOR_EACH_ITEM(n, count) out[n] = labels[n] && areas[labels[n]] >= smallest ? image[n] : 0.0f;
+}
+
+// Add one band to both combined images (Eqs. 6 and 8). Bands follow one another on the stream, and a pixel has one thread.
+extern "C" __global__ void combine(const float* clean, index_t count, float threshold, float gain, float weight,
+                                   float* sums, bool* seen) {
+    FOR_EACH_ITEM(n, count) {
+        const float value = clean[n];
+        if (!(value > 0)) continue;
+        sums[n] += gain * fmaxf(value - threshold, 0.0f);
+        sums[count + n] += weight * value;
+        seen[n] = true;
+    }
+}
+
+// `positions` has all the x, then all the y.
+extern "C" __global__ void sample(const float* image, index_t height, index_t width, const double* positions,
+                                  index_t count, double* out) {
+    FOR_EACH_ITEM(n, count) out[n] = bilinear(image, height, width, positions[n], positions[count + n]);
+}
