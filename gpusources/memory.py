@@ -12,13 +12,14 @@ from gpusources.inputs.field import Field
 
 #: Bytes per pixel: for each band, and once. The method's arrays live on the device, which for the CPU is the host.
 DEVICE_BYTES = {"default": (6, 44), "paper": (26, 44)}
+PLAN_BYTES = 44  # on a GPU, for the work areas of cached FFT plans
 HOST_BYTES = (9, 16)
 OWN_DETECTION_BYTES = 9  # a band with its own detection image or mask
 HOST_BASE = 450e6
 DEVICE_BASE = 100e6
 
 
-def estimate(field: Field, shape: tuple[int, int] | None = None) -> tuple[float, float]:
+def estimate(field: Field, shape: tuple[int, int] | None = None, gpu: bool = True) -> tuple[float, float]:
     """Bytes on the host and on the device, for the field or for a tile of `shape`."""
     pixels, bands = math.prod(shape or field.grid.shape), len(field.maps)
     extra = OWN_DETECTION_BYTES * sum(
@@ -26,7 +27,7 @@ def estimate(field: Field, shape: tuple[int, int] | None = None) -> tuple[float,
     )
     each, once = DEVICE_BYTES[field.settings.preset]
     return HOST_BASE + pixels * (HOST_BYTES[0] * bands + HOST_BYTES[1]), DEVICE_BASE + pixels * (
-        each * bands + once + extra
+        each * bands + once + extra + PLAN_BYTES * gpu
     )
 
 
@@ -45,9 +46,10 @@ def host_available() -> float:
     return min(limits)
 
 
-def require(field: Field, backend: Backend, shape: tuple[int, int] | None = None) -> None:
-    host, device = estimate(field, shape)
+def require(field: Field, backend: Backend, shape: tuple[int, int] | None = None, copies: int = 1) -> None:
+    """Refuse a field, or `copies` tiles of `shape` at once, that would not fit."""
     free = backend.free_memory()
+    host, device = (copies * need for need in estimate(field, shape, free is not None))
     budgets = (
         [(host + device, host_available(), "memory")]
         if free is None

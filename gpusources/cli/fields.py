@@ -79,7 +79,7 @@ def inspect(
     host, device = (size / 1e9 for size in memory.estimate(field))
     echo(table_text(rows))
     echo(
-        f"Expected memory: {host + device:.1f} GB on a CPU; with a GPU, {device:.1f} GB on it and {host:.1f} GB on the host."
+        f"Expected memory: {sum(memory.estimate(field, gpu=False)) / 1e9:.1f} GB on a CPU; with a GPU, {device:.1f} GB on it and {host:.1f} GB on the host."
     )
     if write:
         if write.exists() and (not overwrite or write.suffix != ".toml"):

@@ -94,7 +94,7 @@ def _open_file(path: Path, hdu: int | str | None, plane: int | None) -> Raster:
         if hdu is None:
             hdu = int(match[2]) if match[2].isdecimal() else match[2]
     with _opened(path) as hdus:
-        raster = _from_hdus(hdus, str(path), path, hdu, plane)
+        raster = _from_hdus(hdus, str(path), path.absolute(), hdu, plane)
         chosen = hdus[raster.hdu]
         plain = hdus.fileinfo(0)["file"].compression is None and not isinstance(chosen, fits.CompImageHDU)
         if plain and hdus.fileinfo(raster.hdu)["datLoc"] + chosen.size > path.stat().st_size:

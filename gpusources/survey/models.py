@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from gpusources.constants import FWHM_PER_SIGMA
 
 CRITICAL_RADIUS = 6.451  # of a Bonnor-Ebert sphere, in units of its scale length
+CORE_FWHM = 0.825  # of its column density, in outer radii
 EMISSIVITY_INDEX = 2.0
 _HC_OVER_K = 14387.77  # micron K
 
@@ -20,8 +21,14 @@ def greybody(wavelength: float, temperature: float | np.ndarray, reference: floa
     return (reference / wavelength) ** (3 + EMISSIVITY_INDEX) * planck
 
 
+def column_density(brightness: float, wavelength: float, temperature: float) -> float:
+    """H2 molecules per cm2 that give a brightness in MJy/sr, with 0.1 cm2/g at 300 microns and 2.8 H masses each."""
+    planck = 3.97289e13 / wavelength**3 / np.expm1(_HC_OVER_K / (wavelength * temperature))  # MJy/sr
+    return brightness / (planck * 0.1 * (300 / wavelength) ** EMISSIVITY_INDEX * 2.8 * 1.6735e-24)
+
+
 @cache
-def _column_density(kind: str) -> tuple[np.ndarray, np.ndarray]:
+def _projected(kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Projected profile of a unit sphere: a critical Bonnor-Ebert core, or an r^-2 envelope."""
     radius = np.linspace(0, 1, 257)
     if kind == "core":
@@ -60,7 +67,7 @@ class Model:
         along = offset * np.cos(self.angle) + offset[:, None] * np.sin(self.angle)
         across = offset[:, None] * np.cos(self.angle) - offset * np.sin(self.angle)
         distance = np.sqrt(along**2 * self.axis_ratio + across**2 / self.axis_ratio) / self.radius
-        profile = np.interp(distance, *_column_density(self.kind))
+        profile = np.interp(distance, *_projected(self.kind))
         transform = fft.rfft2(profile / profile.sum())
         if self.kind == "protostar":  # the warm centre outshines the envelope at short wavelengths
             point = 1 / (1 + (wavelength / 180) ** 2)

@@ -1,0 +1,134 @@
+"""Tasks on a Dask cluster, or one after another in this process when no cluster is asked for."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from gpusources import backends
+from gpusources._version import __version__
+from gpusources.errors import InputError
+
+K = TypeVar("K")
+CONNECT_SECONDS = 10
+
+
+def _gpu_count() -> int:
+    if not backends.gpu_is_present():
+        return 0
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount()
+    except Exception:  # whatever is wrong, the workers' own choice of device will say it
+        return 0
+
+
+def task_threads(requested: int | None) -> int | None:
+    """The CPU threads for one task: on a worker, its share of the machine."""
+    return requested or int(os.environ.get("GPUSOURCES_THREADS", 0)) or None
+
+
+class Cluster:
+    """Starts at the first task, so that a run with nothing left to do starts nothing."""
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None, device: str = "auto") -> None:
+        if workers is not None and scheduler is not None:
+            raise InputError("--workers starts a cluster, and --scheduler uses one that runs. Give only one of them.")
+        if workers is not None and workers < 1:
+            raise InputError(f"--workers is {workers}. Give 1 or more.")
+        backends.device_index(device)
+        self.workers, self.scheduler, self.device = workers, scheduler, device
+        self._stack = ExitStack()
+        self._client: Any = None
+
+    @property
+    def local(self) -> bool:
+        """Whether the tasks run in this process."""
+        return self.workers is None and self.scheduler is None
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stack.close()
+
+    def run(self, tasks: Mapping[K, Callable[[], Any]], keep_going: bool = False) -> Iterator[tuple[K, Any]]:
+        """Each task's name and result, as they finish. With `keep_going`, a task's exception is its result."""
+        for name, outcome in self._in_turn(tasks) if self.local or not tasks else self._on_workers(tasks):
+            if isinstance(outcome, Exception) and not keep_going:
+                raise outcome
+            yield name, outcome
+
+    @staticmethod
+    def _in_turn(tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
+        for name, task in tasks.items():
+            try:
+                outcome = task()
+            except Exception as error:
+                outcome = error
+            yield name, outcome
+
+    def _on_workers(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
+        """Few tasks wait at a time, so that finished results never pile up on the workers."""
+        client = self._connect()
+        from distributed import as_completed
+
+        waiting, names, running = list(tasks)[::-1], {}, as_completed(loop=client.loop)
+
+        def top_up() -> None:
+            while waiting and len(names) < 2 * max(sum(client.nthreads().values()), 1):
+                future = client.submit(_call, tasks[waiting[-1]], __version__, pure=False)
+                names[future] = waiting.pop()
+                running.add(future)
+
+        top_up()
+        for future in running:
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            name = names.pop(future)
+            future.release()
+            top_up()
+            yield name, outcome
+
+    def _connect(self) -> Any:
+        if self._client is not None:
+            return self._client
+        try:
+            import distributed
+        except ImportError:
+            raise InputError("--workers and --scheduler need Dask. Install gpusources with the extra `dask`.") from None
+        address = self.scheduler or self._stack.enter_context(self._local_cluster(distributed))
+        try:
+            self._client = self._stack.enter_context(
+                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"The scheduler {self.scheduler} cannot be reached ({error}). Check that it runs there."
+            ) from None
+        return self._client
+
+    def _local_cluster(self, distributed: Any) -> Any:
+        """On loopback only, with no web pages. Each worker runs one task at a time, on its own GPU if there are any."""
+        gpus = _gpu_count() if self.device in ("auto", "cuda") else 0
+        count = min(self.workers or 1, gpus) if gpus else self.workers or 1
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
+        shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        specs = {}
+        for number in range(count):
+            environment = {"GPUSOURCES_THREADS": str(max(backends.available_threads() // count, 1))}
+            environment |= {"CUDA_VISIBLE_DEVICES": visible[number]} if gpus else {}
+            options = shared | {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.CRITICAL}
+            specs[number] = {"cls": distributed.Nanny, "options": options}
+        scheduler = {"cls": distributed.Scheduler, "options": shared | {"port": 0}}
+        return distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL)
+
+
+def _call(task: Callable[[], Any], version: str) -> Any:
+    if version != __version__:
+        raise InputError(f"A worker has gpusources {__version__}, and this command {version}. Install the same on all.")
+    return task()

@@ -1,0 +1,173 @@
+"""`gpusources completeness`: trials of injection, and the completeness and flux bias that they show."""
+
+import math
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.stats import binom_conf_interval
+from astropy.table import Table, vstack
+from scipy.optimize import isotonic_regression
+
+from gpusources import extraction
+from gpusources.config import read_config
+from gpusources.errors import InputError
+from gpusources.inputs.field import Field
+from gpusources.inputs.maps import Map
+from gpusources.monitor import Monitor
+from gpusources.outputs.catalog import filled, write_table
+from gpusources.result import Result, load
+from gpusources.settings import with_options
+from gpusources.storage import Folder, digest
+from gpusources.survey.cluster import Cluster
+from gpusources.survey.completeness_plot import draw
+from gpusources.survey.injection import Request, make_plan, run_trial
+
+LEVELS = (0.5, 0.9)
+GROUPS = 3  # of size and of background, for which the limits are given apart
+UNITS = {"flux": "Jy", "fwhm": "arcsec", "observed_fwhm": "arcsec", "background": "MJy/sr", "temperature": "K"}
+UNITS |= {"measured_flux": "Jy", "measured_err": "Jy", "ra": "deg", "dec": "deg", "x": "pix", "y": "pix"}
+FILES = ["completeness.ecsv", "limits.ecsv", "injected.ecsv", "completeness.png"]
+
+
+def measure_completeness(
+    run: Path, path: Path, request: Request, cluster: Cluster, monitor: Monitor, overwrite: bool
+) -> str:
+    """Write the tables and the plot, and return the limits in words. Trials that are done are not repeated."""
+    result = load(run)
+    catalog, base = Table(result.catalog), read_config(run / "run.toml")
+    if base.get("positions") or base.get("tile"):
+        raise InputError(
+            f"{run}: was made with --positions or --tile. Give a plain run, or one on a cut-out (--center, --size)."
+        )
+    field = Field.open(with_options(base | {"threads": None}, {"device": cluster.device}), lambda message: None)
+    plan = make_plan(field, catalog, request)
+    with monitor.stage("reading"):
+        keys = [_unchanged(field, item, result, run) for item in field.maps]
+    models = {key: value.tolist() for key, value in (plan.given or {}).items()}
+    key = digest(extraction.run_key(field, keys), asdict(plan) | {"given": models})
+    existing = Table({name: filled(catalog, name) for name in ("ra", "dec")})
+    with Folder(path, overwrite, "completeness") as folder:
+        folder.begin(key, FILES, [*field.files(), *filter(None, [request.table])])  # more trials add to the same run
+        with cluster, monitor.stage("trials"):
+            done = {
+                trial: saved[0]
+                for trial in range(request.trials)
+                if (saved := folder.checkpoints.load(f"trial-{trial}", key))
+            }
+            if done:
+                monitor.say(f"Resumed: {len(done)} trial(s) were already done.")
+                monitor.advance(len(done) / request.trials)
+            tasks = {t: partial(run_trial, field, plan, existing, t) for t in range(request.trials) if t not in done}
+            for trial, outcome in cluster.run(tasks):
+                done[trial] = outcome
+                folder.checkpoints.save(f"trial-{trial}", key, done[trial])
+                monitor.advance(1 / request.trials)
+        injected = vstack([Table(done[trial]) for trial in sorted(done)])
+        band = field.maps[plan.band].name
+        limits = limit_table(injected)
+        curves = vstack([binned(injected, name) for name in ("flux", "fwhm", "background")])
+        for name, unit in UNITS.items():
+            injected[name].unit = unit
+        for name, table in zip(FILES, (curves, limits, injected), strict=False):
+            table.meta.update(format=1, band=band, trials=request.trials, seed=request.seed)
+            table.meta.update({f"limit_{level}": float(limits[f"limit_{level}"][0]) for level in (50, 90)})
+            with folder.file(name) as file:
+                write_table(table, file, "ecsv")
+        with folder.file(FILES[-1]) as file:
+            draw(curves, [(label, binned(injected[rows], "flux")) for label, rows in subsets(injected)[1:]], file)
+        folder.finish()
+    words = (
+        f"{level}% complete at {value:.3g} Jy"
+        if math.isfinite(value := limits[f"limit_{level}"][0])
+        else f"{level}% is not crossed within the injected fluxes"
+        for level in (50, 90)
+    )
+    return f"{injected['recovered'].sum()} of {len(injected)} injected sources were recovered. In band {band}: {'; '.join(words)}."
+
+
+def _unchanged(field: Field, item: Map, result: Result, run: Path) -> str:
+    """The band's key, if its map is still the one that the run saw."""
+    band, names = field.prepare(item), [f"{kind}-{item.name}" for kind in ("background", "subtracted")]
+    if all(name in result.images for name in names):
+        then = result.images[names[0]].data + result.images[names[1]].data
+        tolerance = 1e-5 * np.nanmax(abs(band.observed))
+        if then.shape == band.observed.shape and np.allclose(then, band.observed, 0, tolerance, equal_nan=True):
+            return extraction.band_key(band)
+    raise InputError(f"{item.image.raster.label}: is not the map of the run in {run}. Extract again first.")
+
+
+def binned(injected: Table, name: str) -> Table:
+    """Completeness with its 68% binomial (Wilson) interval, and the flux bias, in bins of equal count."""
+    injected = injected[np.isfinite(injected[name])]
+    values = np.asarray(injected[name], float)
+    edges = (
+        np.unique(np.quantile(values, np.linspace(0, 1, min(max(len(values) // 20, 2), 14) + 1), method="nearest"))
+        if len(values)
+        else values
+    )
+    distinct = np.unique(values)
+    slots = np.searchsorted(distinct, values) if len(distinct) <= 14 else np.digitize(values, edges[1:-1])
+    rows = []
+    for slot in np.unique(slots):
+        part = injected[slots == slot]
+        found = part[part["recovered"] & np.isfinite(part["measured_flux"])]
+        ratio = np.percentile(found["measured_flux"] / found["flux"], (50, 16, 84)) if len(found) else [np.nan] * 3
+        count, recovered = len(part), int(part["recovered"].sum())
+        span = part[name].min(), part[name].max(), np.median(part[name].data)
+        rows.append(
+            (
+                name,
+                UNITS[name],
+                *span,
+                count,
+                recovered,
+                recovered / count,
+                *binom_conf_interval(recovered, count),
+                *ratio,
+            )
+        )
+    names = ["against", "unit", "low", "high", "centre", "injected", "recovered", "completeness", "completeness_low"]
+    return Table(rows=rows, names=[*names, "completeness_high", "flux_ratio", "flux_ratio_low", "flux_ratio_high"])
+
+
+def limit(curve: Table, level: float, column: str = "completeness") -> float:
+    """The flux at which the curve, made monotonic, crosses a level. NaN if it does not."""
+    share = isotonic_regression(curve[column].data, weights=curve["injected"].data).x
+    above = int(np.searchsorted(share, level))
+    if not 0 < above < len(share):
+        return math.nan
+    return float(np.exp(np.interp(level, share[above - 1 : above + 1], np.log(curve["centre"][above - 1 : above + 1]))))
+
+
+def subsets(injected: Table) -> list[tuple[str, Any]]:
+    """All sources, then those of each kind, and each third by size and by background."""
+    core = np.asarray(injected["kind"] == "core")
+    chosen = [("all", np.ones(len(injected), bool)), ("protostars", ~core)]
+    for name, among, title in (
+        ("fwhm", core, "cores of"),
+        ("background", np.isfinite(injected["background"].data), "background"),
+    ):
+        values = injected[name].data
+        edges = np.unique(np.quantile(values[among], np.linspace(0, 1, GROUPS + 1))) if among.any() else []
+        slots = np.digitize(values, edges[1:-1])
+        chosen += [
+            (f"{title} {edges[k]:.3g} to {edges[k + 1]:.3g} {UNITS[name]}", among & (slots == k))
+            for k in range(len(edges) - 1)
+        ]
+    return [(label, rows) for label, rows in chosen if rows.any()]
+
+
+def limit_table(injected: Table) -> Table:
+    """The limits of each subset, with the range that the binomial intervals allow."""
+    rows = []
+    for label, chosen in subsets(injected):
+        curve = binned(injected[chosen], "flux")
+        columns = ("completeness", "completeness_high", "completeness_low")
+        rows.append(
+            (label, int(chosen.sum()), *(limit(curve, level, column) for level in LEVELS for column in columns))
+        )
+    names = [f"limit_{round(100 * level)}{end}" for level in LEVELS for end in ("", "_low", "_high")]
+    return Table(rows=rows, names=["sources", "injected", *names], units=dict.fromkeys(names, "Jy"))

@@ -1,0 +1,51 @@
+"""The picture of a completeness run."""
+
+import math
+from pathlib import Path
+
+from astropy.table import Table
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+
+def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
+    """Completeness above and flux bias below, against flux, size and background. The last two mix all fluxes."""
+    band = curves.meta["band"]
+    labels = {
+        "flux": f"Injected flux in band {band} (Jy)",
+        "fwhm": "FWHM without the beam (arcsec)",
+        "background": "Local background (MJy/sr)",
+    }
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    axes = figure.subplots(2, 3, sharex="col", sharey="row")
+    for (upper, lower), (name, label) in zip(axes.T, labels.items(), strict=True):
+        part = curves[curves["against"] == name]
+        for plot, key in ((upper, "completeness"), (lower, "flux_ratio")):
+            spread = [abs(part[key] - part[f"{key}_low"]), abs(part[f"{key}_high"] - part[key])]
+            plot.errorbar(part["centre"], part[key], spread, fmt="o-", color="black", markersize=4, label="all")
+            plot.grid(alpha=0.3)
+        lower.axhline(1, color="grey")
+        lower.set_xlabel(label)
+        if len(part) and part["centre"].min() > 0:
+            lower.set_xscale("log")
+            lower.xaxis.set(
+                major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+            )
+    first = axes[0, 0]
+    for label, part in by_subset:
+        first.plot(
+            part["centre"], part["completeness"], ":" if "background" in label else "--", linewidth=1.2, label=label
+        )
+    for level in (50, 90):
+        if math.isfinite(flux := curves.meta[f"limit_{level}"]):
+            first.annotate(
+                f"{level}%: {flux:.2g} Jy",
+                (flux, level / 100),
+                (-75, 8),
+                textcoords="offset points",
+                arrowprops={"arrowstyle": "-"},
+            )
+    first.set(ylabel="Completeness", ylim=(-0.03, 1.05))
+    axes[1, 0].set(ylabel="Measured over injected flux (median, 16-84%)", ylim=(0, 2.5))
+    figure.legend(*first.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(path, format="png", dpi=90)

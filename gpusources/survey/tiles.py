@@ -1,0 +1,251 @@
+"""`extract --tile`: a field in overlapping tiles, merged into one catalog and full-size images.
+
+Each tile is visited three times: for the cell sums that give the wide sigmas, for its sources, and, once those are
+merged, for its images. Every visit leaves a checkpoint. Workers only read: all writing is done here.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpusources import backends, extraction, memory, pipeline
+from gpusources.backends.arrays import thinned
+from gpusources.backends.protocol import QUIET_REACH, Backend, Cells
+from gpusources.errors import InputError
+from gpusources.inputs.field import Field, Prepared, check_content, content
+from gpusources.method import ellipses
+from gpusources.method.data import Sources
+from gpusources.method.products import PROFILE_RADII, BandProducts
+from gpusources.monitor import Monitor
+from gpusources.outputs.catalog import ranking
+from gpusources.outputs.images import ImageMaker, create_blank, write_window
+from gpusources.result import BAND_IMAGES, ImageSource, Result, write_result
+from gpusources.stages import Stages
+from gpusources.storage import Folder, digest
+from gpusources.survey import tiling
+from gpusources.survey.cluster import Cluster, task_threads
+from gpusources.survey.tiling import Tile
+
+Outcome = tuple[dict[str, np.ndarray], Any]  # as in a checkpoint
+TILED_SAVES = ("observed", "shapes", "errors")
+
+
+def extract_tiles(field: Field, monitor: Monitor, folder: Folder) -> Result | None:
+    settings = field.settings
+    if lacking := [kind for kind in settings.save if kind not in TILED_SAVES]:
+        raise InputError(
+            f"--save {lacking[0]} does not work with --tile. Take a cut-out with --center and --size for it."
+        )
+    margin = tiling.halo(field)
+    tiles = tiling.lay_tiles(field.grid.shape, settings.tile or 0, margin)
+    monitor.say(f"Tiles: {len(tiles)}, with halos of {margin} pixels")
+    with Cluster(settings.workers, settings.scheduler, settings.device) as cluster:
+        if not settings.scheduler:
+            memory.require(
+                field, backends.select("cpu"), max((tile.shape for tile in tiles), key=np.prod), settings.workers or 1
+            )
+        with monitor.stage("reading"):
+            stamps = [(str(path.resolve()), _file_digest(path)) for path in field.files()]
+        key = extraction.run_key(field, [digest(stamps)])
+        if folder.begin(key, extraction.own_files(field), field.files()):
+            return None
+        resolved = {
+            k: v for k, v in field.resolved().items() if k not in ("device", "threads", "save", "formats", "report")
+        }
+        visit = partial(_visit, tiles, cluster, monitor, folder, digest(stamps, resolved))
+        powers = _merge_powers(field, visit("statistics", lambda tile: partial(_statistics, field, tile, margin)))
+
+        def search(tile: Tile) -> Callable[[], Outcome]:
+            near = {
+                k: p[:, *tiling.cell_window(tile, tiling.rung_of(k, field), QUIET_REACH)] for k, p in powers.items()
+            }
+            return partial(_search, field, tile, near)
+
+        found = dict(sorted(visit("sources", search), key=lambda item: item[0].name))
+        sources, rows, device = _merge_sources(field, found, monitor)
+        order = ranking(sources, np.array([item.detect for item in field.maps]))
+        sources, ids = sources[order], extraction.source_ids(field, rows[order])
+        with monitor.stage("products"):
+            profiles, images = _paint_images(field, tiles, sources, cluster, monitor, folder)
+    result = extraction.assemble(field, sources, ids, profiles, images, device, monitor)
+    with monitor.stage("writing"):
+        write_result(result, folder)
+    return result
+
+
+def _file_digest(path: Path) -> str:
+    with open(path / "catalog.ecsv" if path.is_dir() else path, "rb") as file:
+        return hashlib.file_digest(file, "sha1").hexdigest()
+
+
+def _visit(
+    tiles: list[Tile], cluster: Cluster, monitor: Monitor, folder: Folder, key: str, stage: str,
+    task: Callable[[Tile], Callable[[], Outcome]],
+) -> Iterator[tuple[Tile, Outcome]]:  # fmt: skip
+    """Each tile's outcome, from its checkpoint or from a new task."""
+    with monitor.stage(stage):
+        todo = {}
+        for number, tile in enumerate(tiles):
+            if (saved := folder.checkpoints.load(f"{stage}-{tile.name}", key)) is None:
+                todo[number] = task(tile)
+            else:
+                monitor.advance(1 / len(tiles))
+                yield tile, saved
+        if len(todo) < len(tiles):
+            monitor.say(f"Resumed: the {stage} of {len(tiles) - len(todo)} tile(s) were already done.")
+        for number, outcome in cluster.run(todo):
+            folder.checkpoints.save(f"{stage}-{tiles[number].name}", key, *outcome)
+            monitor.advance(1 / len(tiles))
+            yield tiles[number], outcome
+
+
+def _open(field: Field, tile: Tile, monitor: Monitor) -> tuple[Backend, list[Prepared]]:
+    """On a worker: its device, and the tile's window of each band."""
+    field = replace(field, settings=replace(field.settings, threads=task_threads(field.settings.threads)))
+    return extraction.open_device(field, monitor, tile.shape), [field.prepare(item, tile.window) for item in field.maps]
+
+
+def _statistics(field: Field, tile: Tile, margin: int) -> Outcome:
+    backend, bands = _open(field, tile, Monitor())
+    contents = [[content(image) for image in tiling.core_of(band, tile)] for band in bands]
+    if field.settings.preset == "paper":
+        return {}, contents
+    return tiling.core_power(backend, [pipeline.upload(backend, band) for band in bands], tile, margin), contents
+
+
+def _merge_powers(field: Field, outcomes: Iterator[tuple[Tile, Outcome]]) -> dict[str, np.ndarray]:
+    """The cell sums of the whole field. Also checks that each band has something in it."""
+    powers: dict[str, np.ndarray] = {}
+    contents = []
+    for tile, (parts, seen) in outcomes:
+        contents.append(seen)
+        for key, part in parts.items():
+            rung = tiling.rung_of(key, field)
+            if key not in powers:
+                powers[key] = np.zeros((2, *Cells(rung.cell).cover(thinned(field.grid.shape, rung.step))))
+            powers[key][:, *tiling.cell_window(tile, rung)] += part
+    for band, item in enumerate(field.maps):
+        for plane, (counts, lows, highs) in enumerate(np.array([seen[band] for seen in contents]).transpose(1, 2, 0)):
+            if item.detect or not plane:
+                check_content(item, int(counts.sum()), lows.min(), highs.max(), detection=bool(plane))
+    return powers
+
+
+def _search(field: Field, tile: Tile, powers: dict[str, np.ndarray]) -> Outcome:
+    monitor, (top, left) = Monitor(), tile.origin
+    backend, bands = _open(field, tile, monitor)
+    given, rows = None, np.empty(0, int)
+    if field.positions is not None:
+        x, y = _on_grid(field, *field.positions[:, :2].T)
+        rows = np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0)
+        given = field.positions[rows, 0] - left, field.positions[rows, 1] - top
+    _, sources, offsets = extraction.find_sources(
+        backend, bands, field.settings.preset, Stages(monitor), given=given,
+        noise=lambda job: tiling.TileNoise(backend, job.channels, tile, powers),
+    )  # fmt: skip
+    sources.x, sources.y = sources.x + left, sources.y + top
+    notes = {
+        "device": backend.name,
+        "warnings": monitor.warnings,
+        "tables": monitor.tables,
+        "offsets": offsets.tolist(),
+    }
+    return sources.arrays() | {"rows": rows}, notes
+
+
+def _on_grid(field: Field, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.clip(x, 0, field.grid.shape[1] - 1), np.clip(y, 0, field.grid.shape[0] - 1)
+
+
+def _merge_sources(field: Field, found: dict[Tile, Outcome], monitor: Monitor) -> tuple[Sources, np.ndarray, str]:
+    """All sources, their rows in the given positions, and the device."""
+    parts = [
+        Sources(**{name: array for name, array in arrays.items() if name != "rows"}) for arrays, _ in found.values()
+    ]
+    sources, owner = Sources.join(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    depth = np.concatenate(
+        [tile.depth(*_on_grid(field, part.x, part.y)) for tile, part in zip(found, parts, strict=True)]
+    )
+    if field.positions is None:
+        rows = np.arange(len(sources))
+        kept = choose_copies(
+            sources.x, sources.y, owner, depth, min(item.fwhm for item in field.maps) / field.grid.pixel
+        )
+    else:
+        rows = np.concatenate([arrays["rows"] for arrays, _ in found.values()])
+        deepest_first = np.argsort(-depth, kind="stable")
+        kept = deepest_first[np.unique(rows[deepest_first], return_index=True)[1]]
+        sources.x, sources.y = field.positions[rows, :2].T
+    notes = [outcome[1] for outcome in found.values()]
+    for message in dict.fromkeys(message for note in notes for message in note["warnings"]):
+        monitor.warn(message)
+    busiest = notes[int(np.argmax([len(part) for part in parts]))]
+    monitor.tables.update(busiest["tables"])
+    extraction.warn_of_offsets(field, np.array(busiest["offsets"]), monitor)
+    return sources[kept], rows[kept], busiest["device"]
+
+
+def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.ndarray, beam: float) -> np.ndarray:
+    """The rows to keep, of sources that several tiles may have seen at slightly different places.
+
+    A source belongs to the tile in whose core it lies. Within a beam of a seam, copies are matched and the deepest is
+    kept: by cores alone, both or neither might claim it.
+    """
+    near = np.flatnonzero(depth > -beam)
+    i, k = (near[part] for part in ellipses.neighbours(x[near], y[near], np.full(len(near), 0.7 * beam)))
+    i, k = i[owner[i] != owner[k]], k[owner[i] != owner[k]]
+    kept = depth >= 0
+    kept[i] = True
+    kept[i[(depth[i] < depth[k]) | ((depth[i] == depth[k]) & (i > k))]] = False
+    return np.flatnonzero(kept)
+
+
+def _products(
+    field: Field, tile: Tile, sources: Sources, kinds: list[str]
+) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    backend, bands = _open(field, tile, Monitor())
+    sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
+    images, profiles = {}, []
+    for number, band in enumerate(bands):
+        products = BandProducts(
+            backend, pipeline.upload(backend, band).observed, sources, number, field.settings.preset == "default"
+        )
+        made = {kind: getattr(products, kind)() for kind in kinds if kind not in ("observed", "subtracted")}
+        made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
+        images |= {f"{kind}-{band.name}": made[kind][tile.own()].copy() for kind in kinds}
+        profiles.append(products.profiles())
+    return images, profiles
+
+
+def _paint_images(
+    field: Field, tiles: list[Tile], sources: Sources, cluster: Cluster, monitor: Monitor, folder: Folder
+) -> tuple[list[np.ndarray], dict[str, ImageSource]]:
+    """Write the full-size images a core at a time, and gather the profiles."""
+    maker, kinds = ImageMaker(field), [*BAND_IMAGES, *field.settings.save]
+    x, y = _on_grid(field, sources.x, sources.y)
+    near = [np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0) for tile in tiles]
+    tasks = {n: partial(_products, field, tile, sources[near[n]], kinds) for n, tile in enumerate(tiles)}
+    profiles = np.full((len(field.maps), len(sources), 4, len(PROFILE_RADII)), np.nan)
+    folder.withdraw("catalog.ecsv", "catalog.fits")
+    with ExitStack() as stack:
+        paths = {}
+        for item in field.maps:
+            for kind in kinds:
+                path = paths[f"{kind}-{item.name}"] = stack.enter_context(folder.file(f"{kind}-{item.name}.fits"))
+                create_blank(
+                    path, maker.header(kind, item.name), field.grid.shape, "u1" if kind == "footprints" else "f4"
+                )
+        for number, (images, made) in cluster.run(tasks):
+            tile, rows = tiles[number], near[number]
+            for name, image in images.items():
+                write_window(paths[name], tile.core, image)
+            own = tile.depth(x[rows], y[rows]) >= 0
+            profiles[:, rows[own]] = np.array(made)[:, own]
+            monitor.advance(1 / len(tiles))
+    return list(profiles), {name: folder.path / f"{name}.fits" for name in paths}

@@ -1,0 +1,139 @@
+"""The layout of tiles, and the local sigmas that they share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.backends.arrays import thinned
+from gpusources.backends.protocol import QUIET_REACH, Backend, Cells, Shape
+from gpusources.inputs.field import Field, Prepared
+from gpusources.inputs.files import Window
+from gpusources.method.data import SIGMA_FLOOR, Channel, Plane
+from gpusources.method.decomposition import MAX_STEP
+from gpusources.method.default.noise import Noise, Sigmas, sigmas_from_power
+from gpusources.method.default.scales import Rung, SingleScale, ladder, single_scales
+from gpusources.method.paper.detection import SCALES_PER_SIZE
+
+#: The halo, in largest scales: it holds the surroundings by which a peak is judged, and its neighbours' neighbours.
+HALO_SCALES = {"default": 6.0, "paper": 2 * SCALES_PER_SIZE}
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """It owns the pixels of `core`, and works on `window`, whose corner lies on every coarse grid of the field."""
+
+    name: str
+    core: Window
+    window: Window
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        return self.window[0].start, self.window[1].start
+
+    @property
+    def shape(self) -> Shape:
+        return self.window[0].stop - self.window[0].start, self.window[1].stop - self.window[1].start
+
+    def own(self, step: int = 1) -> Window:
+        """The core within the window, on a grid thinned by `step`."""
+        rows, columns = (
+            slice(-((start - part.start) // step), -((start - part.stop) // step))
+            for part, start in zip(self.core, self.origin, strict=True)
+        )
+        return rows, columns
+
+    def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """How far inside the core positions of the field lie. Negative outside."""
+        rows, columns = self.core
+        return np.min(
+            [x - columns.start + 0.5, columns.stop - 0.5 - x, y - rows.start + 0.5, rows.stop - 0.5 - y], axis=0
+        )
+
+
+def halo(field: Field) -> int:
+    return math.ceil(HALO_SCALES[field.settings.preset] * max(field.max_size(item) for item in field.maps))
+
+
+def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
+    """Equal cores of at most `side` pixels."""
+    spans = []
+    for length in shape:
+        count = -(-length // side)
+        cores = [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+        spans.append(
+            [(c, slice(max(c.start - margin, 0) // MAX_STEP * MAX_STEP, min(c.stop + margin, length))) for c in cores]
+        )
+    return [
+        Tile(f"{i}-{j}", (rows[0], columns[0]), (rows[1], columns[1]))
+        for i, rows in enumerate(spans[0])
+        for j, columns in enumerate(spans[1])
+    ]
+
+
+def shared_rungs(beam: float, max_size: float, margin: int) -> list[Rung]:
+    """The rungs whose sigma reaches further than half the halo, and so must come from the whole field."""
+    return [rung for rung in ladder(beam, max_size) if (QUIET_REACH + 2) * rung.cell * rung.step > margin / 2]
+
+
+def planes_of(channels: list[Channel]) -> dict[str, Plane]:
+    planes = {f"{channel.observed.name}/observed": channel.observed for channel in channels}
+    return planes | {f"{c.detection.name}/detection": c.detection for c in channels if c.detection is not c.observed}
+
+
+def core_power(backend: Backend, channels: list[Channel], tile: Tile, margin: int) -> dict[str, np.ndarray]:
+    """The cell sums of the core's pixels, in the images' own units, by plane and rung."""
+    noise, powers = Noise(backend, tile.origin), {}
+    for label, plane in planes_of(channels).items():
+        wanted = shared_rungs(plane.beam, plane.max_size, margin)
+        for single in single_scales(backend, plane):
+            if (rung := single.rung) in wanted:
+                own = np.zeros(single.image.shape, bool)
+                own[tile.own(rung.step)] = True
+                power = backend.cell_power(single.image, single.valid & backend.upload(own), noise.cells(rung))
+                powers[f"{label}/{rung.number}"] = (
+                    backend.download(power) * np.array([plane.unit**2, 1.0])[:, None, None]
+                )
+    return powers
+
+
+def rung_of(key: str, field: Field) -> Rung:
+    name, _, number = key.split("/")
+    item = next(item for item in field.maps if item.name == name)
+    return ladder(float(np.linalg.det(field.beam_size(item)) ** 0.25), field.max_size(item))[int(number)]
+
+
+def cell_window(tile: Tile, rung: Rung, reach: int = 0) -> Window:
+    """The cells of the field that a tile's window touches, and `reach` more on each side."""
+    first = [start // rung.step // rung.cell for start in tile.origin]
+    count = Cells(rung.cell, *(start // rung.step % rung.cell for start in tile.origin)).cover(
+        thinned(tile.shape, rung.step)
+    )
+    rows, columns = (slice(max(start - reach, 0), start + n + reach) for start, n in zip(first, count, strict=True))
+    return rows, columns
+
+
+class TileNoise(Noise):
+    """Takes the wide sigmas from the cell sums of the whole field, of which `powers` has the part round the tile."""
+
+    def __init__(self, backend: Backend, channels: list[Channel], tile: Tile, powers: dict[str, np.ndarray]) -> None:
+        super().__init__(backend, tile.origin)
+        self._tile, self._powers = tile, powers
+        self._labels = {plane: label for label, plane in planes_of(channels).items()}
+
+    def estimate(self, plane: Plane, single: SingleScale) -> Sigmas:
+        rung = single.rung
+        power = self._powers.get(f"{self._labels[plane]}/{rung.number}")
+        if power is None:
+            return super().estimate(plane, single)
+        scaled = np.minimum(power / np.array([plane.unit**2, 1.0])[:, None, None], 1e30).astype(np.float32)
+        sigmas = sigmas_from_power(self.backend, self.backend.upload(scaled), rung, SIGMA_FLOOR)
+        wide, own = cell_window(self._tile, rung, QUIET_REACH), cell_window(self._tile, rung)
+        crop = tuple(
+            slice(part.start - outer.start, part.stop - outer.start) for part, outer in zip(own, wide, strict=True)
+        )
+        return Sigmas(*(self.backend.thin(sigma[crop], 1) for sigma in sigmas))
+
+
+def core_of(band: Prepared, tile: Tile) -> list[np.ndarray]:
+    return [image[tile.own()] for image in (band.observed, band.detection) if image is not None]
