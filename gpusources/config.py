@@ -96,9 +96,8 @@ def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:
     """Resolved settings as a config file that will lie in `folder`. With none, for show, paths lose their folders."""
 
     def portable(table: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            key: _relative(value, folder) if key in _PATHS else value for key, value in table.items() if key != "band"
-        }
+        order = dict.fromkeys(("name", *BAND_IMAGES, *BAND_PARSERS, *RUN_KEYS))
+        return {key: _relative(table[key], folder) if key in _PATHS else table[key] for key in order if key in table}
 
     bands = "".join(f"\n[[band]]\n{tomli_w.dumps(portable(band))}" for band in resolved["band"])
     return tomli_w.dumps({"format": CONFIG_FORMAT, **portable(resolved)}) + bands

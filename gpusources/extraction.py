@@ -34,7 +34,16 @@ def open_device(field: Field, monitor: Monitor, shape: tuple[int, int] | None = 
 
 
 def band_key(band: Prepared) -> str:
-    return digest(band.name, band.observed, band.detection, band.own_detection, band.beam_size, band.max_size)
+    return digest(
+        band.name,
+        band.observed,
+        band.detection,
+        band.own_detection,
+        band.beam_size,
+        band.max_size,
+        band.tracer,
+        band.beam_error,
+    )
 
 
 def run_key(field: Field, contents: list[str]) -> str:

@@ -46,11 +46,16 @@ class Job:
 
 
 def upload(backend: Backend, band: Prepared) -> Channel:
-    plane = partial(Plane.upload, backend, band.name, beam_size=band.beam_size, max_size=band.max_size)
+    def plane(image: np.ndarray) -> Plane:
+        return replace(
+            Plane.upload(backend, band.name, image, band.beam_size, band.max_size),
+            tracer=band.tracer,
+            beam_error=band.beam_error,
+        )
+
     observed = plane(band.observed)
-    return Channel(
-        observed, observed if band.detection is None else plane(band.detection), band.detect, not band.own_detection
-    )
+    detection = observed if band.detection is None else plane(band.detection)
+    return Channel(observed, detection, band.detect, not band.own_detection)
 
 
 def run_default(job: Job, noise: Noise) -> tuple[Sources, np.ndarray]:

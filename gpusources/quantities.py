@@ -23,7 +23,7 @@ def split(value: Any) -> tuple[float, str]:
 
 
 def _positive(number: float) -> float:
-    if not 1e-9 < number < 1e12:
+    if not 1e-9 < number < 1e16:
         raise ValueError("it must be above 0" if number <= 0 else "it is out of all range")
     return number
 

@@ -137,7 +137,7 @@ def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
         )
         for name, content in result.tables.items():
             table(TABLE_FILES[name], content, TABLE_FILES[name].split(".")[1])
-        text("sources.reg", partial(region_text, catalog))
+        text("sources.reg", partial(region_text, catalog, wcs.wcs.lngtyp == "GLON"))
         for job in jobs:
             job.result()
     for kind in settings["formats"]:

@@ -7,7 +7,6 @@ typedef long long index_t;
 
 constexpr int WARP = 32;
 constexpr unsigned ALL_LANES = 0xffffffffu;
-constexpr float HUGE_FLOAT = 1e30f;
 
 // Blocks stride over rows, and consecutive threads take consecutive columns: reads coalesce, with no division.
 #define FOR_EACH_PIXEL(i, j, height, width)                   \

@@ -1,6 +1,8 @@
 // Local sigmas and prominent peaks, for the default preset.
 #include "common.cuh"
 
+constexpr float HUGE_FLOAT = 1e30f;
+
 // One warp to a cell.
 extern "C" __global__ void cell_power(const float* image, const bool* valid, index_t height, index_t width, int size,
                                       int top, int left, index_t rows, index_t columns, float* power) {
@@ -49,13 +51,14 @@ extern "C" __global__ void local_sigma(const float* rms, index_t height, index_t
             limit = float(SIGMA_CLIP * mean);
         }
         local[i * width + j] = mean;
+        const float dead = float(DEAD_CELL * mean);
 
         double total = 0;
         int count = 0;
         for (index_t y = greater<index_t>(i - QUIET_REACH, 0); y < lesser(i + QUIET_REACH + 1, height); ++y)
             for (index_t x = greater<index_t>(j - QUIET_REACH, 0); x < lesser(j + QUIET_REACH + 1, width); ++x) {
                 const float value = rms[y * width + x];
-                if (value < 0) continue;
+                if (value < 0 || value < dead) continue;
                 total += 1.0f / (value * value);
                 ++count;
             }

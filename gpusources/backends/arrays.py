@@ -31,14 +31,15 @@ class ArrayOperations:
             image = low + (high - low) * weight
         return image
 
-    def _pad(self, image: Array, padded: Shape, mirror: bool) -> Array:
-        """Extend a periodic image so that pixel (0, 0) stays first, and coarse grids start on it."""
-        for axis in (1, 0):
-            size = image.shape[axis]
-            before = (padded[axis] - size) // 2
-            index = np.pad(np.arange(size), (before, padded[axis] - size - before), "symmetric" if mirror else "edge")
-            image = self.xp.take(image, self.upload(np.roll(index, -before)), axis=axis)
-        return image
+
+def padding(shape: Shape, padded: Shape, mirror: bool) -> list[np.ndarray]:
+    """The rows and the columns that make a padded, periodic image. Pixel (0, 0) stays first: coarse grids start on it."""
+    indices = []
+    for size, length in zip(shape, padded, strict=True):
+        before = (length - size) // 2
+        index = np.pad(np.arange(size), (before, length - size - before), "symmetric" if mirror else "edge")
+        indices.append(np.roll(index, -before))
+    return indices
 
 
 def filter_factors(padded: Shape, fine: float, coarse: float, step: int) -> tuple[np.ndarray, np.ndarray]:

@@ -37,10 +37,12 @@ FIT_SAMPLES = 8
 SIGMA_REACH = 5
 SIGMA_CLIP = 1.7
 SIGMA_ROUNDS = 4
-#: Quiet sigma is the harmonic mean of the variance over (2 QUIET_REACH + 1)^2 cells.
+#: Quiet sigma is the harmonic mean of the variance over (2 QUIET_REACH + 1)^2 cells. Those below DEAD_CELL
+#: times the local sigma are left out: a patch that was filled with a constant would rule the mean.
 QUIET_REACH = 10
+DEAD_CELL = 0.1
 #: Directions, over half a turn, in which a peak is compared with its surroundings.
-RING_DIRECTIONS = 8
+RING_DIRECTIONS = 16
 
 
 class Spectrum(NamedTuple):

@@ -16,6 +16,8 @@ from gpusources.inputs.sky import central_jacobian
 from gpusources.settings import Settings
 
 LEAST_PIXELS = 64
+#: From this many microns up, and in the longest detection band, brightness follows mass nearly as a column density does.
+COLD_WAVELENGTH, COLD_TRACER = 300.0, 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Prepared:
     detect: bool
     beam_size: np.ndarray
     max_size: float
+    tracer: float
+    beam_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +75,15 @@ class Field:
             check_content(item, *content(observed))
             if detection is not None and item.detect:
                 check_content(item, *content(detection), detection=True)
-        return Prepared(
-            item.name, observed, detection, own_detection, item.detect, self.beam_size(item), self.max_size(item)
-        )
+        facts = self.beam_size(item), self.max_size(item), self.tracer(item), beam_error(item)
+        return Prepared(item.name, observed, detection, own_detection, item.detect, *facts)
+
+    def tracer(self, item: Map) -> float:
+        """How well a band shows mass. A map that is no flux is taken for a column density."""
+        if not item.unit.per:
+            return 1.0
+        longest = max(other.wavelength or np.inf for other in self.maps if other.detect)
+        return COLD_TRACER if (item.wavelength or np.inf) >= min(COLD_WAVELENGTH, longest) else 0.0
 
     def files(self) -> list[Path]:
         """The files that the run reads."""
@@ -112,6 +122,13 @@ class Field:
             run["positions"] = str(Path(settings.positions).resolve())
         run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
         return _plain(run) | {"band": [_plain(_resolved_band(item)) for item in self.maps]}
+
+
+def beam_error(item: Map) -> float:
+    """The PACS beam has three lobes. A map that is no flux was made from several beams."""
+    if item.herschel_band:
+        return 0.08 if item.herschel_band <= 160 else 0.03
+    return 0.0 if item.unit.per else 0.03
 
 
 def _resolved_band(item: Map) -> dict[str, Any]:

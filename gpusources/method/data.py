@@ -26,6 +26,8 @@ class Plane:
     unit: float
     beam_size: np.ndarray  # see `ellipses` for size matrices
     max_size: float
+    tracer: float = 0.0  # how well it shows mass rather than heat, from 0 to 1
+    beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
 
     @property
     def beam(self) -> float:

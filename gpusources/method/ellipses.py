@@ -10,7 +10,9 @@ MOFFAT_WING = 0.1  # 1 / zeta in Eq. 14
 
 
 def symmetric(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
-    return np.stack([np.stack([xx, xy], -1), np.stack([xy, yy], -1)], -2)
+    matrix = np.empty((*np.shape(xx), 2, 2))
+    matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 0], matrix[..., 1, 1] = xx, xy, xy, yy
+    return matrix
 
 
 def determinant(size: np.ndarray) -> np.ndarray:
@@ -66,11 +68,13 @@ def table(
     wing: np.ndarray | float = 0.0,
 ) -> np.ndarray:  # fmt: skip
     """The backends' ellipse table. With no `shape`, the profile is flat."""
-    rows = np.zeros((len(x), 10))
-    rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 9] = x, y, amplitude, wing
+    rows = np.zeros((*np.broadcast_shapes(x.shape, limit.shape[:-2]), 10))
+    rows[..., 0], rows[..., 1], rows[..., 2], rows[..., 9] = x, y, amplitude, wing
     for first, size in ((3, shape), (6, limit)):
         if size is not None:
-            rows[:, first : first + 3] = 4 * inverse(size).reshape(-1, 4)[:, [0, 1, 3]]
+            factor = 4 / determinant(size)
+            rows[..., first], rows[..., first + 2] = factor * size[..., 1, 1], factor * size[..., 0, 0]
+            rows[..., first + 1] = -factor * size[..., 0, 1]
     return rows
 
 

@@ -1,5 +1,6 @@
 """Sources in pixels become a catalog on the sky, and the catalog becomes files."""
 
+import csv
 import json
 import warnings
 from pathlib import Path
@@ -62,7 +63,10 @@ def known_unit(text: str) -> units.UnitBase | None:
         return None
 
 
-def column(values: np.ndarray, unit: Any, description: str) -> MaskedColumn:
+def column(values: np.ndarray, unit: Any, description: str) -> Column:
+    """Masked where the values are NaN."""
+    if not np.isnan(values).any():
+        return Column(values, unit=unit, description=description)
     return MaskedColumn(values, mask=np.isnan(values), unit=unit, description=description, fill_value=np.nan)
 
 
@@ -99,7 +103,9 @@ def _band_columns(
 ) -> dict[str, Column]:
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
     major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
-    correction = aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm) * measured
+    correction = (
+        aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm, sources.wing[:, band]) * measured
+    )
     per_pixel = abs(np.linalg.det(to_sky)) * correction
     peak_unit: Any
     if item.unit.per:
@@ -179,7 +185,11 @@ def write_table(table: Table, path: Path, kind: str) -> None:
             table.write(path, format="fits")
         else:
             with path.open("w", encoding="utf-8", newline="") as file:
-                table.write(file, format=f"ascii.{kind}")
+                # astropy writes the header. It formats cells ten times more slowly than the csv module.
+                table[:0].write(file, format=f"ascii.{kind}", delimiter=",")
+                csv.writer(file, lineterminator="\n").writerows(
+                    zip(*(c.tolist() for c in table.columns.values()), strict=True)
+                )
 
 
 def read_catalog(path: Path) -> QTable:

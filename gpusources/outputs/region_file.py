@@ -10,7 +10,7 @@ from gpusources.outputs.catalog import filled
 HEADER = "# Region file format: DS9 astropy/regions\nicrs\n"
 
 
-def region_text(catalog: Table) -> str:
+def region_text(catalog: Table, galactic: bool) -> str:
     """One ellipse a source, from the detection band where it is most significant. Tentative sources are yellow."""
     from regions import EllipseSkyRegion, Regions  # slow to import
 
@@ -23,6 +23,9 @@ def region_text(catalog: Table) -> str:
     significance[detecting:] -= 1e9
     best = np.argmax(np.where(np.isfinite(major + significance), significance, -np.inf), axis=0)
     centres = SkyCoord(filled(catalog, "ra"), filled(catalog, "dec"), unit="deg")
+    if galactic:  # some readers take an angle in the map's frame, whatever the file's is
+        angle -= centres.position_angle(SkyCoord(0, 90, unit="deg", frame="galactic")).deg
+        centres = centres.galactic
     shapes = [
         EllipseSkyRegion(
             centres[row], major[band, row] * units.arcsec, minor[band, row] * units.arcsec,

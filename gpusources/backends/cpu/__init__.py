@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from gpusources.backends.arrays import ArrayOperations, filter_factors, thinned
+from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, thinned
 from gpusources.backends.cpu import images, scales, sources
 from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
 
@@ -44,8 +44,17 @@ class CpuBackend(ArrayOperations):
         self._split(images.fill, len(image), image, valid, nearest_row, mirror, filled)
         return filled
 
+    def _gather(self, image: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        gathered = np.empty((len(rows), len(columns)), np.float32)
+        self._split(images.gather, len(rows), image, rows, columns, gathered)
+        return gathered
+
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
-        return Spectrum(fft.rfft2(self._pad(image, padded, mirror), workers=self.threads), image.shape, padded)
+        return Spectrum(
+            fft.rfft2(self._gather(image, *padding(image.shape, padded, mirror)), workers=self.threads),
+            image.shape,
+            padded,
+        )
 
     def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
         rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
@@ -101,7 +110,7 @@ class CpuBackend(ArrayOperations):
         rms[power[1] < least] = np.inf
         local, quiet = np.empty_like(rms), np.empty_like(rms)
         self._split(scales.local_sigma, len(rms), rms, local)
-        self._split(scales.quiet_sigma, len(rms), rms, quiet)
+        self._split(scales.quiet_sigma, len(rms), rms, local, quiet)
         return local, quiet
 
     def peaks(self, image: Array, valid: Array, sigma: Array, cells: Cells, radius: float, cut: float) -> np.ndarray:

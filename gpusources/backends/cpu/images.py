@@ -12,6 +12,14 @@ FAR = 1 << 28  # a row beyond any image
 
 
 @compiled
+def gather(start: int, stop: int, image: Image, rows: np.ndarray, columns: np.ndarray, out: Image) -> None:
+    for i in range(start, stop):
+        source = image[rows[i]]
+        for j in range(len(columns)):
+            out[i, j] = source[columns[j]]
+
+
+@compiled
 def nearest_rows(start: int, stop: int, valid: Image, out: Image) -> None:
     """For a range of columns, the row of the nearest valid pixel in the same column."""
     for i in range(len(valid)):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpusources.backends.protocol import (
+    DEAD_CELL,
     HISTOGRAM_BINS,
     HISTOGRAM_FIRST,
     HISTOGRAM_SHIFT,
@@ -146,21 +147,17 @@ def local_sigma(start: int, stop: int, rms: Image, out: Image) -> None:
 
 
 @compiled
-def quiet_sigma(start: int, stop: int, rms: Image, out: Image) -> None:
+def quiet_sigma(start: int, stop: int, rms: Image, local: Image, out: Image) -> None:
     height, width = rms.shape
-    totals, counts = np.empty(width), np.empty(width)
     for i in range(start, stop):
         for j in range(width):
-            totals[j] = counts[j] = 0
-        for row in range(max(i - QUIET_REACH, 0), min(i + QUIET_REACH + 1, height)):
-            for j in range(width):
-                totals[j] += 1 / np.float64(rms[row, j]) ** 2
-                counts[j] += rms[row, j] != np.inf
-        for j in range(width):
-            total = count = 0.0
-            for column in range(max(j - QUIET_REACH, 0), min(j + QUIET_REACH + 1, width)):
-                total += totals[column]
-                count += counts[column]
+            dead, total, count = np.float32(DEAD_CELL * local[i, j]), 0.0, 0
+            for row in range(max(i - QUIET_REACH, 0), min(i + QUIET_REACH + 1, height)):
+                values = rms[row, max(j - QUIET_REACH, 0) : j + QUIET_REACH + 1]
+                for k in range(len(values)):
+                    kept = (values[k] != np.inf) & (not values[k] < dead)
+                    total += np.float32(kept) / (values[k] * values[k])
+                    count += kept
             out[i, j] = math.sqrt(count / total) if count else 1e30
 
 

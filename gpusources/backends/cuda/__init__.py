@@ -8,7 +8,7 @@ import numpy as np
 from cucim.skimage.measure import label
 from cupyx.scipy import fft
 
-from gpusources.backends.arrays import ArrayOperations, filter_factors, thinned
+from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, thinned
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
 from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
 
@@ -54,7 +54,9 @@ class CudaBackend(ArrayOperations):
             plans, self._plan_bytes = cupy.fft.config.get_plan_cache(), needed
             plans.set_size(MOST_PLANS)
             plans.set_memsize(needed)
-        return Spectrum(cupy.ascontiguousarray(fft.rfft2(self._pad(image, padded, mirror))), image.shape, padded)
+        rows, columns = map(self.upload, padding(image.shape, padded, mirror))
+        modes = fft.rfft2(cupy.take(cupy.take(image, columns, axis=1), rows, axis=0))
+        return Spectrum(cupy.ascontiguousarray(modes), image.shape, padded)
 
     def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
         rows, columns = filter_factors(spectrum.padded, fine, coarse, step)

@@ -14,11 +14,11 @@ from gpusources.method.default.fitting import Model, fit
 from gpusources.method.default.linking import Seeds, link
 from gpusources.method.default.noise import Noise
 from gpusources.method.default.peaks import Peaks, find_peaks
-from gpusources.method.default.scales import SingleScale, single_scales
+from gpusources.method.default.scales import SingleScale, response, single_scales
 
-SEARCHES = 2  # of what is left
+SEARCHES = 3  # of what is left
 ITERATIONS = 8
-SHIFT = 0.15  # widths: a model that slid further toward an unseen companion would absorb it
+SHIFT = 0.08  # widths: a model that slid further toward an unseen companion would absorb it
 LEFTOVER = 0.01  # of a subtracted source's height: the sigma of what its fit leaves
 LEFTOVER_SPREAD = 2.5  # the area of that, over the source's own in the single scale
 HIDDEN_APART = 0.35  # widths
@@ -53,31 +53,35 @@ def detect(noise: Noise, planes: list[Plane], peaks: list[Peaks], observer: Obse
         new = link([group[np.isfinite(group.bar)] for group in hidden], model, HIDDEN_APART)
         model = Model.join([model, Model.start(planes, new)])
         tentative = link([group[np.isinf(group.bar)] for group in hidden], model)
+        if not len(new):
+            break
     return Seeds.join([model.seeds(), tentative])
 
 
 def _search_residual(noise: Noise, plane: Plane, model: Model, band: int) -> Iterator[Seeds]:
+    leftover = max(LEFTOVER, plane.beam_error)
     for single in single_scales(noise.backend, plane, plane.image - model.paint(noise.backend, plane, band)):
         peaks = find_peaks(noise, plane, single)
-        distinctness = peaks.distinctness(_discount(noise.backend, peaks, single, model, band))
+        peaks.local = np.minimum(peaks.local, peaks.quiet)  # the subtracted sources no longer disturb
+        distinctness = peaks.distinctness(leftover * _discount(noise.backend, peaks, single, model, band))
         yield Seeds.of(peaks, np.where(distinctness >= 1, linking.HIDDEN_BAR, np.inf))[distinctness >= rules.TENTATIVE]
 
 
 def _discount(backend: Backend, peaks: Peaks, single: SingleScale, model: Model, band: int) -> np.ndarray:
-    """Lower the peaks of a residual by what the subtracted sources left, and return the sigma of what may remain.
+    """Lower the peaks of a residual by what the subtracted sources left, and return those sources' height there.
 
     A profile that fits poorly leaves the same on both sides of its centre, and a companion is on one side only.
     """
     rung = single.rung
     spread = LEFTOVER_SPREAD * (model.size[:, band] + rung.scale**2 * np.eye(2))
-    height = abs(model.amplitude[:, band]) * rung.response(model.size[:, band])
+    height = abs(model.amplitude[:, band]) * response(model.size[:, band], rung.scale)
     i, k = ellipses.pairs_within(model.x, model.y, 2 * ellipses.axes(spread)[0], peaks.x, peaks.y)
     share = height[i] * np.exp2(-ellipses.distance_squared(spread[i], peaks.x[k] - model.x[i], peaks.y[k] - model.y[i]))
     opposite = np.clip(single.at(backend, 2 * model.x[i] - peaks.x[k], 2 * model.y[i] - peaks.y[k]), 0, share)
     symmetric = np.zeros(len(peaks))
     np.maximum.at(symmetric, k, opposite)
     peaks.height, peaks.prominence = peaks.height - symmetric, peaks.prominence - symmetric
-    return LEFTOVER * np.bincount(k, share, len(peaks))
+    return np.bincount(k, share, len(peaks))
 
 
 def _report(noise: Noise, plane: Plane, single: SingleScale, observer: Observer) -> None:

@@ -12,8 +12,8 @@ SAME_SOURCE = 0.5  # widths: a peak this near to a known source is no new one
 OWN_PEAK = 0.35  # widths: it is that source's own,
 NO_RIVAL = 0.8  # if the next source is this far
 LEAST_GAP = 0.8  # beams, between a subtracted source and one that it hid
-SHARP = 1
-CLUMP_BAR, DISTINCT_BAR, HIDDEN_BAR = 1.5, 5.0, 6.0
+#: The clarity that a source needs after the fit to be reliable, by how it was found.
+CLUMP_BAR, DISTINCT_BAR, HIDDEN_BAR = 0.5, 5.0, 6.0
 SURE = 20.0  # above this significance, a finer scale gives a better position than a brighter one
 
 
@@ -31,7 +31,7 @@ class Seeds(Rows):
     @classmethod
     def of(cls, peaks: Peaks, bar: np.ndarray) -> "Seeds":
         guess = np.sqrt(np.maximum(peaks.width**2 - 2 * peaks.beam**2, 0) + (peaks.beam / 2) ** 2)
-        precision = np.minimum(peaks.prominence / peaks.local, SURE) / peaks.width**SHARP
+        precision = np.minimum(peaks.prominence / peaks.local, SURE) / peaks.width
         return cls(peaks.x, peaks.y, peaks.width, peaks.width.copy(), guess, peaks.beam, precision, bar)
 
     @classmethod

@@ -7,15 +7,16 @@ import numpy as np
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Sources
 from gpusources.method.default.fitting import Model, fit, profile_area
-from gpusources.method.default.linking import Seeds
+from gpusources.method.default.linking import HIDDEN_BAR, Seeds
 from gpusources.method.default.noise import Noise
-from gpusources.method.default.scales import single_scales
+from gpusources.method.default.scales import response, single_scales
 from gpusources.method.flags import Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
 from gpusources.method.quality import FINAL
 
 ITERATIONS = (12, 10)  # before and after the check
-SHIFT = 0.4  # widths
+SHIFT = 0.25  # widths
+LEAST_CLARITY = 0.6  # of what a reliable source needs
 LEAST_AMPLITUDE = 2.0  # errors, in some detection band
 #: What the fits leave round a source is sampled on rings from 1 to 2.5 widths.
 RINGS = np.outer((1, 1.5, 2, 2.5), np.exp(2j * np.pi * np.arange(12) / 12)) * np.exp(1j * np.arange(4))[:, None]
@@ -42,8 +43,12 @@ def measure(
     observer.advance(0.35)
     checks = [_check(noise, plane, model, band) for band, plane in enumerate(planes)]
     observer.advance(0.3)
-    kept = (model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance))[:, detect].any(axis=1) | given
-    significance, clarity = (np.array([check[k] for check in checks]).T[kept] for k in (0, 1))
+    significance, clarity = (np.array([check[k] for check in checks]).T for k in (0, 1))
+    supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
+    supported &= clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]
+    reliable = (clarity >= model.bar[:, None])[:, detect].any(axis=1)
+    kept = (supported[:, detect].any(axis=1) & ~_is_parasite(model, reliable, detect)) | given
+    significance, clarity = significance[kept], clarity[kept]
     sigmas = [
         np.maximum(local, RING_WEIGHT * check.leftover)[:, kept] for local, check in zip(sigmas, checks, strict=True)
     ]
@@ -60,6 +65,13 @@ def measure(
     return sources
 
 
+def _is_parasite(model: Model, reliable: np.ndarray, detect: np.ndarray) -> np.ndarray:
+    """Tentative sources within one FWHM of a reliable one. They would take its flux."""
+    host, x, y = model[reliable], model.x, model.y
+    _, near = ellipses.pairs_within(host.x, host.y, np.median(ellipses.width(host.size[:, detect]), axis=1), x, y)
+    return np.isin(np.arange(len(x)), near) & ~reliable
+
+
 def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
     """Each source with all others subtracted, at its best scale up to its own size.
 
@@ -71,7 +83,7 @@ def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
         rung = single.rung
         offsets = np.r_[0, RINGS.ravel()] * rung.width
         values = single.at(noise.backend, model.x[:, None] + offsets.real, model.y[:, None] + offsets.imag)
-        height = values[:, 0] + model.amplitude[:, band] * rung.response(size)
+        height = values[:, 0] + model.amplitude[:, band] * response(size, rung.scale)
         quiet = noise.at(plane, rung, model.x, model.y)[1]
         rms = np.maximum(np.sqrt((values[:, 1:] ** 2).mean(axis=1)), quiet / 2)
         unexplained = np.maximum(rms / np.hypot(quiet, EXPLAINED * height), 1)

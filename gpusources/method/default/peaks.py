@@ -2,7 +2,7 @@
 
 A peak qualifies in either of two ways. It is *distinct* if it is high and prominent against the fluctuations round it.
 It is a *clump* if it is resolved and far above the quiet sky: a core in a web of filaments, where the neighbours are
-as bright as it is.
+as bright as it is. Clumps count only in bands that trace mass, since at short wavelengths such webs are warm rims.
 """
 
 from dataclasses import dataclass
@@ -16,20 +16,21 @@ from gpusources.method.default.scales import SingleScale
 
 DISTINCT_HEIGHT = 5.3  # local sigmas
 DISTINCT_PROMINENCE = 4.0
-CLUMP_HEIGHT = 10.3  # quiet sigmas, at two beams
+CLUMP_HEIGHT = 8.0  # quiet sigmas, at two beams, in a column density
 CLUMP_HEIGHT_RISE = 0.08  # for each rung beyond: larger scales have fewer cells, so a less certain sigma
-CLUMP_PROMINENCE = 1.0
+CLUMP_PROMINENCE = 3.0
 #: A clump's least height over its surroundings, by rung. Below 1.4 beams there are no clumps.
 CLUMP_CONTRAST = ((2, 3), (4.0, 2.0))
 TENTATIVE = 0.85  # of what a distinct peak needs
 PROMINENCE_RADIUS = 0.6  # widths
+RIDGE_PROMINENCE = 0.03  # of the height: what sampling gives a perfect ridge
 EDGE_DISTANCE = 0.5  # widths
 #: The surroundings of a peak are sampled on rings from 2 to 6 widths. Their lower quantile ignores a few neighbours.
 SURROUNDINGS = (
     np.outer((2, 2.5, 3, 4, 5, 6), np.exp(2j * np.pi * np.arange(16) / 16)) * np.exp(1j * np.arange(6))[:, None]
 )
 QUANTILE, QUANTILE_OF_NORMAL = 0.3, 0.3853
-SURROUNDINGS_WEIGHT = 0.9
+SURROUNDINGS_WEIGHT = 0.75
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Peaks(Rows):
     width: np.ndarray
     beam: np.ndarray
     rung: np.ndarray
+    tracer: np.ndarray
 
     def distinctness(self, leftover: np.ndarray | float = 0.0) -> np.ndarray:
         """1 or more for a distinct peak. `leftover` is a further sigma."""
@@ -53,7 +55,7 @@ class Peaks(Rows):
         )
 
     def is_clump(self) -> np.ndarray:
-        high = self.height >= CLUMP_HEIGHT * (1 + CLUMP_HEIGHT_RISE * (self.rung - 3)) * self.quiet
+        high = self.tracer * self.height >= CLUMP_HEIGHT * (1 + CLUMP_HEIGHT_RISE * (self.rung - 3)) * self.quiet
         apart = self.height >= np.interp(self.rung, *CLUMP_CONTRAST) * self.surroundings
         return high & apart & (self.prominence >= CLUMP_PROMINENCE * self.quiet) & (self.rung >= 2)
 
@@ -69,8 +71,9 @@ def find_peaks(noise: Noise, plane: Plane, single: SingleScale) -> Peaks:
     disc = (2 * EDGE_DISTANCE * rung.width / rung.step) ** 2 * np.eye(2)
     inside = backend.ring_sums(single.image, single.valid, ellipses.table(x, y, disc))[:, 3] == 0
     x, y, height, quiet, prominence = rows[inside].T
+    prominence = prominence - RIDGE_PROMINENCE * height
     x, y, offsets = x * rung.step, y * rung.step, SURROUNDINGS.ravel() * rung.width
     around = np.sort(abs(single.at(backend, x[:, None] + offsets.real, y[:, None] + offsets.imag)))
     surroundings = around[:, int(QUANTILE * len(offsets))] / QUANTILE_OF_NORMAL
-    constants = np.outer((rung.width, rung.beam, rung.number), np.ones(len(x)))
+    constants = np.outer((rung.width, rung.beam, rung.number, plane.tracer), np.ones(len(x)))
     return Peaks(x, y, height, prominence, noise.at(plane, rung, x, y)[0], quiet, surroundings, *constants)

@@ -47,10 +47,14 @@ class Rung:
         """The side of a cell for the local sigma, in pixels of the thinned grid."""
         return round(CELL_WIDTHS * self.width / self.step + 1e-3)
 
-    def response(self, size: np.ndarray) -> np.ndarray:
-        """The height in this scale of Gaussians of unit peak."""
-        fine, coarse = (ellipses.determinant(size + fwhm**2 * np.eye(2)) ** -0.5 for fwhm in (self.fine, self.coarse))
-        return np.sqrt(ellipses.determinant(size)) * (fine - coarse)
+
+def response(size: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+    """The height of Gaussians of unit peak in the single scales of the given FWHM."""
+    area, trace = ellipses.determinant(size), size[..., 0, 0] + size[..., 1, 1]
+    fine, coarse = (
+        np.sqrt(area / (area + square * (trace + square))) for square in (scale**2 / RATIO, scale**2 * RATIO)
+    )
+    return fine - coarse
 
 
 def ladder(beam: float, max_size: float) -> list[Rung]:

@@ -44,7 +44,7 @@ def detect(
     """Find sources in the planes marked `detect`, or take the `given` positions. All planes get significances."""
     max_size = max(plane.max_size for plane in planes)
     scales = scale_ladder(max_size, planes[0].image.shape)
-    tracker = Tracker(contrast, max_size)
+    tracker = Tracker(contrast, max_size, min(plane.beam for plane, used in zip(planes, detect, strict=True) if used))
     sigma = np.full((len(scales), len(planes)), np.nan)
     samples = []
     with ThreadPoolExecutor(1, thread_name_prefix="tracker") as host:

@@ -8,8 +8,9 @@ from gpusources.method.paper.levels import Landscape
 
 POSITION_LEVEL = 1.4
 POSITION_SCALES = 4.0
+GAP = 1.5  # the ratio of scales over which a source may be absent
 #: A source's peak has passed its maximum when it falls to this share of it.
-PAST_MAXIMUM = 0.95
+PAST_MAXIMUM = 0.9
 
 TRACK = np.dtype(
     [(name, float) for name in ("x", "y", "peak_x", "peak_y", "weight", "first", "last")]
@@ -21,8 +22,8 @@ TRACK = np.dtype(
 class Tracker:
     """Holds one row of `TRACK` for every source so far. Rows are only added, so a row's number names its source."""
 
-    def __init__(self, contrast: float, max_size: float) -> None:
-        self.contrast, self.max_size = contrast, max_size
+    def __init__(self, contrast: float, max_size: float, beam: float = 0.0) -> None:
+        self.contrast, self.max_size, self.beam = contrast, max_size, beam
         self.tracks = np.zeros(0, TRACK)
 
     def advance(self, combined: Combined, first_scale: bool = False) -> np.ndarray:
@@ -31,7 +32,8 @@ class Tracker:
         source_at = self._claim_peaks(combined, land)
         tested = np.zeros(len(source_at), bool)
         old = np.flatnonzero(source_at >= 0)
-        tested[old] = self.tracks["tested"][source_at[old]]
+        # One that stood alone until it passed its maximum rests on no larger structure, and needs no test.
+        tested[old] = (self.tracks["tested"] | self.tracks["past"])[source_at[old]]
         owner = land.flood(tested, self.contrast)
         self.tracks["spurious"][source_at[old[owner[old] != old]]] = True
 
@@ -49,6 +51,7 @@ class Tracker:
         _locate(live, combined, land, peaks, member)
         if not first_scale and combined.scale <= self.max_size:  # the first scale holds all below it, so is too bright
             _follow_brightness(live, combined, land, peaks, member)
+            live["past"] &= combined.scale > self.beam  # a maximum below the finest beam is one of the noise
         self.tracks[source_at[peaks]] = live
         return source_at[owner]
 
@@ -57,7 +60,10 @@ class Tracker:
         source_at = np.full(len(combined.index), -1)
         if not len(source_at):
             return source_at
-        alive = np.flatnonzero(self.tracks["alive"])
+        # One that dipped below the threshold for a few scales may go on too, but only on a peak that no other has.
+        alive = np.flatnonzero(
+            self.tracks["alive"] | (~self.tracks["spurious"] & (self.tracks["last"] * GAP > combined.scale))
+        )
         x, y = (self.tracks[name][alive] / combined.step for name in ("peak_x", "peak_y"))
         column, row = (
             np.minimum(np.rint(v).astype(int), n - 1) for v, n in zip((x, y), combined.shape[::-1], strict=True)
@@ -66,7 +72,8 @@ class Tracker:
         place = np.minimum(np.searchsorted(combined.index, wanted), len(source_at) - 1)
         present = combined.index[place] == wanted  # the others have vanished
         top = land.top[place[present]]
-        nearest_first = np.argsort(np.hypot(land.x[top] - x[present], land.y[top] - y[present]), kind="stable")
+        distance = np.hypot(land.x[top] - x[present], land.y[top] - y[present])
+        nearest_first = np.lexsort((distance, ~self.tracks["alive"][alive[present]]))
         claimed, winner = np.unique(top[nearest_first], return_index=True)
         source_at[claimed] = alive[present][nearest_first][winner]
         return source_at
@@ -79,13 +86,12 @@ class Tracker:
 
 
 def _locate(live: np.ndarray, combined: Combined, land: Landscape, peaks: np.ndarray, member: np.ndarray) -> None:
-    """Add this scale's centroid of the top of each peak to its position, which is a mean weighted by height."""
+    """Add this scale's centroid of the top of each peak to its position, which is a mean weighted by precision."""
     height = land.value[peaks]
     excess = np.maximum(land.value - np.maximum(height / POSITION_LEVEL, combined.floor)[member], 0) + 1e-12
-    excess *= land.top == peaks[member]
     total = np.bincount(member, excess, len(peaks))
     open_ = ~live["past"] & (combined.scale <= POSITION_SCALES * live["first"])
-    weight = np.where(open_, (height - combined.floor + 1e-9) / combined.scale**2, 0)
+    weight = np.where(open_, ((height - combined.floor + 1e-9) / combined.scale) ** 2, 0)
     live["weight"] += weight
     for name, coordinate in (("x", land.x), ("y", land.y)):
         centroid = combined.step * np.bincount(member, excess * coordinate, len(peaks)) / total
