@@ -98,7 +98,7 @@ def extract_field(field: Field, monitor: Monitor, folder: Folder | None = None) 
     monitor.sink = recorder if set(settings.save) - {"observed", "shapes", "errors", "annuli", "cutouts"} else None
     given = None if field.positions is None else (field.positions[:, 0], field.positions[:, 1])
     job, sources, offsets = find_sources(
-        backend, bands, settings.preset, Stages(monitor, folder and folder.checkpoints), keys, given
+        backend, bands, settings.preset, Stages(monitor, folder.checkpoints if folder else None), keys, given
     )
     recorder.close()
     warn_of_offsets(field, offsets, monitor)
@@ -133,9 +133,9 @@ def write_prepared(field: Field, monitor: Monitor, path: Path) -> None:
     memory.require(field, backends.select("cpu"))
     with Folder(path, field.settings.overwrite, "prepare") as folder, monitor.stage("reading"):
         bands = [field.prepare(item) for item in field.maps]
-        images = {(kind, band.name): data for band in bands for kind, data in (
-            ("observed", band.observed), ("mask", np.isfinite(band.observed).view(np.uint8)), ("detection", band.detection)
-        ) if data is not None}  # fmt: skip
+        images = {("observed", band.name): band.observed for band in bands}
+        images |= {("mask", band.name): np.isfinite(band.observed).view(np.uint8) for band in bands}
+        images |= {("detection", band.name): band.detection for band in bands if band.detection is not None}
         names = [f"{kind}-{name}.fits" for kind, name in images]
         if not folder.begin(run_key(field, [band_key(band) for band in bands]), names, field.files()):
             for file, (what, data) in zip(names, images.items(), strict=True):
@@ -178,7 +178,8 @@ def warn_of_offsets(field: Field, offsets: np.ndarray, monitor: Monitor) -> None
     for item, (dx, dy, error) in zip(field.maps, offsets, strict=True):
         if np.hypot(dx, dy) > max(MISALIGNED, 3 * error):
             monitor.warn(
-                f"{item.image.raster.label}: its compact sources are offset from the other bands' by {dx:+.1f}, {dy:+.1f}"
+                f"{item.image.raster.label}: its compact sources are offset from the other bands' by {dx:+.1f},"
+                f" {dy:+.1f}"
                 f" pixels in x, y ({np.hypot(dx, dy) * field.grid.pixel:.1f} arcsec). Misaligned bands make false"
                 " sources. Correct its WCS, or leave it out of --detect."
             )
@@ -198,7 +199,10 @@ def _band_images(
 def _add_inputs(
     field: Field, bands: list[Prepared], maker: ImageMaker, result: Result, images: dict[str, ImageSource]
 ) -> None:
-    """Add the prepared maps that were asked for. Those that came from memory are added so that run.toml can name them."""
+    """Add the prepared maps that were asked for.
+
+    Those that came from memory are added so that run.toml can name them.
+    """
     save = field.settings.save
     for item, band, entry in zip(field.maps, bands, result.catalog.meta["settings"]["band"], strict=True):
         in_memory = any(layer.raster.path is None for layer in item.layers.values())

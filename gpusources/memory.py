@@ -62,6 +62,7 @@ def require(field: Field, backend: Backend, shape: tuple[int, int] | None = None
             other = " or --device cpu," if what != "memory" else ""
             raise InputError(
                 f"{field.maps[0].image.raster.label}: {columns} x {rows} pixels in {len(field.maps)} band(s) need about"
-                f" {need / 1e9:.1f} GB of {what}, and {have / 1e9:.1f} GB is free. Give --tile {tile},{other} or a coarser"
+                f" {need / 1e9:.1f} GB of {what}, and {have / 1e9:.1f} GB is free."
+                f" Give --tile {tile},{other} or a coarser"
                 " --pixel, or take a cut-out with --center and --size."
             )

@@ -58,10 +58,7 @@ def wavelength(value: Any) -> float:
 
 def beam(value: Any) -> tuple[float, float, float]:
     """Major and minor FWHM in arcsec and the position angle in degrees, from `18.2`, `54x25@30` or a list."""
-    if isinstance(value, list | tuple):
-        parts = list(value)
-    else:
-        parts = re.split(r"[x\u00d7@]", str(value))
+    parts = list(value) if isinstance(value, list | tuple) else re.split(r"[x\u00d7@]", str(value))
     if len(parts) == 1:
         return angle(parts[0]), angle(parts[0]), 0.0
     if len(parts) != 3:

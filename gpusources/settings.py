@@ -171,7 +171,10 @@ RUN_PARSERS: dict[str, Callable[[Any], Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """A whole run. `per_band` maps a key of `Band` to values by band or file name, with "" for all, and beats `bands`."""
+    """A whole run.
+
+    `per_band` maps a key of `Band` to values by band or file name, with "" for all, and beats `bands`.
+    """
 
     bands: tuple[Band, ...]
     per_band: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)

@@ -33,7 +33,10 @@ class ArrayOperations:
 
 
 def padding(shape: Shape, padded: Shape, mirror: bool) -> list[np.ndarray]:
-    """The rows and the columns that make a padded, periodic image. Pixel (0, 0) stays first: coarse grids start on it."""
+    """The rows and the columns that make a padded, periodic image.
+
+    Pixel (0, 0) stays first: coarse grids start on it.
+    """
     indices = []
     for size, length in zip(shape, padded, strict=True):
         before = (length - size) // 2

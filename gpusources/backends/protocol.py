@@ -139,7 +139,9 @@ class Backend(Protocol):
         """
 
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Per source, inside the limit and outside the shape, if any: count, sum, sum of squares, and pixels not usable."""
+        """Per source, inside the limit and outside the shape, if any: count, sum, sum of squares, and pixels not
+        usable.
+        """
 
     def fit_sums(self, image: Array, valid: Array, model: Array, ellipses: np.ndarray) -> np.ndarray:
         """Per source, the FIT_TERMS^2 weighted products of the derivatives of a profile on a plane, and the residual.

@@ -90,7 +90,8 @@ def field_text(field: Field) -> str:
             f"{beam} ({origins['beam']})", "yes" if item.detect else "no",
         ))  # fmt: skip
     grid = field.grid
-    return f"{table_text(rows)}\nGrid: {grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec, {grid.wcs.wcs.ctype[0]}"
+    size = f"{grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec"
+    return f"{table_text(rows)}\nGrid: {size}, {grid.wcs.wcs.ctype[0]}"
 
 
 def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from gpusources.result import Result
     from gpusources.settings import Settings
 
-_SAVES = "observed, detection, shapes, errors, cutouts, single, clean, accumulated, all; with --preset paper also"
-
 
 def extract(
     files: o.Files = None, output: o.Output = None, config: o.Config = None, preset: o.Preset = None,
@@ -22,13 +20,9 @@ def extract(
     beam_area: o.BeamArea = None, telescope: o.Telescope = None, wavelength: o.Wavelength = None, name: o.Name = None,
     hdu: o.Hdu = None, plane: o.Plane = None, pixel: o.Pixel = None, reference: o.Reference = None,
     center: o.Center = None, size: o.Size = None,
-    positions: Annotated[Path | None, Option(metavar="CATALOG", help="Measure at its ra and dec, and detect nothing.")] = None,
-    aperture_correction: Annotated[bool | None, Option(help="Add the flux in the wings of Herschel's beams. Default: on.")] = None,
-    save: Annotated[list[str] | None, Option(metavar="KINDS", help=f"More images: {_SAVES} flattened, scaling, annuli, combined, segmentation.")] = None,
-    formats: Annotated[list[str] | None, Option("--format", metavar="FORMATS", help="More catalogs: csv, votable, getsources.")] = None,
-    report: Annotated[bool | None, Option(help="Write report.html. Default: on.")] = None,
-    device: o.Device = None, threads: o.Threads = None,
-    tile: Annotated[int | None, Option(metavar="PIXELS", help="Work in tiles of this side, to save memory or share the work.")] = None,
+    positions: o.Positions = None, aperture_correction: o.ApertureCorrection = None, save: o.Save = None,
+    formats: o.Formats = None, report: o.Report = None, device: o.Device = None, threads: o.Threads = None,
+    tile: o.Tile = None,
     workers: o.Workers = None, scheduler: o.Scheduler = None, overwrite: o.Overwrite = False,
 ) -> None:  # fmt: skip
     """Find and measure the sources in the maps of one field."""
@@ -79,7 +73,8 @@ def inspect(
     host, device = (size / 1e9 for size in memory.estimate(field))
     echo(table_text(rows))
     echo(
-        f"Expected memory: {sum(memory.estimate(field, gpu=False)) / 1e9:.1f} GB on a CPU; with a GPU, {device:.1f} GB on it and {host:.1f} GB on the host."
+        f"Expected memory: {sum(memory.estimate(field, gpu=False)) / 1e9:.1f} GB on a CPU; with a GPU,"
+        f" {device:.1f} GB on it and {host:.1f} GB on the host."
     )
     if write:
         if write.exists() and (not overwrite or write.suffix != ".toml"):

@@ -44,6 +44,20 @@ Pixel = Annotated[str | None, Option(metavar="ARCSEC", help="Pixel of the workin
 Reference = Annotated[str | None, Option(metavar="BAND", help="The band whose grid is used.")]
 Center = Annotated[str | None, Option(metavar="'RA DEC'", help="Centre of a cut-out, in ICRS, or 'galactic L B'.")]
 Size = Annotated[str | None, Option(metavar="WIDTH[,HEIGHT]", help="Size of the cut-out, such as 20arcmin.")]
+Positions = Annotated[Path | None, Option(metavar="CATALOG", help="Measure at its ra and dec, and detect nothing.")]
+ApertureCorrection = Annotated[bool | None, Option(help="Add the flux in the wings of Herschel's beams. Default: on.")]
+_SAVES = (
+    "More images: observed, detection, shapes, errors, cutouts, single, clean, accumulated, all; with --preset paper"
+    " also flattened, scaling, annuli, combined, segmentation."
+)
+Save = Annotated[list[str] | None, Option(metavar="KINDS", help=_SAVES)]
+Formats = Annotated[
+    list[str] | None, Option("--format", metavar="FORMATS", help="More catalogs: csv, votable, getsources.")
+]
+Report = Annotated[bool | None, Option(help="Write report.html. Default: on.")]
+Tile = Annotated[
+    int | None, Option(metavar="PIXELS", help="Work in tiles of this side, to save memory or share the work.")
+]
 Device = Annotated[str | None, Option(metavar="auto|cpu|cuda[:N]", help="Default: auto.")]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads. Default: all that this process may use.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Start N local Dask workers, one per GPU if there are GPUs.")]

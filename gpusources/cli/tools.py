@@ -52,7 +52,8 @@ def demo(
     echo(
         f"Against the truth: completeness {marks.completeness:.0%} (of sources with S/N over {DETECTABLE:g}),"
         f" reliability {marks.reliability:.0%}, F1 {marks.f1:.2f}.\n"
-        f"Of the clear fluxes {marks.flux_within_20pc:.0%} are within 20%, with a median ratio of {marks.flux_ratio:.2f}."
+        f"Of the clear fluxes {marks.flux_within_20pc:.0%} are within 20%,"
+        f" with a median ratio of {marks.flux_ratio:.2f}."
     )
 
 

@@ -16,8 +16,9 @@ from gpusources.inputs.sky import central_jacobian
 from gpusources.settings import Settings
 
 LEAST_PIXELS = 64
-#: From this many microns up, and in the longest detection band, brightness follows mass nearly as a column density does.
-COLD_WAVELENGTH, COLD_TRACER = 300.0, 0.75
+#: From this many microns up, and in the longest detection band, brightness follows mass nearly as a column density
+#: does.
+COLD_WAVELENGTH, COLD_TRACER = 300.0, 0.7
 
 
 @dataclass(frozen=True, eq=False)

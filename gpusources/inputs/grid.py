@@ -48,6 +48,7 @@ class Grid:
     def header(self) -> Header:
         """With CDELT as the pixel size, which old programs expect, and every digit that a card can hold."""
         header = self.wcs.to_header()
+        del header["OBSGEO*"]  # one map's observatory is not the grid's
         matrix = self.wcs.pixel_scale_matrix
         scales = np.hypot(*matrix.T) * (-1 if np.linalg.det(matrix) < 0 else 1, 1)
         for i in (1, 2):
@@ -98,8 +99,10 @@ def choose_grid(maps: list[Map], settings: Settings, warn: Warn) -> Grid:
         grid = _covering(grid, [item.image for item in maps if item.detect] + [item.image for item in named])
     if not SHORTEST_SIDE <= min(grid.shape) <= max(grid.shape) <= LONGEST_SIDE:
         raise InputError(
-            f"The common grid of {reference.image.raster.label} would be {grid.shape[1]} x {grid.shape[0]} pixels, but a"
-            f" side must be {SHORTEST_SIDE} to {LONGEST_SIDE}. Change --pixel, or take a cut-out with --center and --size."
+            f"The common grid of {reference.image.raster.label} would be {grid.shape[1]} x {grid.shape[0]}"
+            f" pixels, but a"
+            f" side must be {SHORTEST_SIDE} to {LONGEST_SIDE}. Change --pixel,"
+            f" or take a cut-out with --center and --size."
         )
     if beam < 0.999 * grid.pixel:
         raise InputError(
@@ -107,7 +110,8 @@ def choose_grid(maps: list[Map], settings: Settings, warn: Warn) -> Grid:
         )
     if beam < 0.99 * LEAST_BEAM_PIXELS * grid.pixel:
         warn(
-            f"The {beam:g} arcsec beam is under 2 pixels wide, so its sizes and peaks are poor. Give --pixel {beam / 3:.3g}."
+            f"The {beam:g} arcsec beam is under 2 pixels wide, so its sizes and peaks are poor."
+            f" Give --pixel {beam / 3:.3g}."
         )
     return grid
 
@@ -130,7 +134,10 @@ def _square(reference: Map) -> tuple[Grid, float]:
 
 
 def _covering(grid: Grid, layers: list[Layer]) -> Grid:
-    """The window of a lattice that holds the layers. One too wide for the projection, such as all the sky, adds nothing."""
+    """The window of a lattice that holds the layers.
+
+    One too wide for the projection, such as all the sky, adds nothing.
+    """
     outlines = [np.array(outline(layer.raster.shape, layer.wcs, grid.wcs)) for layer in layers]
     outlines = [points for points in outlines if np.isfinite(points).all()]
     if not outlines:

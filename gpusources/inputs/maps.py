@@ -187,7 +187,8 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     beam, beam_origin, herschel = _beam(band, raster, name, wavelength, warn)
     if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
         raise InputError(
-            f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit {raster.shape[1]} x {raster.shape[0]}"
+            f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit {raster.shape[1]} x"
+            f" {raster.shape[0]}"
             f" pixels of {pixel:.4g} arcsec. Give it in arcsec with --beam {name}=FWHM."
         )
     area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
@@ -235,7 +236,7 @@ def _beam(
             f"{raster.label}: names no telescope, so Herschel is assumed, with a beam of {stated[0][0]:g} arcsec."
             " If that is wrong, give --beam and --telescope."
         )
-    return *stated, herschel
+    return stated[0], stated[1], herschel
 
 
 def _companion(source: Any, key: str, image: Layer) -> Layer:

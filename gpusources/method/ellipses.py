@@ -64,8 +64,8 @@ def profile_area(limit: np.ndarray, wing: np.ndarray) -> np.ndarray:
 
 
 def table(
-    x: np.ndarray, y: np.ndarray, limit: np.ndarray, amplitude: np.ndarray | float = 1.0, shape: np.ndarray | None = None,
-    wing: np.ndarray | float = 0.0,
+    x: np.ndarray, y: np.ndarray, limit: np.ndarray, amplitude: np.ndarray | float = 1.0,
+    shape: np.ndarray | None = None, wing: np.ndarray | float = 0.0,
 ) -> np.ndarray:  # fmt: skip
     """The backends' ellipse table. With no `shape`, the profile is flat."""
     rows = np.zeros((*np.broadcast_shapes(x.shape, limit.shape[:-2]), 10))

@@ -8,7 +8,7 @@ import numpy as np
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
-from gpusources.method.default.fitting import profiles
+from gpusources.method.default.model import profiles
 from gpusources.method.footprints import annuli, paint_active
 
 PROFILE_RADII = np.linspace(0, 1.5, 13)  # FWHM

@@ -25,7 +25,7 @@ class Depth:
         return self.tentative / self.needed(detect) ** 0.5
 
     def is_reliable(self, significance: np.ndarray, detect: np.ndarray) -> np.ndarray:
-        return (significance[:, detect] >= self.reliable).any(axis=1)
+        return (significance[:, detect] >= self.reliable).sum(axis=1) > 0
 
     def is_kept(self, significance: np.ndarray, detect: np.ndarray) -> np.ndarray:
         seen = (significance[:, detect] >= self.detected(detect)).sum(axis=1)

@@ -141,7 +141,12 @@ def _band_columns(
 
 def band_facts(item: Map) -> dict[str, Any]:
     """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
-    facts = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": image_unit(item)}
+    facts: dict[str, Any] = {
+        "name": item.name,
+        "title": item.title,
+        "wavelength": item.wavelength,
+        "unit": image_unit(item),
+    }
     facts |= {
         "is_flux": bool(item.unit.per),
         "beam": list(item.beam),

@@ -9,7 +9,7 @@ from astropy.table import Column, Table
 from gpusources.method.data import Sources
 from gpusources.outputs.catalog import column, filled, known_unit
 
-DIAGNOSTICS = {
+DIAGNOSTICS: dict[str, dict[str, tuple[str | None, str]]] = {
     "thresholds": {
         "stage": (None, "Stage of the run"),
         "band": (None, "Name of the band"),

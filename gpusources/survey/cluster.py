@@ -75,7 +75,8 @@ class Cluster:
         client = self._connect()
         from distributed import as_completed
 
-        waiting, names, running = list(tasks)[::-1], {}, as_completed(loop=client.loop)
+        waiting, running = list(tasks)[::-1], as_completed(loop=client.loop)
+        names: dict[Any, K] = {}
 
         def top_up() -> None:
             while waiting and len(names) < 2 * max(sum(client.nthreads().values()), 1):

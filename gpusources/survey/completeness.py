@@ -85,7 +85,8 @@ def measure_completeness(
         else f"{level}% is not crossed within the injected fluxes"
         for level in (50, 90)
     )
-    return f"{injected['recovered'].sum()} of {len(injected)} injected sources were recovered. In band {band}: {'; '.join(words)}."
+    recovered = f"{injected['recovered'].sum()} of {len(injected)} injected sources were recovered"
+    return f"{recovered}. In band {band}: {'; '.join(words)}."
 
 
 def _unchanged(field: Field, item: Map, result: Result, run: Path) -> str:
@@ -151,7 +152,7 @@ def subsets(injected: Table) -> list[tuple[str, Any]]:
         ("background", np.isfinite(injected["background"].data), "background"),
     ):
         values = injected[name].data
-        edges = np.unique(np.quantile(values[among], np.linspace(0, 1, GROUPS + 1))) if among.any() else []
+        edges = np.unique(np.quantile(values[among], np.linspace(0, 1, GROUPS + 1)) if among.any() else np.empty(0))
         slots = np.digitize(values, edges[1:-1])
         chosen += [
             (f"{title} {edges[k]:.3g} to {edges[k + 1]:.3g} {UNITS[name]}", among & (slots == k))

@@ -71,7 +71,8 @@ def make_plan(field: Field, catalog: Table, request: Request) -> Plan:
     for item in field.maps:
         if item.detect and ("detection_image" in item.layers or (item.name not in usable and not _is_density(item))):
             raise InputError(
-                f"{item.image.raster.label}: no model can be put into this detection band, as that takes a flux map with a"
+                f"{item.image.raster.label}: no model can be put into this detection band,"
+                f" as that takes a flux map with a"
                 " wavelength, or a column density in H2/cm2, and no detection image. Run the extraction without it."
             )
     if not usable or (request.band is not None and request.band not in usable):
@@ -143,7 +144,7 @@ def _read_models(path: Path, field: Field) -> dict[str, np.ndarray]:
 def _draw(plan: Plan, field: Field, covered: np.ndarray, trial: int) -> Table:
     rng, count = np.random.default_rng([plan.seed, trial]), plan.count
     drawn = {
-        key: np.exp(rng.uniform(*np.log(np.maximum(span, 1e-9)), count))
+        key: np.exp(rng.uniform(math.log(max(span[0], 1e-9)), math.log(max(span[1], 1e-9)), count))
         for key, span in (("flux", plan.flux), ("fwhm", plan.size))
     }
     drawn["kind"] = np.where(rng.random(count) < (0 if plan.given else PROTOSTAR_SHARE), "protostar", "core")
@@ -155,13 +156,15 @@ def _draw(plan: Plan, field: Field, covered: np.ndarray, trial: int) -> Table:
         y, x = np.divmod(rng.choice(np.flatnonzero(covered), 30 * count), covered.shape[1]) + rng.uniform(
             -0.5, 0.5, (2, 30 * count)
         )
-        free, tree, chosen = np.ones(len(x), bool), KDTree(np.c_[x, y]), []
+        free, tree = np.ones(len(x), bool), KDTree(np.c_[x, y])
+        chosen: list[int] = []
         while free.any() and len(chosen) < count:
             chosen.append(int(free.argmax()))
             free[tree.query_ball_point((x[chosen[-1]], y[chosen[-1]]), gap)] = False
         if len(chosen) < count:
             raise InputError(
-                f"Only {len(chosen)} of {count} sources fit in the field without blending. Give fewer, with more --trials."
+                f"Only {len(chosen)} of {count} sources fit in the field without blending. Give fewer,"
+                f" with more --trials."
             )
         drawn["x"], drawn["y"] = x[chosen], y[chosen]
     return Table(drawn)

@@ -55,10 +55,14 @@ def score(catalog: Table, truth: Table) -> Marks:
         (found[detectable] >= 0).sum() / max(detectable.sum(), 1),
         matched / max(len(catalog), 1),
     )
-    ratios = np.concatenate([
-        (at_matches(catalog, f"flux_{band}", found) / filled(truth, f"flux_{band}"))[filled(truth, f"snr_{band}") >= CLEAR]
-        for band in FLUX_BANDS
-    ])  # fmt: skip
+    ratios = np.concatenate(
+        [
+            (at_matches(catalog, f"flux_{band}", found) / filled(truth, f"flux_{band}"))[
+                filled(truth, f"snr_{band}") >= CLEAR
+            ]
+            for band in FLUX_BANDS
+        ]
+    )
     f1 = 2 * completeness * reliability / (completeness + reliability) if matched else 0.0
     median = float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else np.nan
     return Marks(

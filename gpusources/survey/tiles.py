@@ -211,7 +211,8 @@ def _products(
 ) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
     backend, bands = _open(field, tile, Monitor())
     sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
-    images, profiles = {}, []
+    images: dict[str, np.ndarray] = {}
+    profiles = []
     for number, band in enumerate(bands):
         products = BandProducts(
             backend, pipeline.upload(backend, band).observed, sources, number, field.settings.preset == "default"

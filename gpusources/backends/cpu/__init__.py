@@ -153,7 +153,10 @@ class CpuBackend(ArrayOperations):
 
 
 def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: np.ndarray) -> None:
-    """Transform a few rows at a time, so that they stay in the cache. Strips start on fixed rows for any thread count."""
+    """Transform a few rows at a time, so that they stay in the cache.
+
+    Strips start on fixed rows for any thread count.
+    """
     strip = 64
     for top in range(-(-start // strip) * strip, stop, strip):
         rows = image[top : top + strip]

@@ -37,7 +37,7 @@ def histogram(start: int, stop: int, bits: Image, valid: Image) -> np.ndarray:
     counts = np.zeros((2, HISTOGRAM_BINS), np.int64)
     for i in range(start, stop):
         for j in range(bits.shape[1]):
-            word = np.int64(bits[i, j])
+            word = int(bits[i, j])
             slot = ((word & 0x7FFFFFFF) >> HISTOGRAM_SHIFT) - HISTOGRAM_FIRST
             counts[word >> 31, min(max(slot, 0), HISTOGRAM_BINS - 1)] += valid[i, j]
     return counts

@@ -1,4 +1,7 @@
-"""The CUDA backend: CuPy, cuFFT, cuCIM and the raw kernels. Every sync with the host is a `download`, or has a comment."""
+"""The CUDA backend: CuPy, cuFFT, cuCIM and the raw kernels.
+
+Every sync with the host is a `download`, or has a comment.
+"""
 
 import math
 from collections.abc import Sequence

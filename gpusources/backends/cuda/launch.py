@@ -70,7 +70,8 @@ def _checked(kernel: str, parameter: Parameter, value: Any) -> Any:
         return dtype.type(value)
     wanted = f"a contiguous device array of {dtype}" if pointer else f"a scalar {dtype}"
     raise TypeError(
-        f"{kernel}({name}) needs {wanted}, not {type(value).__module__}.{type(value).__name__} {getattr(value, 'dtype', '')}"
+        f"{kernel}({name}) needs {wanted}, not {type(value).__module__}.{type(value).__name__}"
+        f" {getattr(value, 'dtype', '')}"
     )
 
 
@@ -79,7 +80,7 @@ class Launcher:
 
     def __init__(self, processors: int) -> None:
         self._most_blocks = BLOCKS_PER_PROCESSOR * processors
-        self._kernels = {}
+        self._kernels: dict[str, tuple[Any, list[Parameter]]] = {}
         for source in kernel_sources().values():
             module = cupy.RawModule(code=source, options=OPTIONS)
             self._kernels |= {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusources.method.default.fitting import profile_area
+from gpusources.method.default.model import profile_area
 
 #: By band: the measured FWHM over the beam's, and the factor. `bench/aperture.py` derives them
 #: from Gaussian sources under the real point-spread functions.

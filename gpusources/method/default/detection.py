@@ -10,15 +10,16 @@ from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane
 from gpusources.method.default import linking
 from gpusources.method.default import peaks as rules
-from gpusources.method.default.fitting import Model, fit
+from gpusources.method.default.fitting import fit
 from gpusources.method.default.linking import Seeds, link
+from gpusources.method.default.model import Model
 from gpusources.method.default.noise import Noise
 from gpusources.method.default.peaks import Peaks, find_peaks
 from gpusources.method.default.scales import SingleScale, response, single_scales
 
 SEARCHES = 3  # of what is left
 ITERATIONS = 8
-SHIFT = 0.08  # widths: a model that slid further toward an unseen companion would absorb it
+SHIFT = 0.12  # widths: a model that slid further toward an unseen companion would absorb it
 LEFTOVER = 0.01  # of a subtracted source's height: the sigma of what its fit leaves
 LEFTOVER_SPREAD = 2.5  # the area of that, over the source's own in the single scale
 HIDDEN_APART = 0.35  # widths

@@ -6,21 +6,19 @@ as the band's own signal is weak. The device sums the normal equations; the host
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from gpusources.backends.protocol import FIT_TERMS, Array, Backend
+from gpusources.backends.protocol import FIT_TERMS, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, require_finite
-from gpusources.method.default.linking import Seeds
+from gpusources.method.default.model import Model, profile_area, profiles
+from gpusources.method.default.overlaps import close_pairs, overlaps
 from gpusources.method.default.scales import RATIO, ladder, response
 
 #: The full axis of the fitted area in FWHM, by amplitude over error: a bright source's wings rise above the cirrus.
-WINDOW = ((5.0, 10.0, 40.0), (2.0, 2.4, 3.2))
-#: The full axis of a profile in FWHM, by wing.
-REACH = ((-0.5, 0.0, 0.5), (1.9, 3.6, 6.0))
+WINDOW = ((6.0, 12.0, 30.0), (1.9, 2.45, 3.2))
 USUAL_WING = -0.15  # of a resolved core, which has an edge, as a Bonnor-Ebert sphere does
 WINGS = (-0.5, 0.5)
 #: Blended neighbours move at once. A step is cut to DAMPING, and to STABLE over the sum of a source's overlaps, itself
@@ -29,52 +27,13 @@ DAMPING, STABLE = 0.7, 1.8
 MOMENTUM = 0.8  # of the common size
 LONGEST_STEP = 0.4
 #: How far a band's shape may be expected to lie from the common one, in the coordinates of `_coordinates`.
-SHAPE_SCATTER = np.array([0.25, 0.1, 0.1, 0.2])
+SHAPE_SCATTER = np.array([0.25, 0.1, 0.1, 0.13])
 POSITION_SCATTER = 0.15  # widths, about the detected position
 MOST_GROWTH = 2.5  # of the largest scale in which a source had a peak
 MOST_ELLIPTICITY = 0.85
 GUESS_WEIGHT = 1.5  # the significance that the first guess of a size counts for
 MISMATCH = 0.015  # of the amplitude: no source follows the profile exactly
 SHAPE, PLANE, DATA = [0, 3, 4, 5, 6], slice(7, 10), -1  # terms of `Backend.fit_sums`; SHAPE has the amplitude first
-
-
-@dataclass
-class Model(Seeds):
-    """Profiles in the planes' normalised units. `x` and `y` move, about `home`."""
-
-    home: np.ndarray
-    amplitude: np.ndarray  # by band, as all below
-    size: np.ndarray
-    wing: np.ndarray
-    peak_variance: np.ndarray
-    flux_variance: np.ndarray  # over the square of the source's area
-    assumed: np.ndarray  # the share of the size that is the other bands'
-    restless: np.ndarray  # the last change of the flux, over the flux or its error
-
-    @classmethod
-    def start(cls, planes: list[Plane], seeds: Seeds) -> "Model":
-        size = np.array([plane.beam_size for plane in planes]) + seeds.guess[:, None, None, None] ** 2 * np.eye(2)
-        zeros = np.zeros((6, *size.shape[:2]))
-        return cls(*seeds.arrays().values(), np.c_[seeds.x, seeds.y], zeros[0], size, *zeros[1:])
-
-    def seeds(self) -> Seeds:
-        return Seeds(
-            self.home[:, 0], self.home[:, 1], self.width, self.reach, self.guess, self.beam, self.precision, self.bar
-        )
-
-    def paint(self, backend: Backend, plane: Plane, band: int) -> Array:
-        rows = profiles(self.x, self.y, self.amplitude[:, band], self.size[:, band], self.wing[:, band])
-        return backend.paint(plane.image.shape, rows)
-
-
-def profiles(x: np.ndarray, y: np.ndarray, peak: np.ndarray, size: np.ndarray, wing: np.ndarray) -> np.ndarray:
-    """The ellipse table of fitted sources."""
-    return ellipses.table(x, y, np.interp(wing, *REACH)[..., None, None] ** 2 * size, peak, size, wing)
-
-
-def profile_area(wing: np.ndarray) -> np.ndarray:
-    """The flux of a fitted source of unit peak and FWHM."""
-    return ellipses.profile_area(np.interp(wing, *REACH) ** 2, wing)
 
 
 def fit(
@@ -91,7 +50,7 @@ def fit(
     beams = np.array([plane.beam_size for plane in planes])
     room = np.array([max(plane.max_size**2 - plane.beam**2, 0) for plane in planes])
     limited = partial(_limited, beams, np.minimum(room, (MOST_GROWTH * model.reach[:, None]) ** 2))
-    pairs = _close_pairs(model)
+    pairs = close_pairs(model)
     previous, history = None, []
     for _ in range(iterations):
         errors = np.array([_amplitude_error(p, model.size[:, band], sigmas[band]) for band, p in enumerate(planes)]).T
@@ -102,38 +61,17 @@ def fit(
         previous = common
         resolved = 1 - (ellipses.width(beams) / ellipses.width(expected)) ** 2  # only so far can a source have an edge
         sums = _normal_equations(backend, planes, model, errors)
-        crowding, likeness = _overlaps(model, *pairs)
+        crowding, likeness = overlaps(model, *pairs)
         damping = np.minimum(DAMPING, STABLE / crowding)
         curvature, pull = _step(
             model, sums, _coordinates(expected, USUAL_WING * resolved), limited, WINGS[0] * resolved, damping
         )
         _move(model, curvature[:, steer].sum(axis=1), pull[:, steer].sum(axis=1), shift)
         history.append(model.restless.mean(axis=0))
-    # A fit takes the neighbours as known. What it could trade with the most similar one adds to its errors.
-    model.peak_variance, model.flux_variance = (
-        v / np.maximum(1 - likeness**2, 0.01) for v in (model.peak_variance, model.flux_variance)
-    )
+    # A fit takes the neighbours as known. What it could trade with them adds to its errors.
+    inflation = crowding**2 / np.maximum(1 - likeness**2, 0.01)
+    model.peak_variance, model.flux_variance = model.peak_variance * inflation, model.flux_variance * inflation
     return np.array(history)
-
-
-def _close_pairs(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of sources that may overlap, in both orders."""
-    widest = np.maximum(ellipses.axes(model.size)[0].max(axis=1), 2 * model.reach)
-    i, k = ellipses.neighbours(model.x, model.y, 2 * widest)
-    return np.divmod(np.unique(np.r_[i * len(model) + k, k * len(model) + i]), len(model))
-
-
-def _overlaps(model: Model, i: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By source and band, the sum and the greatest of the correlations of its shape with its neighbours'."""
-    area = ellipses.width(model.size) ** 2
-    both, gap = area[i] + area[k], (model.x[i] - model.x[k]) ** 2 + (model.y[i] - model.y[k]) ** 2
-    correlation = 2 * np.sqrt(area[i] * area[k]) / both * np.exp2(-4 * gap[:, None] / both)
-    total, greatest = np.ones_like(area), np.zeros_like(area)
-    rows, starts = np.unique(i, return_index=True)
-    if len(rows):
-        total[rows] += np.add.reduceat(correlation, starts)
-        greatest[rows] = np.maximum.reduceat(correlation, starts)
-    return total, greatest
 
 
 def _amplitude_error(plane: Plane, size: np.ndarray, sigma: np.ndarray) -> np.ndarray:

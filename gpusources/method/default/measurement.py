@@ -6,9 +6,11 @@ import numpy as np
 
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Sources
-from gpusources.method.default.fitting import Model, fit, profile_area
+from gpusources.method.default.fitting import fit
 from gpusources.method.default.linking import HIDDEN_BAR, Seeds
+from gpusources.method.default.model import Model, profile_area
 from gpusources.method.default.noise import Noise
+from gpusources.method.default.overlaps import is_duplicate, is_parasite
 from gpusources.method.default.scales import response, single_scales
 from gpusources.method.flags import Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
@@ -17,11 +19,10 @@ from gpusources.method.quality import FINAL
 ITERATIONS = (12, 10)  # before and after the check
 SHIFT = 0.25  # widths
 LEAST_CLARITY = 0.6  # of what a reliable source needs
-LEAST_AMPLITUDE = 2.0  # errors, in some detection band
+LEAST_AMPLITUDE = 1.0  # errors, in some detection band
 #: What the fits leave round a source is sampled on rings from 1 to 2.5 widths.
 RINGS = np.outer((1, 1.5, 2, 2.5), np.exp(2j * np.pi * np.arange(12) / 12)) * np.exp(1j * np.arange(4))[:, None]
-RING_WEIGHT = 0.7  # of its rms, where that is above the local sigma
-ERROR_FACTOR = 1.0
+RING_WEIGHT = 1.15  # of its rms, where that is above the local sigma
 EXPLAINED = 0.02  # of a source's own height: a leftover this small is no sign of a poor model
 RESTLESS = 0.03
 ASSUMED = 0.5
@@ -46,8 +47,12 @@ def measure(
     significance, clarity = (np.array([check[k] for check in checks]).T for k in (0, 1))
     supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
     supported &= clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]
-    reliable = (clarity >= model.bar[:, None])[:, detect].any(axis=1)
-    kept = (supported[:, detect].any(axis=1) & ~_is_parasite(model, reliable, detect)) | given
+    reliable = clarity[:, detect].max(axis=1) >= model.bar
+    kept = (
+        supported[:, detect].any(axis=1)
+        & ~is_parasite(model, reliable, detect)
+        & ~is_duplicate(model, reliable, detect)
+    ) | given
     significance, clarity = significance[kept], clarity[kept]
     sigmas = [
         np.maximum(local, RING_WEIGHT * check.leftover)[:, kept] for local, check in zip(sigmas, checks, strict=True)
@@ -63,13 +68,6 @@ def measure(
     set_flags(backend, planes, sources, FINAL.detected(detect))
     observer.advance(0.35)
     return sources
-
-
-def _is_parasite(model: Model, reliable: np.ndarray, detect: np.ndarray) -> np.ndarray:
-    """Tentative sources within one FWHM of a reliable one. They would take its flux."""
-    host, x, y = model[reliable], model.x, model.y
-    _, near = ellipses.pairs_within(host.x, host.y, np.median(ellipses.width(host.size[:, detect]), axis=1), x, y)
-    return np.isin(np.arange(len(x)), near) & ~reliable
 
 
 def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
@@ -107,9 +105,9 @@ def _sources(planes: list[Plane], model: Model, significance: np.ndarray, detect
         significance=significance,
         elongation=np.maximum((major / minor)[np.arange(len(best)), best] / 2.5, 1),
         peak=model.amplitude * unit,
-        peak_err=ERROR_FACTOR * np.sqrt(model.peak_variance) * unit,
+        peak_err=np.sqrt(model.peak_variance) * unit,
         flux=model.amplitude * area * unit,
-        flux_err=ERROR_FACTOR * np.sqrt(model.flux_variance) * area * unit,
+        flux_err=np.sqrt(model.flux_variance) * area * unit,
         size=model.size,
         wing=model.wing,
         footprint=FOOTPRINT_FACTOR**2 * model.size,

@@ -15,8 +15,8 @@ from gpusources.method.default.noise import Noise
 from gpusources.method.default.scales import SingleScale
 
 DISTINCT_HEIGHT = 5.3  # local sigmas
-DISTINCT_PROMINENCE = 4.0
-CLUMP_HEIGHT = 8.0  # quiet sigmas, at two beams, in a column density
+DISTINCT_PROMINENCE = 3.75
+CLUMP_HEIGHT = 7.4  # quiet sigmas, at two beams, in a column density
 CLUMP_HEIGHT_RISE = 0.08  # for each rung beyond: larger scales have fewer cells, so a less certain sigma
 CLUMP_PROMINENCE = 3.0
 #: A clump's least height over its surroundings, by rung. Below 1.4 beams there are no clumps.

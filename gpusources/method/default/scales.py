@@ -77,7 +77,10 @@ class SingleScale:
 
 
 def single_scales(backend: Backend, plane: Plane, image: Array = None) -> Iterator[SingleScale]:
-    """Each rung of the plane, or of an `image` in its place. Edges are mirrored: repeating them draws noise into streaks."""
+    """Each rung of the plane, or of an `image` in its place.
+
+    Edges are mirrored: repeating them draws noise into streaks.
+    """
     rungs = ladder(plane.beam, plane.max_size)
     parts = Decomposition(backend, plane, rungs[-1].coarse, mirror=True, image=image)
     for rung in rungs:

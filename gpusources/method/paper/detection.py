@@ -74,7 +74,7 @@ def detect(
     history = np.full((len(planes), len(scales), len(kept)), np.nan, np.float32)
     for number, (bands, wanted, values) in enumerate(samples):
         present = np.isin(kept, wanted)
-        history[np.ix_(bands, [number], present)] = values[:, None, np.searchsorted(wanted, kept[present])]
+        history[np.array(bands)[:, None], number, present] = values[:, np.searchsorted(wanted, kept[present])]
     by_band = [
         _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last)
         for band, (values, plane) in enumerate(zip(history, planes, strict=True))

@@ -69,7 +69,10 @@ def _survivors(sources: Sources, phase: int, detect: np.ndarray, depth: Depth, b
 def _converge(
     backend: Backend, plane: Plane, sources: Sources, band: int, iterations: range, observer: Observer
 ) -> int:
-    """Iterate one band until the area of its footprints is steady, then find the errors. Returns the iterations so far."""
+    """Iterate one band until the area of its footprints is steady, then find the errors.
+
+    Returns the iterations so far.
+    """
     rows = np.flatnonzero(sources.active[:, band])
     if not len(rows):
         return iterations.start

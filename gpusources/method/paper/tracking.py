@@ -56,7 +56,10 @@ class Tracker:
         return source_at[owner]
 
     def _claim_peaks(self, combined: Combined, land: Landscape) -> np.ndarray:
-        """The old source at each peak, or -1. Of sources that climb to one peak the nearest goes on: they have merged."""
+        """The old source at each peak, or -1.
+
+        Of sources that climb to one peak the nearest goes on: they have merged.
+        """
         source_at = np.full(len(combined.index), -1)
         if not len(source_at):
             return source_at

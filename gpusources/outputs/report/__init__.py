@@ -63,13 +63,22 @@ def report_html(
         for key in ("id", "x", "y", "ra", "dec", "significance", "goodness", "flag", "reliable")
     }
     data = {
-        "shape": shape, "factor": factor, "mesh": _mesh(wcs, shape), "bands": bands,
+        "shape": shape,
+        "factor": factor,
+        "mesh": _mesh(wcs, shape),
+        "bands": bands,
         "columns": {key: _packed(values, "<f8") for key, values in (general | {"side": side}).items()},
-        "stamp": {"size": strips.STAMP, "perRow": strips.STAMPS_PER_ROW, "count": len(x[stamped]), "blank": strips.BLANK},
-        "flags": {int(flag): words for flag, words in MEANINGS.items()}, "globalFlags": GLOBAL_MEANINGS,
+        "stamp": {
+            "size": strips.STAMP,
+            "perRow": strips.STAMPS_PER_ROW,
+            "count": len(x[stamped]),
+            "blank": strips.BLANK,
+        },
+        "flags": {int(flag): words for flag, words in MEANINGS.items()},
+        "globalFlags": GLOBAL_MEANINGS,
         "thresholds": _curves(tables["thresholds"], "scale", "threshold"),
         "convergence": _curves(tables["convergence"], "iteration", "change"),
-    }  # fmt: skip
+    }
     page = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True).get_template("page.html")
     return page.render(
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),  # no text can close the script element
