@@ -1,0 +1,168 @@
+"""Both presets beside the peers on simulated skies, the calibration of the errors, and Aquila.
+
+Draws docs/accuracy.png.
+"""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table, vstack
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from bench.common import DATA, ROOT, print_table
+from bench.peers import PEERS, run_peer
+from gpusources import extract
+from gpusources.backends import available_threads
+from gpusources.outputs.catalog import filled
+from gpusources.survey import scoring
+from gpusources.survey.simulate import simulate
+
+SKIES = ("cirrus", "filaments", "empty")
+SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))  # the even ones have filaments
+ISOLATED = 80 / 3  # pixels to the nearest true source
+
+
+@cache
+def sky(name: str) -> tuple[list[fits.PrimaryHDU], Table]:
+    if name in SEEDS:
+        made = simulate(seed=int(name.split()[1]), filaments=name[-1] in "02468")
+        return list(made.maps.values()), made.truth
+    maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in sorted((DATA / "sky" / name).glob("*.fits"))]
+    return maps, Table.read(DATA / "sky" / name / "truth.ecsv")
+
+
+def catalog_of(method: str, name: str) -> tuple[Table, Any]:
+    """The reliable sources, and for a peer the setting with the best F1 on this sky."""
+    if method in PEERS:
+        tried = [(run_peer(method, setting, sky(name)[0]), setting) for setting in PEERS[method][1]]
+        return max(tried, key=lambda item: scoring.score(item[0], sky(name)[1]).f1)
+    source = {"config": DATA / "aquila" / "cores.toml"} if name == "aquila" else {"bands": sky(name)[0]}
+    with warnings.catch_warnings(action="ignore"):
+        catalog = Table(extract(**source, preset=method, threads=1).catalog)
+    return catalog[catalog["reliable"]], ""
+
+
+def against_published(catalog: Table) -> list[Any]:
+    """Sources, the share of the published cores within half a beam of one, and the 250 micron peak and flux ratios."""
+    published = Table.read(DATA / "aquila" / "published.ecsv")
+    theirs, ours = (SkyCoord(filled(table, "ra"), filled(table, "dec"), unit="deg") for table in (published, catalog))
+    nearest, gap, _ = theirs.match_to_catalog_sky(ours)
+    clear = (gap.arcsec <= 9.1) & (filled(published, "peak_250") >= 5 * filled(published, "peak_err_250"))
+    ratios = [
+        np.nanmedian((filled(catalog, key)[nearest] / filled(published, key))[clear])
+        for key in ("peak_250", "flux_250")
+    ]
+    return [len(catalog), (gap.arcsec <= 9.1).mean(), *ratios]
+
+
+def per_source(catalog: Table, truth: Table) -> Table:
+    """One row for each true source and flux band."""
+    found = scoring.match(truth, catalog, filled(truth, "fwhm_250") / 3)
+    places = np.c_[truth["x"], truth["y"]]
+    shared = {
+        "found": found >= 0,
+        "best_snr": scoring.best_snr(truth),
+        "isolated": KDTree(places).query(places, k=2)[0][:, 1] > ISOLATED,
+    }
+    parts = []
+    for band in scoring.FLUX_BANDS:
+        flux = scoring.at_matches(catalog, f"flux_{band}", found)
+        error = (
+            scoring.at_matches(catalog, f"flux_err_{band}", found) if f"flux_err_{band}" in catalog.colnames else np.nan
+        )
+        true = filled(truth, f"flux_{band}")
+        parts.append(
+            Table(shared | {"snr": filled(truth, f"snr_{band}"), "ratio": flux / true, "pull": (flux - true) / error})
+        )
+    return vstack(parts)
+
+
+def draw(rows: dict[str, Table]) -> None:
+    figure, edges = Figure(figsize=(11, 4), layout="constrained"), np.array([2, 4, 6, 9, 14, 25, 50, 120, 400])
+    left, right = figure.subplots(1, 2)
+    centres = np.sqrt(edges[1:] * edges[:-1])
+    for method, table in rows.items():
+        slots = np.digitize(table["best_snr"], edges)
+        (line,) = left.plot(
+            centres, [table["found"][slots == k].mean() for k in range(1, len(edges))], "o-", label=method
+        )
+        table = table[np.isfinite(table["ratio"])]
+        slots = np.digitize(table["snr"], edges)
+        spread = np.array(
+            [
+                np.percentile(r, (16, 50, 84)) if len(r := table["ratio"][slots == k]) > 4 else [np.nan] * 3
+                for k in range(1, len(edges))
+            ]
+        )
+        right.plot(centres, spread[:, 1], "o-", color=line.get_color())
+        right.fill_between(
+            centres, spread[:, 0], spread[:, 2], color=line.get_color(), alpha=0.2 * (method == "default")
+        )
+    left.set(xscale="log", xlabel="True S/N in the best band", ylabel="Completeness")
+    right.set(xscale="log", xlabel="True S/N in the band", ylabel="Measured over true flux (median)", ylim=(0, 1.8))
+    right.axhline(1, color="grey", zorder=0)
+    left.legend()
+    figure.savefig(ROOT / "docs" / "accuracy.png", dpi=90)
+
+
+def main() -> None:
+    jobs = [(method, name) for method in ("default", "paper") for name in ("aquila", *SKIES, *SEEDS)]
+    jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]]
+    with ProcessPoolExecutor(available_threads()) as pool:
+        results = dict(zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True))
+    rows = [("Sky", "Method", "F1", "Completeness", "False", "Fluxes within 20%", "Median ratio")]
+    for name in (*SKIES[:2], *SEEDS):
+        for method in ("default", "paper", *PEERS):
+            if (method, name) in results:
+                catalog, setting = results[method, name]
+                marks = scoring.score(catalog, sky(name)[1])
+                fluxes = (marks.flux_within_20pc, marks.flux_ratio) if method != "astrodendro" else ("", "")
+                rows.append(
+                    (
+                        name,
+                        f"{method} {setting}".strip(),
+                        f"{marks.f1:.3f}",
+                        marks.completeness,
+                        marks.spurious,
+                        *fluxes,
+                    )
+                )
+    print_table(rows)
+    heads = ("Preset", "Sources on `empty`", "Aquila: sources", "Recovered", "Peak ratio", "Flux ratio")
+    print_table(
+        [
+            heads,
+            *(
+                (m, len(results[m, "empty"][0]), *against_published(results[m, "aquila"][0]))
+                for m in ("default", "paper")
+            ),
+        ]
+    )
+
+    def pooled(method: str, names: tuple[str, ...]) -> Table:
+        return vstack([per_source(results[method, name][0], sky(name)[1]) for name in names])
+
+    rows = [("Skies", "Preset", "Isolated: within one error", "Blended: within one error")]
+    for title, names in (("cirrus, filaments", SKIES[:2]), ("six seeds", SEEDS)):
+        for method in ("default", "paper"):
+            table = pooled(method, names)
+            table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
+            rows.append(
+                (
+                    title,
+                    method,
+                    *((abs(table["pull"][table["isolated"] == alone]) <= 1).mean() for alone in (True, False)),
+                )
+            )
+    print_table(rows)
+    draw({method: pooled(method, SKIES[:2]) for method in ("default", "paper", *PEERS)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Launches, syncs, bytes and host time of the CUDA backend, counted on the test double. No GPU is used or timed."""
+
+import argparse
+import shutil
+import time
+
+from bench.common import SCRATCH, paper_field, print_table, timed_command
+from gpusources.inputs.field import Field
+from gpusources.monitor import Monitor
+from gpusources.settings import PRESETS, Band, Settings
+from gpusources.survey.runs import run_field
+from tests.cuda import double
+
+#: A mid-range GPU, for the estimate: bytes a second on it and to it, and seconds for a launch, a sync and an FFT plan.
+BANDWIDTH, LINK, LAUNCH, SYNC, PLAN = 250e9, 10e9, 20e-6, 30e-6, 10e-3
+FFT_PASSES = 6
+
+
+def count(preset: str, size: int, sources: int) -> dict[str, object]:
+    bands, monitor = tuple(map(Band, paper_field(size, sources))), Monitor()
+    shutil.rmtree(folder := SCRATCH / "counted", ignore_errors=True)
+    with double.installed() as device:
+        start = time.perf_counter()
+        run_field(Field.open(Settings(bands, preset=preset, device="cuda", threads=2), print), monitor, folder)
+        host = time.perf_counter() - start - device.seconds
+    counts = device.counts
+    moved, transferred = (
+        counts["device bytes"] + FFT_PASSES * counts["fft bytes"],
+        counts["bytes up"] + counts["bytes down"],
+    )
+    estimate = moved / BANDWIDTH + transferred / LINK + LAUNCH * (counts["launches"] + counts["uploads"])
+    estimate += SYNC * counts["syncs"] + PLAN * counts["plans"]
+    scales = device.kernels["band_filter"]
+    row: dict[str, object] = {"Single-scale images": scales, "FFT plans made": counts["plans"]}
+    for name, unit, title in (
+        ("launches", 1, "Launches"),
+        ("syncs", 1, "Syncs"),
+        ("device bytes", 1e6, "MB touched on the device"),
+        ("bytes up", 1e6, "MB to the device"),
+        ("bytes down", 1e6, "MB to the host"),
+    ):
+        row[f"{title}: all; for each single scale"] = f"{counts[name] / unit:.0f}; {counts[name] / unit / scales:.2g}"
+    row["Peak device memory, bytes a pixel"] = round(device.peak / size**2)
+    return row | {"Host seconds, after imports": f"{host:.1f}", "Estimated device seconds": f"{estimate:.1f}"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=1800)
+    parser.add_argument("--presets", nargs="*", default=PRESETS)
+    options = parser.parse_args()
+    count("default", 300, 12)  # compiles the kernels and imports the rest
+    columns = [count(preset, options.size, round(467 * (options.size / 1800) ** 2)) for preset in options.presets]
+    print_table([("", *options.presets), *((name, *(column[name] for column in columns)) for name in columns[0])])
+    print(
+        f"Start-up of the command, to the end of `inspect`: {timed_command('inspect', *paper_field(300, 12))[0]:.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    main()
