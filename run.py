@@ -1,0 +1,86 @@
+#!/usr/bin/env python3
+"""Set up a virtual environment beside this file, then run the demo, the tests or the linters in it."""
+
+import argparse
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+EXTRAS = {"demo": "", "test": "[test]", "lint": "[test,lint]"}
+# Enough to compile and emulate the kernels with no GPU. CuPy is pinned, as the compile test patches its private names.
+CUDA_CHECKS = (
+    [
+        "cupy-cuda13x==14.2.0",
+        "nvidia-cuda-nvrtc>=13,<14",
+        "nvidia-cuda-runtime>=13,<14",
+        "scikit-image",
+        "lazy-loader",
+        "click",
+    ],
+    ["--no-deps", "cucim-cu13==26.10.0"],
+)
+
+
+def call(*command: object, folder: Path = ROOT) -> None:
+    if status := subprocess.call([str(part) for part in command], cwd=folder):
+        raise SystemExit(status)
+
+
+def install(environment: Path, requirements: list[list[str]]) -> Path:
+    """The folder of the environment's programs. What is already installed is not installed again."""
+    programs = environment / ("Scripts" if os.name == "nt" else "bin")
+    if not list(programs.glob("pip*")):
+        venv.create(environment, with_pip=True)
+    for arguments in requirements:
+        stamp = (
+            environment
+            / hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + str(arguments).encode()).hexdigest()[:16]
+        )
+        if not stamp.exists():
+            print(f"Installing {' '.join(arguments)} into {environment}", flush=True)
+            call(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments)
+            stamp.touch()
+    return programs
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to the demo or to pytest.")
+    parser.add_argument("task", choices=EXTRAS)
+    parser.add_argument(
+        "--cuda", action="store_true", help="add CuPy and cuCIM (700 MB), to check the CUDA path with no GPU"
+    )
+    parser.add_argument("--venv", type=Path, default=ROOT / ".venv", help="where the environment goes")
+    options, others = parser.parse_known_args()
+    if sys.version_info[:2] < (3, 11):  # noqa: UP036
+        raise SystemExit("gpusources needs Python 3.11 or later.")
+    programs = install(
+        options.venv.resolve(), [["-e", f".{EXTRAS[options.task]}"], *(CUDA_CHECKS if options.cuda else ())]
+    )
+    if options.task == "demo":
+        call(programs / "python", "-m", "gpusources", "demo", *others, folder=Path.cwd())
+    elif options.task == "test":
+        call(
+            programs / "python",
+            "-m",
+            "pytest",
+            "--numprocesses",
+            "auto",
+            "--maxprocesses",
+            "4",
+            "--dist",
+            "worksteal",
+            *others,
+        )
+    else:
+        call(programs / "ruff", "check", ".")
+        call(programs / "ruff", "format", "--check", ".")
+        call(programs / "mypy")
+        call(programs / "hadolint", "Dockerfile")
+
+
+if __name__ == "__main__":
+    main()
