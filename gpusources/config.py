@@ -18,17 +18,14 @@ LARGEST_CONFIG = 1 << 20
 _PATHS = (*BAND_IMAGES, "positions", "output")
 
 
-def decode(data: bytes) -> str:
-    """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, or Windows-1252."""
+def decode(data: bytes, errors: str = "strict") -> str:
+    """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. No code page is guessed."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
+        text = data.decode("utf-16", errors)
     elif b"\0" in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors)
     else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
+        text = data.decode("utf-8-sig", errors)
     return re.sub(r"\r\n?", "\n", text)
 
 
@@ -43,6 +40,9 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         return _interpret(tomllib.loads(decode(data)), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path after --config.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         remedy = "Put text in straight quotes, and a path with backslashes in single ones."
         raise InputError(f"{path}: is not valid TOML: {error}. {remedy}") from None

@@ -127,10 +127,11 @@ def test_bad_option(options, words):
         ('[[band]]\nimage = "good.fits"\ndetect = "no"', "true or false"),
         ("[[band]]\nimage = good.fits", "not valid TOML"),
         ("format = 2", "upgrade"),
+        ("\n# densit\xe9", "line 2 is not UTF-8"),
     ],
 )
 def test_bad_config(text, words):
-    Path("run.toml").write_text(text)
+    Path("run.toml").write_text(text, encoding="cp1252")
     message = refused("extract", "--config", "run.toml", "-o", "out")
     assert "run.toml" in message and words in message
 

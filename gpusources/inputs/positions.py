@@ -33,7 +33,7 @@ def _read_file(path: Path) -> Table:
     data = path.read_bytes()
     if data.startswith((b"SIMPLE  =", b"\x1f\x8b")) or b"<VOTABLE" in data[:2000]:
         return Table.read(path, format="votable" if b"<VOTABLE" in data[:2000] else "fits")
-    lines = [line for line in decode(data).splitlines() if line.strip(" \t,;")]
+    lines = [line for line in decode(data, "replace").splitlines() if line.strip(" \t,;")]
     if lines and "%ECSV" in lines[0]:
         return Table.read(lines, format="ascii.ecsv")
     names = next((line for line in lines if not line.startswith("#")), "")
