@@ -58,16 +58,13 @@ def run_case(name: str, device: str, reference: float, environment: dict[str, st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--skip", nargs="*", default=[], choices=[*CASES, "peers"])
+    parser.add_argument("--skip", nargs="*", default=[], choices=[*CASES, "first-run", "peers"])
     options = parser.parse_args()
     reference = baseline()
     print(f"Baseline: {reference:.1f} s. --help: {min(timed_command('--help')[0] for _ in range(3)):.2f} s.\n")
     shutil.rmtree(cache := SCRATCH / "cache", ignore_errors=True)
-    rows = [
-        run_case(
-            "paper-field", options.device, reference, {"NUMBA_CACHE_DIR": str(cache), "CUPY_CACHE_DIR": str(cache)}
-        )
-    ]
+    empty = {"NUMBA_CACHE_DIR": str(cache), "CUPY_CACHE_DIR": str(cache)}
+    rows = [] if "first-run" in options.skip else [run_case("paper-field", options.device, reference, empty)]
     for preset in ("default", "paper"):  # fills the usual caches
         timed_command(
             "extract",

@@ -1,8 +1,10 @@
-"""Tiles against the untiled run, and the memory of a tiled run at ten times the area."""
+"""Tiles against the untiled run, and the memory of a tiled run at twelve times the area."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from bench.common import SCRATCH, paper_field, print_table, timed_command
 from gpusources import load
@@ -10,15 +12,20 @@ from gpusources.outputs.catalog import filled
 from gpusources.survey.scoring import FLUX_BANDS, at_matches, match
 
 
-def run(name: str, size: int, *options: object) -> tuple[str, str, str, float]:
+def run(name: str, maps: list[Path], *options: object) -> list[object]:
     shutil.rmtree(SCRATCH / name, ignore_errors=True)
-    maps = paper_field(size, round(467 * (size / 1800) ** 2))
     seconds, memory, _ = timed_command("extract", *maps, "--max-size", 110, "-o", SCRATCH / name, *options)
-    return f"{size} x {size}", " ".join(map(str, options)) or "untiled", f"{seconds:.0f}", memory
+    return [
+        fits.getval(maps[0], "NAXIS1"),
+        len(maps),
+        " ".join(map(str, options)) or "untiled",
+        f"{seconds:.0f}",
+        memory,
+    ]
 
 
 def main() -> None:
-    rows = [run("whole", 1800), run("tiled", 1800, "--tile", 900)]
+    rows = [run("whole", paper_field()), run("tiled", paper_field(), "--tile", 900)]
     whole, tiled = (
         catalog[catalog["reliable"]] for catalog in (load(SCRATCH / name).catalog for name in ("whole", "tiled"))
     )
@@ -29,7 +36,8 @@ def main() -> None:
         same &= agrees | (filled(whole, f"significance_{band}") < 3.5)
     print(f"{same.mean():.1%} of {len(whole)} reliable sources match within 2 arcsec, and 5% in each flux from 160 to")
     print(f"500 microns in which they are detected. The tiled run has {len(tiled)}.\n", flush=True)
-    print_table([("Field", "Options", "Seconds", "Peak GB"), *rows, run("wide", 5700, "--tile", 900)])
+    rows += [run("one-band", paper_field(*field)[3:4], "--tile", 900) for field in ((1800, 467), (6234, 4000))]
+    print_table([("Side", "Bands", "Options", "Seconds", "Peak GB"), *rows])
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +15,18 @@ from regions import Regions
 from scipy import ndimage
 
 from gpusources import Band, InputError, extract, load
-from gpusources.outputs.catalog import filled
+from gpusources.outputs.catalog import filled, read_catalog
 from gpusources.settings import SAVES
-from tests.helpers import MJY_PER_SR, SOURCES, assert_same_catalog, gpusources, make_wcs, rows_for, sky_map
+from tests.helpers import (
+    MJY_PER_SR,
+    SOURCES,
+    assert_same_catalog,
+    assert_true_sky,
+    gpusources,
+    make_wcs,
+    rows_for,
+    sky_map,
+)
 
 
 def test_every_format_holds_the_same_catalog(finished):
@@ -178,3 +188,10 @@ def test_inspect_and_prepare(small_sky, tmp_path):
     assert gpusources("prepare", "--config", tmp_path / "run.toml", "-o", tmp_path / "maps").status == 0
     assert_allclose(fits.getdata(tmp_path / "maps/observed-250.fits"), fits.getdata(small_sky[1]))
     assert fits.getdata(tmp_path / "maps/mask-250.fits").all()
+
+
+def test_a_catalog_and_a_config_of_format_1_still_open(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("stored") / "format-1", tmp_path / "old")
+    sky_map().writeto(folder / "map.fits")
+    assert_true_sky(read_catalog(folder / "catalog.ecsv"))
+    assert_true_sky(extract(config=folder / "run.toml").catalog)
