@@ -70,9 +70,9 @@ def with_astrodendro(image: np.ndarray, beam: float, threshold: float, scale: fl
 
 #: Each peer, and the settings that are tried: a threshold in sigma, and a mesh or scale in beams.
 PEERS: dict[str, tuple[Callable[..., Found], list[tuple[float, float]]]] = {
-    "sep": (with_sep, list(product((1.5, 2, 2.5, 3, 4, 5), (3, 4, 6, 10)))),
-    "photutils": (with_photutils, list(product((1.5, 2, 3, 4), (3, 5)))),
-    "astrodendro": (with_astrodendro, list(product((3, 4, 5, 6.5), (1.2, 2, 3)))),
+    "sep": (with_sep, list(product((3, 5, 7, 10, 14), (3, 6, 10)))),
+    "photutils": (with_photutils, list(product((3, 4, 5.5), (3, 5)))),
+    "astrodendro": (with_astrodendro, list(product((4, 5, 6.5, 8), (0.9, 1.2, 2)))),
 }
 
 
