@@ -27,10 +27,11 @@ async function drawStamp(figure, band, i) {
   element("figcaption", band.label, figure);
   const { size: n, perRow } = run.stamp, side = sources.side[i], own = i < run.stamp.count;
   const picture = await coloured(own ? band.stamps : band.views.observed);
-  const area = own ? [i % perRow * n, Math.floor(i / perRow) * n, n, n]
+  const area = own ? [i % perRow * n + 0.5, Math.floor(i / perRow) * n + 0.5, n - 1, n - 1]  // or neighbours would bleed in
     : [sources.x[i] + 0.5 - side / 2, sources.y[i] + 0.5 - side / 2, side, side].map(v => v / run.factor);
   pen.setTransform(1, 0, 0, -1, 0, size);
-  pen.drawImage(picture, ...area, 0, 0, size, size);
+  const inset = own ? size / n / 2 : 0;
+  pen.drawImage(picture, ...area, inset, inset, size - 2 * inset, size - 2 * inset);
   Object.assign(pen, { strokeStyle: isSeen(band, i) ? "#19c8ec" : "#ffffff80", lineWidth: 3 }).beginPath();
   pen.ellipse(size / 2, size / 2, band.major[i] / side * size / 2, band.minor[i] / side * size / 2, band.angle[i], 0, 2 * Math.PI);
   pen.stroke();
