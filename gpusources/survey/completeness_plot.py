@@ -38,14 +38,9 @@ def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
         )
     for level in (50, 90):
         if math.isfinite(flux := curves.meta[f"limit_{level}"]):
-            first.annotate(
-                f"{level}%: {flux:.2g} Jy",
-                (flux, level / 100),
-                (-75, 8),
-                textcoords="offset points",
-                arrowprops={"arrowstyle": "-"},
-            )
+            first.plot(flux, level / 100, "r+", markersize=14)
+            first.text(0.97, level / 500 - 0.06, f"{level}%: {flux:.2g} Jy", ha="right", transform=first.transAxes)
     first.set(ylabel="Completeness", ylim=(-0.03, 1.05))
-    axes[1, 0].set(ylabel="Measured over injected flux (median, 16-84%)", ylim=(0, 2.5))
+    axes[1, 0].set(ylabel="Flux ratio (median, 16-84%)", ylim=(0, 2.5))
     figure.legend(*first.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, format="png", dpi=90)
