@@ -5,8 +5,8 @@
 
 typedef long long index_t;
 
-constexpr int WARP = 32;
-constexpr unsigned ALL_LANES = 0xffffffffu;
+#define WARP 32
+#define ALL_LANES 0xffffffffu
 
 // Blocks stride over rows, and consecutive threads take consecutive columns: reads coalesce, with no division.
 #define FOR_EACH_PIXEL(i, j, height, width)                   \
