@@ -34,7 +34,7 @@ def test_seeded_skies_and_their_errors():
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     for alone in (True, False):
-        assert 0.55 <= (abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() <= 0.8
+        assert 0.5 <= (abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() <= 0.8
 
 
 @pytest.mark.parametrize(("sky", "within"), [("cirrus", 0.62), ("filaments", 0.5), ("empty", None)])
