@@ -66,6 +66,8 @@ def measure(
     sources = _sources(planes, model, np.where(covered, significance, np.nan), detect)
     sources.reliable = ((clarity >= model.bar[:, None]) & covered)[:, detect].any(axis=1)
     set_flags(backend, planes, sources, FINAL.detected(detect))
+    ridge_end = Flag.CUT | Flag.ABOVE_MAXIMUM  # a filament that meets an edge makes a peak with its mirror image
+    sources.reliable &= ((sources.flags & ridge_end) != ridge_end)[:, detect].any(axis=1)
     observer.advance(0.35)
     return sources
 
