@@ -83,7 +83,7 @@ def test_bad_file(case):
     make(Path("bad [b].fits"))
     message = refused("extract", "bad [b].fits", "-o", "out")
     assert "bad [b].fits" in message and remedy in message
-    assert not list(Path().glob("out/*.*s"))
+    assert not list(Path().glob("out/[!.]*"))
 
 
 @pytest.mark.parametrize(
