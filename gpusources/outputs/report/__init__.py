@@ -81,7 +81,7 @@ def report_html(
     }
     page = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True).get_template("page.html")
     return page.render(
-        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),  # no text can close the script element
+        data=json.dumps(data, allow_nan=False, sort_keys=True).replace("<", "\\u003c"),  # so no text ends the script
         title=record["title"] or "Source extraction", meta=meta, record=record, shape=shape,
         reliable=int(general["reliable"].sum()), total=len(catalog), settings=config_text(meta["settings"], None),
     )  # fmt: skip
