@@ -108,6 +108,13 @@ def _report_text(result: Result) -> str:
     return report_html(Table(result.catalog), _grid_wcs(result), partial(_plane, result), result.tables, result._record)
 
 
+def _big_endian(hdu: Any) -> Any:
+    """Or astropy would swap the bytes in place while it writes, under the eyes of the report's thread."""
+    if isinstance(hdu, fits.HDUList):
+        return hdu
+    return fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
+
+
 def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
     """The catalog goes first and comes last, so a folder that has one is whole."""
     catalog, wcs = Table(result.catalog), _grid_wcs(result)
@@ -127,7 +134,7 @@ def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
         for name, source in result._sources.items():
             if not isinstance(source, Path) or source.resolve() != (folder.path / f"{name}.fits").resolve():
                 with folder.file(f"{name}.fits") as path:
-                    result.images[name].writeto(path)
+                    _big_endian(result.images[name]).writeto(path)
             folder.keep(f"{name}.fits")
 
     # Images and the report are array work and waiting for the disk, which overlap with the Python work on tables.
