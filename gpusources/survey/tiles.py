@@ -1,7 +1,7 @@
 """`extract --tile`: a field in overlapping tiles, merged into one catalog and full-size images.
 
 Each tile is visited three times: for the cell sums that give the wide sigmas, for its sources, and, once those are
-merged, for its images. Every visit leaves a checkpoint. Workers only read: all writing is done here.
+merged, for its images. The first two leave a checkpoint. Workers only read: all writing is done here.
 """
 
 import hashlib
