@@ -20,6 +20,7 @@ from gpusources.outputs import tables
 from gpusources.outputs.catalog import build_catalog, ranking
 from gpusources.outputs.images import ImageMaker, ScaleRecorder
 from gpusources.result import ImageSource, Result, planned_files, write_result
+from gpusources.settings import SCALE_SAVES, STREAMED_SAVES
 from gpusources.stages import Stages
 from gpusources.storage import Folder, digest
 
@@ -43,6 +44,7 @@ def band_key(band: Prepared) -> str:
         band.max_size,
         band.tracer,
         band.beam_error,
+        band.wavelength,
     )
 
 
@@ -95,7 +97,7 @@ def extract_field(field: Field, monitor: Monitor, folder: Folder | None = None) 
         images[name] = folder.path / f"{name}.fits"
 
     recorder = ScaleRecorder(maker, settings.save, put)
-    monitor.sink = recorder if set(settings.save) - {"observed", "shapes", "errors", "annuli", "cutouts"} else None
+    monitor.sink = recorder if STREAMED_SAVES.intersection(settings.save) else None
     given = None if field.positions is None else (field.positions[:, 0], field.positions[:, 1])
     job, sources, offsets = find_sources(
         backend, bands, settings.preset, Stages(monitor, folder.checkpoints if folder else None), keys, given
@@ -119,8 +121,9 @@ def extract_field(field: Field, monitor: Monitor, folder: Folder | None = None) 
         del job, products
         if field.positions is not None:
             sources.x, sources.y = field.positions[order, :2].T
-        result = assemble(field, sources, ids, profiles, images, backend.name, monitor)
-        _add_inputs(field, bands, maker, result, images)
+        catalog = build_catalog(field, sources, ids, backend.name)
+        images |= _input_images(field, bands, maker, catalog.meta["settings"]["band"])
+        result = assemble(field, catalog, sources, profiles, images, monitor)
     if folder:
         with monitor.stage("writing"):
             write_result(result, folder, settings.threads or backends.available_threads())
@@ -146,12 +149,7 @@ def write_prepared(field: Field, monitor: Monitor, path: Path) -> None:
 
 def own_files(field: Field) -> list[str]:
     names = [item.name for item in field.maps]
-    saved = [
-        f"{kind}-{name}.fits"
-        for kind in field.settings.save
-        for name in names
-        if kind in ("observed", "detection", "flattened", "scaling", "shapes", "errors", "annuli", "cutouts")
-    ]
+    saved = [f"{kind}-{name}.fits" for kind in field.settings.save if kind not in SCALE_SAVES for name in names]
     return planned_files(names, field.settings.formats, field.settings.report) + saved
 
 
@@ -160,10 +158,10 @@ def source_ids(field: Field, order: np.ndarray) -> np.ndarray:
 
 
 def assemble(
-    field: Field, sources: Sources, ids: np.ndarray, profiles: list[np.ndarray], images: dict[str, ImageSource],
-    device: str, monitor: Monitor,
+    field: Field, catalog: Table, sources: Sources, profiles: list[np.ndarray], images: dict[str, ImageSource],
+    monitor: Monitor,
 ) -> Result:  # fmt: skip
-    catalog, pixel = build_catalog(field, sources, ids, device), field.grid.pixel
+    pixel = field.grid.pixel
     made: dict[str, Table] = {
         "colours": tables.colours(catalog),
         "intensities": tables.intensities(catalog, sources, profiles),
@@ -179,9 +177,8 @@ def warn_of_offsets(field: Field, offsets: np.ndarray, monitor: Monitor) -> None
         if np.hypot(dx, dy) > max(MISALIGNED, 3 * error):
             monitor.warn(
                 f"{item.image.raster.label}: its compact sources are offset from the other bands' by {dx:+.1f},"
-                f" {dy:+.1f}"
-                f" pixels in x, y ({np.hypot(dx, dy) * field.grid.pixel:.1f} arcsec). Misaligned bands make false"
-                " sources. Correct its WCS, or leave it out of --detect."
+                f" {dy:+.1f} pixels in x, y ({np.hypot(dx, dy) * field.grid.pixel:.1f} arcsec). Misaligned bands make"
+                " false sources. Correct its WCS, or leave it out of --detect."
             )
 
 
@@ -196,15 +193,16 @@ def _band_images(
     }
 
 
-def _add_inputs(
-    field: Field, bands: list[Prepared], maker: ImageMaker, result: Result, images: dict[str, ImageSource]
-) -> None:
-    """Add the prepared maps that were asked for.
+def _input_images(
+    field: Field, bands: list[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
+) -> dict[str, ImageSource]:
+    """The prepared maps that were asked for, and those that came from memory.
 
-    Those that came from memory are added so that run.toml can name them.
+    The bands' `entries` of run.toml are changed to name the latter, so that the run can be repeated.
     """
     save = field.settings.save
-    for item, band, entry in zip(field.maps, bands, result.catalog.meta["settings"]["band"], strict=True):
+    images: dict[str, ImageSource] = {}
+    for item, band, entry in zip(field.maps, bands, entries, strict=True):
         in_memory = any(layer.raster.path is None for layer in item.layers.values())
         detection = band.observed if band.detection is None else band.detection
         if in_memory or "observed" in save:
@@ -219,3 +217,4 @@ def _add_inputs(
                 data = detection if band.own_detection else np.isfinite(detection).astype(np.uint8)
                 images[f"searched-{band.name}"] = partial(fits.PrimaryHDU, data, maker.header("detection", band.name))
                 entry["detection_image" if band.own_detection else "detection_mask"] = f"searched-{band.name}.fits"
+    return images

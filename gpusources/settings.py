@@ -20,6 +20,9 @@ SAVES = {
     **dict.fromkeys(("single", "clean", "accumulated"), PRESETS),
     **dict.fromkeys(("flattened", "scaling", "annuli", "combined", "segmentation"), ("paper",)),
 }
+#: Of those, the kinds that come from the single scales, and those that the method hands over as it works.
+SCALE_SAVES = {"single", "clean", "accumulated", "combined", "segmentation"}
+STREAMED_SAVES = SCALE_SAVES | {"detection", "flattened", "scaling"}
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -83,6 +83,10 @@ class Checkpoints:
             with atomic(self.folder / f"{name}.npz") as partial, partial.open("wb") as file:
                 np.savez(file, _about=about, **arrays)
 
+    def remove(self, name: str) -> None:
+        if self.folder is not None:
+            (self.folder / f"{name}.npz").unlink(missing_ok=True)
+
 
 class Folder:
     """An output folder, locked while it is open. It replaces and removes only files that it has listed as its own."""

@@ -86,6 +86,24 @@ def test_only_windows_are_read_and_finished_tiles_are_not_repeated(mosaic, tiled
     assert_same_catalog(load(folder).catalog, load(tiled).catalog)
 
 
+def test_a_run_stopped_among_the_images_keeps_those_that_were_done(mosaic, tiled, tmp_path, monkeypatch):
+    folder, calls, real = shutil.copytree(tiled, tmp_path / "out"), [], tiles._products
+    (folder / "catalog.ecsv").unlink()
+
+    def stop_at_the_third(*arguments):
+        calls.append(arguments[1].name)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(tiles, "_products", stop_at_the_third)
+    assert gpusources("extract", *mosaic, *TILED, "-o", folder).status == 130
+    assert "images of 2 tile(s)" in gpusources("extract", *mosaic, *TILED, "-o", folder).err
+    assert calls == ["0-0", "0-1", "1-0", "1-0", "1-1"] and not list(folder.glob(".gpusources/extract/images-*"))
+    for name in ("background-250.fits", "footprints-160.fits", "profiles.fits"):
+        assert (folder / name).read_bytes() == (tiled / name).read_bytes()
+
+
 @pytest.fixture
 def cluster(tmp_path):
     """A scheduler and two workers as processes of their own, with no nanny to restart one."""

@@ -4,11 +4,16 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpusources import backends
 from gpusources._version import __version__
+from gpusources.backends.protocol import Backend, Shape
 from gpusources.errors import InputError
+from gpusources.extraction import open_device
+from gpusources.inputs.field import Field
+from gpusources.monitor import Monitor
 
 K = TypeVar("K")
 CONNECT_SECONDS = 10
@@ -28,6 +33,12 @@ def _gpu_count() -> int:
 def task_threads(requested: int | None) -> int | None:
     """The CPU threads for one task: on a worker, its share of the machine."""
     return requested or int(os.environ.get("GPUSOURCES_THREADS", 0)) or None
+
+
+def task_device(field: Field, monitor: Monitor, shape: Shape | None = None) -> Backend:
+    """The device for one task on the field, or on a tile of `shape`."""
+    settings = replace(field.settings, threads=task_threads(field.settings.threads))
+    return open_device(replace(field, settings=settings), monitor, shape)
 
 
 class Cluster:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from gpusources.monitor import Monitor
 from gpusources.outputs.catalog import build_catalog, filled
 from gpusources.settings import checked
 from gpusources.stages import Stages
-from gpusources.survey.cluster import task_threads
+from gpusources.survey.cluster import task_device
 from gpusources.survey.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width
 from gpusources.survey.scoring import at_matches, match
 
@@ -202,8 +202,7 @@ def _inject(field: Field, bands: list[Prepared], truth: Table, reference: int) -
 def run_trial(field: Field, plan: Plan, existing: Table, trial: int) -> dict[str, np.ndarray]:
     """One extraction with injected sources. `existing` is the run's catalog: its sources do not count as recovered."""
     monitor, name = Monitor(), field.maps[plan.band].name
-    field = replace(field, settings=replace(field.settings, threads=task_threads(field.settings.threads)))
-    backend, bands = extraction.open_device(field, monitor), [field.prepare(item) for item in field.maps]
+    backend, bands = task_device(field, monitor), [field.prepare(item) for item in field.maps]
     searched = [
         np.isfinite(band.observed if band.detection is None else band.detection) for band in bands if band.detect
     ]

@@ -1,7 +1,7 @@
 """`extract --tile`: a field in overlapping tiles, merged into one catalog and full-size images.
 
 Each tile is visited three times: for the cell sums that give the wide sigmas, for its sources, and, once those are
-merged, for its images. The first two leave a checkpoint. Workers only read: all writing is done here.
+merged, for its images. Each visit leaves a checkpoint. Workers only read: all writing is done here.
 """
 
 import hashlib
@@ -23,16 +23,18 @@ from gpusources.method import ellipses
 from gpusources.method.data import Sources
 from gpusources.method.products import PROFILE_RADII, BandProducts
 from gpusources.monitor import Monitor
-from gpusources.outputs.catalog import ranking
+from gpusources.outputs.catalog import build_catalog, ranking
 from gpusources.outputs.images import ImageMaker, create_blank, write_window
 from gpusources.result import BAND_IMAGES, ImageSource, Result, write_result
 from gpusources.stages import Stages
 from gpusources.storage import Folder, digest
 from gpusources.survey import tiling
-from gpusources.survey.cluster import Cluster, task_threads
+from gpusources.survey.cluster import Cluster, task_device
 from gpusources.survey.tiling import Tile
 
 Outcome = tuple[dict[str, np.ndarray], Any]  # as in a checkpoint
+Outcomes = Iterator[tuple[Tile, Outcome]]
+Task = Callable[[Tile], Callable[[], Outcome]]
 TILED_SAVES = ("observed", "shapes", "errors")
 
 
@@ -58,8 +60,11 @@ def extract_tiles(field: Field, monitor: Monitor, folder: Folder) -> Result | No
         resolved = {
             k: v for k, v in field.resolved().items() if k not in ("device", "threads", "save", "formats", "report")
         }
-        visit = partial(_visit, tiles, cluster, monitor, folder, digest(stamps, resolved))
-        powers = _merge_powers(field, visit("statistics", lambda tile: partial(_statistics, field, tile, margin)))
+        visit = partial(_visit, tiles, cluster, monitor, folder)
+        search_key = digest(stamps, resolved)
+        powers = _merge_powers(
+            field, visit(search_key, "statistics", lambda tile: partial(_statistics, field, tile, margin))
+        )
 
         def search(tile: Tile) -> Callable[[], Outcome]:
             near = {
@@ -67,15 +72,17 @@ def extract_tiles(field: Field, monitor: Monitor, folder: Folder) -> Result | No
             }
             return partial(_search, field, tile, near)
 
-        found = dict(sorted(visit("sources", search), key=lambda item: item[0].name))
+        found = dict(sorted(visit(search_key, "sources", search), key=lambda item: item[0].name))
         sources, rows, device = _merge_sources(field, found, monitor)
         order = ranking(sources, np.array([item.detect for item in field.maps]))
         sources, ids = sources[order], extraction.source_ids(field, rows[order])
-        with monitor.stage("products"):
-            profiles, images = _paint_images(field, tiles, sources, cluster, monitor, folder)
-    result = extraction.assemble(field, sources, ids, profiles, images, device, monitor)
+        profiles, images = _paint_images(field, tiles, sources, partial(visit, key, "images"), folder)
     with monitor.stage("writing"):
+        catalog = build_catalog(field, sources, ids, device)
+        result = extraction.assemble(field, catalog, sources, profiles, images, monitor)
         write_result(result, folder)
+    for tile in tiles:  # they are as large as the images
+        folder.checkpoints.remove(f"images-{tile.name}")
     return result
 
 
@@ -85,9 +92,8 @@ def _file_digest(path: Path) -> str:
 
 
 def _visit(
-    tiles: list[Tile], cluster: Cluster, monitor: Monitor, folder: Folder, key: str, stage: str,
-    task: Callable[[Tile], Callable[[], Outcome]],
-) -> Iterator[tuple[Tile, Outcome]]:  # fmt: skip
+    tiles: list[Tile], cluster: Cluster, monitor: Monitor, folder: Folder, key: str, stage: str, task: Task
+) -> Outcomes:
     """Each tile's outcome, from its checkpoint or from a new task."""
     with monitor.stage(stage):
         todo = {}
@@ -107,8 +113,7 @@ def _visit(
 
 def _open(field: Field, tile: Tile, monitor: Monitor) -> tuple[Backend, list[Prepared]]:
     """On a worker: its device, and the tile's window of each band."""
-    field = replace(field, settings=replace(field.settings, threads=task_threads(field.settings.threads)))
-    return extraction.open_device(field, monitor, tile.shape), [field.prepare(item, tile.window) for item in field.maps]
+    return task_device(field, monitor, tile.shape), [field.prepare(item, tile.window) for item in field.maps]
 
 
 def _statistics(field: Field, tile: Tile, margin: int) -> Outcome:
@@ -119,7 +124,7 @@ def _statistics(field: Field, tile: Tile, margin: int) -> Outcome:
     return tiling.core_power(backend, [pipeline.upload(backend, band) for band in bands], tile, margin), contents
 
 
-def _merge_powers(field: Field, outcomes: Iterator[tuple[Tile, Outcome]]) -> dict[str, np.ndarray]:
+def _merge_powers(field: Field, outcomes: Outcomes) -> dict[str, np.ndarray]:
     """The cell sums of the whole field. Also checks that each band has something in it."""
     powers: dict[str, np.ndarray] = {}
     contents = []
@@ -206,9 +211,7 @@ def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.nda
     return np.flatnonzero(kept)
 
 
-def _products(
-    field: Field, tile: Tile, sources: Sources, kinds: list[str]
-) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+def _products(field: Field, tile: Tile, sources: Sources, kinds: list[str]) -> Outcome:
     backend, bands = _open(field, tile, Monitor())
     sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
     images: dict[str, np.ndarray] = {}
@@ -221,17 +224,16 @@ def _products(
         made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
         images |= {f"{kind}-{band.name}": made[kind][tile.own()].copy() for kind in kinds}
         profiles.append(products.profiles())
-    return images, profiles
+    return images | {"profiles": np.array(profiles)}, None
 
 
 def _paint_images(
-    field: Field, tiles: list[Tile], sources: Sources, cluster: Cluster, monitor: Monitor, folder: Folder
+    field: Field, tiles: list[Tile], sources: Sources, visit: Callable[[Task], Outcomes], folder: Folder
 ) -> tuple[list[np.ndarray], dict[str, ImageSource]]:
     """Write the full-size images a core at a time, and gather the profiles."""
     maker, kinds = ImageMaker(field), [*BAND_IMAGES, *field.settings.save]
     x, y = _on_grid(field, sources.x, sources.y)
-    near = [np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0) for tile in tiles]
-    tasks = {n: partial(_products, field, tile, sources[near[n]], kinds) for n, tile in enumerate(tiles)}
+    near = {tile: np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0) for tile in tiles}
     profiles = np.full((len(field.maps), len(sources), 4, len(PROFILE_RADII)), np.nan)
     folder.withdraw("catalog.ecsv", "catalog.fits")
     with ExitStack() as stack:
@@ -242,11 +244,10 @@ def _paint_images(
                 create_blank(
                     path, maker.header(kind, item.name), field.grid.shape, "u1" if kind == "footprints" else "f4"
                 )
-        for number, (images, made) in cluster.run(tasks):
-            tile, rows = tiles[number], near[number]
-            for name, image in images.items():
-                write_window(paths[name], tile.core, image)
+        for tile, (made, _) in visit(lambda tile: partial(_products, field, tile, sources[near[tile]], kinds)):
+            for name, path in paths.items():
+                write_window(path, tile.core, made[name])
+            rows = near[tile]
             own = tile.depth(x[rows], y[rows]) >= 0
-            profiles[:, rows[own]] = np.array(made)[:, own]
-            monitor.advance(1 / len(tiles))
+            profiles[:, rows[own]] = made["profiles"][:, own]
     return list(profiles), {name: folder.path / f"{name}.fits" for name in paths}
