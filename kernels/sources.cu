@@ -31,16 +31,22 @@ struct Box {
     }
 };
 
-// (1 + (2^w - 1) q)^(-1/w), which is a Gaussian for w = 0.
+// (1 + w s q)^(-1/w) / sqrt(1 + cusp q), which is a Gaussian for w = 0.
 struct Profile {
-    float wing, steepness;
+    float wing, cusp, steepness;
 
     __device__ explicit Profile(double w)
-        : wing(fabs(w) > 1e-9 ? float(w) : 1e-9f), steepness(expm1f(float(LN2) * wing) / wing) {}
+        : wing(fabs(w) > 1e-9 ? float(w) : 1e-9f), cusp(float(CUSP * fmax(-w, 0.0))),
+          steepness(expm1f((float(LN2) - log1pf(cusp) / 2) * wing) / wing) {}
 
     __device__ float operator()(double q) const {
         const float z = wing * steepness * float(q);
-        return z > -1 ? expf(-log1pf(z) / wing) : 0.0f;
+        return z > -1 ? expf(-log1pf(z) / wing) / sqrtf(1 + cusp * float(q)) : 0.0f;
+    }
+
+    // Minus the derivative of its logarithm.
+    __device__ double fall(double q) const {
+        return steepness / fmax(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q);
     }
 };
 
@@ -162,8 +168,7 @@ fit_sums(const float* image, const bool* valid, const float* model, index_t heig
                     usable = usable && valid[p];
                 }
             const double weight = usable ? side * sqrt(1 - edge * edge) : 0.0, q = e.shape(dx, dy);
-            const double plain = profile(q);
-            const double slope = weight * plain * profile.steepness / fmax(1 + e.wing * profile.steepness * q, 1e-3);
+            const double plain = profile(q), slope = weight * plain * profile.fall(q);
             double* column = &terms[0][threadIdx.x];
             constexpr int ROW = BLOCK + 1;
             column[0] = weight * plain;

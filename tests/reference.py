@@ -10,7 +10,10 @@ def forms(row, x, y):
 
 
 def profile(q, wing):
-    return 2.0**-q if wing == 0 else np.maximum(1 + (2**wing - 1) * q, 0) ** (-1 / wing)
+    if wing >= 0:
+        return 2.0**-q if wing == 0 else (1 + (2**wing - 1) * q) ** (-1 / wing)
+    edge = 1 - (np.sqrt(1 - 2 * wing) / 2) ** -wing  # so that the product is 1/2 at q = 1
+    return np.maximum(1 - edge * q, 0) ** (-1 / wing) / np.sqrt(1 - 2 * wing * q)
 
 
 def paint(shape, table):

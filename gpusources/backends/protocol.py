@@ -6,8 +6,9 @@ host. No result depends on the number or the order of threads.
 
 An *ellipse table* is a host float64 array with one row per source: x, y, amplitude, the shape (a, b, c), the limit
 (a, b, c) and the wing w. Each triple is a form q = a dx^2 + 2 b dx dy + c dy^2. The shape's q is 1 at half maximum, and
-a pixel belongs to the source where the limit's q is at most 1. The profile is (1 + (2^w - 1) q)^(-1/w): the Moffat
-function of Eq. 14 for w = 0.1, a Gaussian for w = 0, and one that ends at a finite radius for w < 0.
+a pixel belongs to the source where the limit's q is at most 1. The profile is (1 + w s q)^(-1/w), with s such that it
+is 1/2 at q = 1: the Moffat function of Eq. 14 for w = 0.1, and a Gaussian for w = 0. For w < 0 it ends at a finite
+radius, and is divided by sqrt(1 - CUSP w q): these are the shapes of a Bonnor-Ebert sphere, as it outgrows the beam.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 ONE_SIDED = 1e-6
 #: Terms of a fit: amplitude, x, y, the shape's a, b and c, the wing, a plane (1, dx, dy), and last the data.
 FIT_TERMS = 11
+#: With this, a profile of negative wing follows the column density of a Bonnor-Ebert sphere.
+CUSP = 2.0
 #: The derivative by the wing is a difference over this step.
 WING_STEP = 0.05
 #: A fit averages blocks of pixels, so that its window keeps at least this many samples along its minor semi-axis.

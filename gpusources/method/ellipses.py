@@ -6,6 +6,8 @@ A Gaussian's size matrix is its covariance times 8 ln 2, so convolution adds siz
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpusources.backends.protocol import CUSP
+
 MOFFAT_WING = 0.1  # 1 / zeta in Eq. 14
 
 
@@ -54,13 +56,8 @@ def distance_squared(size: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.nda
 def profile(q: np.ndarray, wing: np.ndarray | float) -> np.ndarray:
     """The profile of the backends' ellipse tables, with q = 1 at half maximum."""
     wing = np.where(np.abs(wing) < 1e-6, 1e-6, wing)
-    return np.maximum(1 + (2**wing - 1) * q, 0) ** (-1 / wing)
-
-
-def profile_area(limit: np.ndarray, wing: np.ndarray) -> np.ndarray:
-    """The integral of the profile out to q = `limit`, over the square of its FWHM."""
-    wing = np.where(np.abs(wing) < 1e-6, 1e-6, wing)
-    return np.pi / 4 * wing / (2**wing - 1) / (1 - wing) * (1 - profile(limit, wing) ** (1 - wing))
+    cusp = CUSP * np.maximum(-wing, 0)
+    return np.maximum(1 + ((2 / np.sqrt(1 + cusp)) ** wing - 1) * q, 0) ** (-1 / wing) / np.sqrt(1 + cusp * q)
 
 
 def table(

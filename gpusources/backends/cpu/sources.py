@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpusources.backends.protocol import FIT_SAMPLES, FIT_TERMS, WING_STEP
+from gpusources.backends.protocol import CUSP, FIT_SAMPLES, FIT_TERMS, WING_STEP
 from gpusources.jit import compiled
 
 Image = np.ndarray
@@ -33,9 +33,15 @@ def _form(ellipse: np.ndarray, first: int, dx: float, dy: float) -> float:
 
 
 @compiled
+def _cusp(wing: float) -> float:
+    return CUSP * max(-wing, 0.0)
+
+
+@compiled
 def _steepness(wing: float) -> float:
-    """(2^w - 1) / w."""
-    return math.expm1(LN2 * wing) / wing if abs(wing) > 1e-9 else LN2
+    """The factor s that puts the half maximum at q = 1."""
+    fall = LN2 - math.log1p(_cusp(wing)) / 2
+    return math.expm1(fall * wing) / wing if abs(wing) > 1e-9 else LN2
 
 
 @compiled
@@ -65,10 +71,11 @@ def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int
         np.float32(steepness * a),
         np.float32(steepness * (c - b * skew) * dy * dy),
     )
-    stride, single = np.float32(step), np.float32(wing)
+    stride, single, cusp = np.float32(step), np.float32(wing), np.float32(_cusp(wing) / steepness)
     for j in range(len(out)):
         offset = start + stride * np.float32(np.int32(j))
-        out[j] = _profile(curve * offset * offset + base, single)
+        u = curve * offset * offset + base
+        out[j] = _profile(u, single) / np.sqrt(np.float32(1) + cusp * u)
 
 
 @compiled
@@ -154,7 +161,8 @@ def fit_sums(
         reach = math.sqrt(c / (a * c - b * b))
         left, right = math.ceil(ellipse[0] - reach), math.floor(ellipse[0] + reach) + 1
         left, right, used = max(left, 0), min(right, width), 0
-        wing, steepness, across = ellipse[9], _steepness(ellipse[9]), (right - left) // block + 1
+        wing, across = ellipse[9], (right - left) // block + 1
+        steepness, cusp = _steepness(wing), _cusp(wing)
         for i in range(max(top, 0), min(bottom, height), block):
             dy, first = i + (block - 1) / 2 - ellipse[1], left + (block - 1) / 2 - ellipse[0]
             _along_row(ellipse, wing, first, dy, block, _padded(plain, across))
@@ -173,7 +181,8 @@ def fit_sums(
                     continue
                 weight = block * math.sqrt(1 - q * q)
                 terms[0, used] = weight * plain[k]
-                slope = terms[0, used] * steepness / max(1 + wing * steepness * _form(ellipse, 3, dx, dy), 1e-3)
+                q = _form(ellipse, 3, dx, dy)
+                slope = terms[0, used] * (steepness / max(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q))
                 terms[1, used] = 2 * slope * (ellipse[3] * dx + ellipse[4] * dy)
                 terms[2, used] = 2 * slope * (ellipse[4] * dx + ellipse[5] * dy)
                 terms[3, used], terms[4, used], terms[5, used] = (
@@ -200,3 +209,4 @@ def _add_products(terms: np.ndarray, used: int, out: np.ndarray) -> None:
                 total += terms[k, s] * terms[m, s]
             out[k, m] += total
             out[m, k] = out[k, m]
+

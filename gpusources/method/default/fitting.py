@@ -19,20 +19,20 @@ from gpusources.method.default.scales import RATIO, ladder, response
 
 #: The full axis of the fitted area in FWHM, by amplitude over error: a bright source's wings rise above the cirrus.
 WINDOW = ((6.0, 12.0, 30.0), (1.9, 2.45, 3.2))
-USUAL_WING = -0.15  # of a resolved core, which has an edge, as a Bonnor-Ebert sphere does
-WINGS = (-0.5, 0.5)
+USUAL_WING = -0.7  # of a Bonnor-Ebert sphere. The beam takes it toward 0, as the cube of the resolved share
+WINGS = (-0.8, 0.5)
 #: Blended neighbours move at once. A step is cut to DAMPING, and to STABLE over the sum of a source's overlaps, itself
 #: included: above 2 the amplitudes of a tight group would swing ever wider.
 DAMPING, STABLE = 0.7, 1.8
 MOMENTUM = 0.8  # of the common size
 LONGEST_STEP = 0.4
 #: How far a band's shape may be expected to lie from the common one, in the coordinates of `_coordinates`.
-SHAPE_SCATTER = np.array([0.25, 0.1, 0.1, 0.13])
+SHAPE_SCATTER = np.array([0.25, 0.15, 0.15, 0.25])
 POSITION_SCATTER = 0.15  # widths, about the detected position
 MOST_GROWTH = 2.5  # of the largest scale in which a source had a peak
 MOST_ELLIPTICITY = 0.85
 GUESS_WEIGHT = 1.5  # the significance that the first guess of a size counts for
-MISMATCH = 0.015  # of the amplitude: no source follows the profile exactly
+MISMATCH = 0.01  # of the amplitude: no source follows the profile exactly
 SHAPE, PLANE, DATA = [0, 3, 4, 5, 6], slice(7, 10), -1  # terms of `Backend.fit_sums`; SHAPE has the amplitude first
 
 
@@ -64,7 +64,7 @@ def fit(
         crowding, likeness = overlaps(model, *pairs)
         damping = np.minimum(DAMPING, STABLE / crowding)
         curvature, pull = _step(
-            model, sums, _coordinates(expected, USUAL_WING * resolved), limited, WINGS[0] * resolved, damping
+            model, sums, _coordinates(expected, USUAL_WING * resolved**3), limited, WINGS[0] * resolved, damping
         )
         _move(model, curvature[:, steer].sum(axis=1), pull[:, steer].sum(axis=1), shift)
         history.append(model.restless.mean(axis=0))
@@ -128,7 +128,8 @@ def _normal_equations(backend: Backend, planes: list[Plane], model: Model, error
         image = backend.paint(plane.image.shape, painted[:, band].copy())
         sums[:, band] = backend.fit_sums(plane.image, plane.valid, image, rows[:, band].copy())
     require_finite(sums, "the fits")
-    signal, mean = np.maximum(amplitude, 0), (rows[..., 3] + rows[..., 5]) / 2
+    signal = np.where([bool(plane.excess_of) for plane in planes], amplitude, np.maximum(amplitude, 0))
+    mean = (rows[..., 3] + rows[..., 5]) / 2
     change = np.zeros((*sums.shape[:3], 8))
     change[..., 0, 0] = change[..., DATA, DATA] = 1
     change[..., 1, 1] = change[..., 2, 2] = change[..., 6, 6] = signal

@@ -1,6 +1,6 @@
 """The fitted sources: elliptical profiles with a free wing, at one position in all bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from gpusources.method.data import Plane
 from gpusources.method.default.linking import Seeds
 
 #: The full axis of a profile in FWHM, by wing.
-REACH = ((-0.5, 0.0, 0.5), (1.9, 3.6, 6.0))
+REACH = ((-0.25, 0.0, 0.5), (3.1, 3.6, 6.0))
+_WINGS, _STEPS = np.linspace(-0.8, 0.8, 161), (np.arange(200)[:, None] + 0.5) / 200
+_RADII = _STEPS * np.interp(_WINGS, *REACH)
+_AREAS = np.pi / 2 * (ellipses.profile(_RADII**2, _WINGS) * _RADII).mean(axis=0) * np.interp(_WINGS, *REACH)
+_BY_BAND = ("amplitude", "wing", "peak_variance", "flux_variance", "assumed", "restless")
 
 
 @dataclass
@@ -29,14 +33,16 @@ class Model(Seeds):
     @classmethod
     def start(cls, planes: list[Plane], seeds: Seeds) -> "Model":
         size = np.array([plane.beam_size for plane in planes]) + seeds.guess[:, None, None, None] ** 2 * np.eye(2)
-        blank = ("amplitude", "wing", "peak_variance", "flux_variance", "assumed", "restless")
-        zeros = {name: np.zeros(size.shape[:2]) for name in blank}
+        zeros = {name: np.zeros(size.shape[:2]) for name in _BY_BAND}
         return cls(**seeds.arrays(), home=np.c_[seeds.x, seeds.y], size=size, **zeros)
 
     def seeds(self) -> Seeds:
         return Seeds(
             self.home[:, 0], self.home[:, 1], self.width, self.reach, self.guess, self.beam, self.precision, self.bar
         )
+
+    def in_bands(self, bands: slice) -> "Model":
+        return replace(self, **{name: getattr(self, name)[:, bands] for name in ("size", *_BY_BAND)})
 
     def paint(self, backend: Backend, plane: Plane, band: int) -> Array:
         rows = profiles(self.x, self.y, self.amplitude[:, band], self.size[:, band], self.wing[:, band])
@@ -50,4 +56,4 @@ def profiles(x: np.ndarray, y: np.ndarray, peak: np.ndarray, size: np.ndarray, w
 
 def profile_area(wing: np.ndarray) -> np.ndarray:
     """The flux of a fitted source of unit peak and FWHM."""
-    return ellipses.profile_area(np.interp(wing, *REACH) ** 2, wing)
+    return np.interp(wing, _WINGS, _AREAS)
