@@ -11,6 +11,7 @@ from gpusources.method import alignment
 from gpusources.method.data import Channel, Detections, Observer, Plane, Sources
 from gpusources.method.default import detection as default_detection
 from gpusources.method.default import measurement as default_measurement
+from gpusources.method.default.excess import cold_excess
 from gpusources.method.default.linking import Seeds
 from gpusources.method.default.noise import Noise
 from gpusources.method.default.peaks import Peaks
@@ -55,7 +56,7 @@ def upload(backend: Backend, band: Prepared) -> Channel:
 
     observed = plane(band.observed)
     detection = observed if band.detection is None else plane(band.detection)
-    return Channel(observed, detection, band.detect, not band.own_detection)
+    return Channel(observed, detection, band.detect, not band.own_detection, band.wavelength)
 
 
 def run_default(job: Job, noise: Noise) -> tuple[Sources, np.ndarray]:
@@ -73,14 +74,18 @@ def run_default(job: Job, noise: Noise) -> tuple[Sources, np.ndarray]:
         for plane, key in zip(planes, job.keys, strict=True)
     ]
     monitor.sink = None
+    excess = None
     if job.given:
         seeds = Seeds.at(*job.given, [plane.beam for plane in planes])
     else:
+        with monitor.stage("preparation"):
+            excess = cold_excess(noise, job.channels)
         bands = np.flatnonzero(job.detect)
-        find = partial(default_detection.detect, noise, [planes[b] for b in bands], [peaks[b] for b in bands], monitor)
+        searched = [planes[b] for b in bands] + ([excess] if excess else [])
+        find = partial(default_detection.detect, noise, searched, [peaks[b] for b in bands], monitor)
         seeds = stages.run("detection", Seeds, find, depends=[job.keys[b] for b in bands])
     measure = partial(
-        default_measurement.measure, noise, job.observed, seeds, job.detect, monitor, given=bool(job.given)
+        default_measurement.measure, noise, job.observed, seeds, job.detect, monitor, excess, given=bool(job.given)
     )
     return stages.run("measurement", Sources, measure, depends=job.everything), _offsets(peaks, planes)
 

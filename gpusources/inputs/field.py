@@ -34,6 +34,7 @@ class Prepared:
     max_size: float
     tracer: float
     beam_error: float
+    wavelength: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class Field:
             check_content(item, *content(observed))
             if detection is not None and item.detect:
                 check_content(item, *content(detection), detection=True)
-        facts = self.beam_size(item), self.max_size(item), self.tracer(item), beam_error(item)
+        facts = self.beam_size(item), self.max_size(item), self.tracer(item), beam_error(item), item.wavelength
         return Prepared(item.name, observed, detection, own_detection, item.detect, *facts)
 
     def tracer(self, item: Map) -> float:

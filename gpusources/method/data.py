@@ -28,6 +28,7 @@ class Plane:
     max_size: float
     tracer: float = 0.0  # how well it shows mass rather than heat, from 0 to 1
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
+    excess_of: str = ""  # the band of which this is the cold excess, in which a source may be a hole
 
     @property
     def beam(self) -> float:
@@ -58,6 +59,7 @@ class Channel:
     detection: Plane
     detect: bool
     smooth: bool  # the detection image is not the user's own, so the paper's smoothing applies
+    wavelength: float | None = None  # microns
 
 
 @dataclass

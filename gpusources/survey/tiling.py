@@ -11,6 +11,7 @@ from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Window
 from gpusources.method.data import SIGMA_FLOOR, Channel, Plane
 from gpusources.method.decomposition import MAX_STEP
+from gpusources.method.default.excess import cold_excess
 from gpusources.method.default.noise import Noise, Sigmas, sigmas_from_power
 from gpusources.method.default.scales import Rung, SingleScale, ladder, single_scales
 from gpusources.method.paper.detection import SCALES_PER_SIZE
@@ -84,7 +85,8 @@ def planes_of(channels: list[Channel]) -> dict[str, Plane]:
 def core_power(backend: Backend, channels: list[Channel], tile: Tile, margin: int) -> dict[str, np.ndarray]:
     """The cell sums of the core's pixels, in the images' own units, by plane and rung."""
     noise, powers = Noise(backend, tile.origin), {}
-    for label, plane in planes_of(channels).items():
+    excess = cold_excess(noise, channels)
+    for label, plane in (planes_of(channels) | ({excess.name: excess} if excess else {})).items():
         wanted = shared_rungs(plane.beam, plane.max_size, margin)
         for single in single_scales(backend, plane):
             if (rung := single.rung) in wanted:
@@ -123,7 +125,7 @@ class TileNoise(Noise):
 
     def estimate(self, plane: Plane, single: SingleScale) -> Sigmas:
         rung = single.rung
-        power = self._powers.get(f"{self._labels[plane]}/{rung.number}")
+        power = self._powers.get(f"{self._labels.get(plane, plane.name)}/{rung.number}")
         if power is None:
             return super().estimate(plane, single)
         scaled = np.minimum(power / np.array([plane.unit**2, 1.0])[:, None, None], 1e30).astype(np.float32)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Sources
 from gpusources.method.default.fitting import fit
@@ -11,6 +12,7 @@ from gpusources.method.default.linking import HIDDEN_BAR, Seeds
 from gpusources.method.default.model import Model, profile_area
 from gpusources.method.default.noise import Noise
 from gpusources.method.default.overlaps import is_duplicate, is_parasite
+from gpusources.method.default.reliability import is_reliable, survives_edges
 from gpusources.method.default.scales import response, single_scales
 from gpusources.method.flags import Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
@@ -35,41 +37,48 @@ class _Check(NamedTuple):
 
 
 def measure(
-    noise: Noise, planes: list[Plane], seeds: Seeds, detect: np.ndarray, observer: Observer, given: bool = False
-) -> Sources:
-    """Fit the sources in every plane. At `given` positions none moves or is removed."""
+    noise: Noise, bands: list[Plane], seeds: Seeds, detect: np.ndarray, observer: Observer,
+    excess: Plane | None = None, given: bool = False,
+) -> Sources:  # fmt: skip
+    """Fit the sources in every band, and in the cold `excess`. At `given` positions none moves or is removed."""
+    planes, real = [*bands, excess] if excess else bands, slice(len(bands))
+    steer = np.r_[detect, True][: len(planes)]
     backend, model, shift = noise.backend, Model.start(planes, seeds), 0.0 if given else SHIFT
     sigmas = [noise.by_rung(plane, model.x, model.y) for plane in planes]
-    before = fit(backend, planes, model, sigmas, ITERATIONS[0], detect, shift)
+    before = fit(backend, planes, model, sigmas, ITERATIONS[0], steer, shift)
     observer.advance(0.35)
+
     checks = [_check(noise, plane, model, band) for band, plane in enumerate(planes)]
-    observer.advance(0.3)
     significance, clarity = (np.array([check[k] for check in checks]).T for k in (0, 1))
-    supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
-    supported &= clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]
-    reliable = clarity[:, detect].max(axis=1) >= model.bar
-    kept = (
-        supported[:, detect].any(axis=1)
-        & ~is_parasite(model, reliable, detect)
-        & ~is_duplicate(model, reliable, detect)
-    ) | given
-    significance, clarity = significance[kept], clarity[kept]
+    counts = np.where(_covered(backend, planes, model) & steer, 1, np.nan)
+    reliable = is_reliable(planes, model, significance * counts, clarity * counts)
+    kept = _is_kept(model, clarity, reliable, steer) | given
+    observer.advance(0.3)
+
     sigmas = [
         np.maximum(local, RING_WEIGHT * check.leftover)[:, kept] for local, check in zip(sigmas, checks, strict=True)
     ]
     model = model[kept]
-    after = fit(backend, planes, model, sigmas, ITERATIONS[1], detect, shift)
-    for (iteration, band), change in np.ndenumerate(np.r_[before, after]):
-        observer.note("convergence", band=planes[band].name, iteration=iteration + 1, change=float(change))
-
-    covered = np.array([is_covered(backend, plane, model.x, model.y) for plane in planes]).T
-    sources = _sources(planes, model, np.where(covered, significance, np.nan), detect)
-    sources.reliable = ((clarity >= model.bar[:, None]) & covered)[:, detect].any(axis=1)
-    set_flags(backend, planes, sources, FINAL.detected(detect))
-    ridge_end = Flag.CUT | Flag.ABOVE_MAXIMUM  # a filament that meets an edge makes a peak with its mirror image
-    sources.reliable &= ((sources.flags & ridge_end) != ridge_end)[:, detect].any(axis=1)
+    after = fit(backend, planes, model, sigmas, ITERATIONS[1], steer, shift)
+    for (iteration, band), change in np.ndenumerate(np.r_[before, after][:, real]):
+        observer.note("convergence", band=bands[band].name, iteration=iteration + 1, change=float(change))
+    covered = _covered(backend, bands, model)
+    sources = _sources(bands, model.in_bands(real), np.where(covered, significance[kept, real], np.nan), detect)
+    set_flags(backend, bands, sources, FINAL.detected(detect))
+    sources.reliable = reliable[kept] & covered[:, detect].any(axis=1) & survives_edges(sources, detect)
     observer.advance(0.35)
     return sources
+
+
+def _covered(backend: Backend, planes: list[Plane], model: Model) -> np.ndarray:
+    return np.array([is_covered(backend, plane, model.x, model.y) for plane in planes]).T
+
+
+def _is_kept(model: Model, clarity: np.ndarray, reliable: np.ndarray, steer: np.ndarray) -> np.ndarray:
+    """The reliable sources, and the tentative ones that have some support and spoil no other."""
+    supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
+    supported &= (clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]) | reliable[:, None]
+    return supported[:, steer].any(axis=1) & ~is_parasite(model, reliable, steer) & ~is_duplicate(model, reliable, steer)
 
 
 def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
