@@ -209,4 +209,3 @@ def _add_products(terms: np.ndarray, used: int, out: np.ndarray) -> None:
                 total += terms[k, s] * terms[m, s]
             out[k, m] += total
             out[m, k] = out[k, m]
-

@@ -32,7 +32,9 @@ def choose_pair(channels: list[Channel]) -> tuple[Plane, Plane] | None:
         return None
     usable = {c.wavelength: c.detection for c in channels if c.detect and c.smooth and c.wavelength and _is_round(c)}
     short = max((wavelength for wavelength in usable if wavelength <= LONGEST_WARM), default=None)
-    longer = [w for w, plane in usable.items() if short and w >= LEAST_RATIO * short and plane.beam >= usable[short].beam]
+    longer = [
+        w for w, plane in usable.items() if short and w >= LEAST_RATIO * short and plane.beam >= usable[short].beam
+    ]
     if not short or not longer:
         return None
     return usable[short], usable[min(longer, key=lambda wavelength: abs(math.log(wavelength / short / BEST_RATIO)))]
@@ -53,8 +55,12 @@ def cold_excess(noise: Noise, channels: list[Channel]) -> Plane | None:
     template = parts[0].between(math.hypot(rung.fine, blur), math.hypot(rung.coarse, blur), rung.step)
     single, valid = parts[1].between(rung.fine, rung.coarse, rung.step), warm.valid & cold.valid
     thin = backend.thin(valid, rung.step)
-    powers = [backend.download(backend.cell_power(a, thin, noise.cells(rung))) for a in (template, single, template + single)]
-    colour = _on_pixels(noise, rung, _cirrus_colour(*np.array(powers, float)[:, 0], powers[0][1] / rung.cell**2), valid.shape)
+    (warm_power, count), (cold_power, _), (sum_power, _) = (
+        backend.download(backend.cell_power(image, thin, noise.cells(rung))).astype(float)
+        for image in (template, single, template + single)
+    )
+    by_cell = _cirrus_colour(warm_power, cold_power, sum_power, count / rung.cell**2)
+    colour = _on_pixels(noise, rung, by_cell, valid.shape)
     image = (cold.image - colour * parts[0].smoothed(blur)) * valid
     return replace(
         cold, name=f"{cold.name}/excess", image=image, valid=valid, complete=warm.complete and cold.complete,
@@ -79,6 +85,9 @@ def _cirrus_colour(warm: np.ndarray, cold: np.ndarray, both: np.ndarray, fill: n
 def _on_pixels(noise: Noise, rung: Rung, by_cell: np.ndarray, shape: tuple[int, int]) -> Array:
     """A cubic spline through the cells: the kinks of a linear one would print the cells' grid on the excess."""
     size, *corner = noise.cells(rung)
-    nodes = [(np.arange(0, n + NODE_STEP, NODE_STEP) / rung.step + first + 0.5) / size - 0.5 for n, first in zip(shape, corner, strict=True)]
+    nodes = [
+        (np.arange(0, n + NODE_STEP, NODE_STEP) / rung.step + first + 0.5) / size - 0.5
+        for n, first in zip(shape, corner, strict=True)
+    ]
     values = ndimage.map_coordinates(by_cell, np.meshgrid(*nodes, indexing="ij"), np.float32, mode="reflect")
     return noise.backend.enlarge(noise.backend.upload(values), NODE_STEP, shape)

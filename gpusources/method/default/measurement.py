@@ -78,7 +78,9 @@ def _is_kept(model: Model, clarity: np.ndarray, reliable: np.ndarray, steer: np.
     """The reliable sources, and the tentative ones that have some support and spoil no other."""
     supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
     supported &= (clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]) | reliable[:, None]
-    return supported[:, steer].any(axis=1) & ~is_parasite(model, reliable, steer) & ~is_duplicate(model, reliable, steer)
+    return (
+        supported[:, steer].any(axis=1) & ~is_parasite(model, reliable, steer) & ~is_duplicate(model, reliable, steer)
+    )
 
 
 def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
