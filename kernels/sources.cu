@@ -45,8 +45,8 @@ struct Profile {
     }
 
     // Minus the derivative of its logarithm.
-    __device__ double fall(double q) const {
-        return steepness / fmax(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q);
+    __device__ float fall(float q) const {
+        return steepness / fmaxf(1 + wing * steepness * q, 1e-3f) + cusp / (2 + 2 * cusp * q);
     }
 };
 
@@ -168,7 +168,7 @@ fit_sums(const float* image, const bool* valid, const float* model, index_t heig
                     usable = usable && valid[p];
                 }
             const double weight = usable ? side * sqrt(1 - edge * edge) : 0.0, q = e.shape(dx, dy);
-            const double plain = profile(q), slope = weight * plain * profile.fall(q);
+            const double plain = profile(q), slope = weight * plain * profile.fall(float(q));
             double* column = &terms[0][threadIdx.x];
             constexpr int ROW = BLOCK + 1;
             column[0] = weight * plain;
