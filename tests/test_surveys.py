@@ -97,7 +97,7 @@ def test_a_run_stopped_among_the_images_keeps_those_that_were_done(mosaic, tiled
         return real(*arguments)
 
     monkeypatch.setattr(tiles, "_products", stop_at_the_third)
-    assert gpusources("extract", *mosaic, *TILED, "-o", folder).status == 130
+    assert gpusources("extract", *mosaic, *TILED, "-o", folder).status == 1
     assert "images of 2 tile(s)" in gpusources("extract", *mosaic, *TILED, "-o", folder).err
     assert calls == ["0-0", "0-1", "1-0", "1-0", "1-1"] and not list(folder.glob(".gpusources/extract/images-*"))
     for name in ("background-250.fits", "footprints-160.fits", "profiles.fits"):

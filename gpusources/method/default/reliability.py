@@ -4,10 +4,12 @@ import numpy as np
 
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
+from gpusources.method.default.linking import HIDDEN_BAR
 from gpusources.method.default.model import Model
 from gpusources.method.flags import Flag
 
 SEEN = 3.5  # significance
+ENDLESS = 0.9  # of the maximum size
 #: In the cold excess, this significance and this amplitude over its error make up for a lack of clarity, in a
 #: source no more elongated than this.
 COLD_SIGNIFICANCE, COLD_AMPLITUDE, COLD_ELONGATION = 15.0, 7.0, 2.0
@@ -22,14 +24,17 @@ def is_reliable(planes: list[Plane], model: Model, significance: np.ndarray, cla
 
     The last plane may be a cold excess. That is a difference of two beams, so a band must confirm what it shows.
     """
-    clear = clarity >= model.bar[:, None]
+    major, minor, _ = ellipses.axes(model.size)
+    best = np.arange(len(model)), np.nan_to_num(significance, nan=-np.inf).argmax(axis=1)
+    endless = (major >= ENDLESS * np.array([plane.max_size for plane in planes]))[best]
+    # Subtracting one stretch of a filament makes a peak of the next, and that one's fit runs into the maximum size.
+    clear = clarity >= np.where(endless & (model.bar >= HIDDEN_BAR), np.inf, model.bar)[:, None]
     if not planes[-1].excess_of:
         return clear.any(axis=1)
     cold, error = [plane.name for plane in planes].index(planes[-1].excess_of), np.sqrt(model.peak_variance)
     seen, signal = significance >= SEEN, model.amplitude[:, -1] / error[:, -1]
     core = (significance[:, -1] >= COLD_SIGNIFICANCE) & (signal >= COLD_AMPLITUDE) & np.isfinite(model.bar)
-    major, minor, _ = ellipses.axes(model.size[:, -1])
-    core &= (major <= COLD_ELONGATION * minor) & (major < 0.99 * planes[-1].max_size)  # or it is a stretch of filament
+    core &= (major <= COLD_ELONGATION * minor)[:, -1] & ~endless
     cancelled = error[:, -1] * planes[-1].unit < CANCELLED * error[:, cold] * planes[cold].unit
     cirrus = seen[:, cold] & cancelled & (abs(signal) < CIRRUS_AMPLITUDE) & ~(clarity >= CIRRUS_CLARITY).any(axis=1)
     return (clear[:, :-1].any(axis=1) & ~cirrus) | ((clear[:, -1] | core) & seen[:, :-1].any(axis=1))
