@@ -30,11 +30,11 @@ def test_seeded_skies_and_their_errors():
     catalogs = [extract(list(sky.maps.values())).catalog for sky in skies]
     for sky, catalog in zip(skies, catalogs, strict=True):
         marks = score(catalog, sky.truth)
-        assert marks.f1 >= 0.9 and marks.flux_within_20pc >= 0.5 and 0.85 <= marks.flux_ratio <= 1.05, marks
+        assert marks.f1 >= 0.93 and marks.flux_within_20pc >= 0.6 and 0.9 <= marks.flux_ratio <= 1.05, marks
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     for alone in (True, False):
-        assert 0.5 <= (abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() <= 0.8
+        assert 0.55 <= (abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() <= 0.8
 
 
 @pytest.mark.parametrize(("sky", "within"), [("cirrus", 0.62), ("filaments", 0.5), ("empty", None)])
