@@ -10,6 +10,7 @@ from gpusources.jit import compiled
 Image = np.ndarray
 LN2 = math.log(2)
 LANES = 8
+BATCH = 256  # samples whose terms stay in the first cache until their products are summed
 
 
 @compiled
@@ -151,53 +152,76 @@ def fit_sums(
     start: int, stop: int, image: Image, valid: Image, model: Image, ellipses: np.ndarray, sums: Image
 ) -> None:
     height, width = image.shape
-    terms = np.empty((FIT_TERMS, 256))
-    plain, winged = np.empty(width + LANES, np.float32), np.empty(width + LANES, np.float32)
+    terms = np.empty((FIT_TERMS, BATCH + width + LANES))
+    lines = np.empty((4, width + LANES), np.float32)
     for n in range(start, stop):
         ellipse = ellipses[n]
         a, b, c = ellipse[6], ellipse[7], ellipse[8]
         block = max(int(1 / math.sqrt((a + c) / 2 + math.hypot((a - c) / 2, b)) / FIT_SAMPLES), 1)
         top, bottom = _rows(ellipse)
-        reach = math.sqrt(c / (a * c - b * b))
-        left, right = math.ceil(ellipse[0] - reach), math.floor(ellipse[0] + reach) + 1
-        left, right, used = max(left, 0), min(right, width), 0
-        wing, across = ellipse[9], (right - left) // block + 1
-        steepness, cusp = _steepness(wing), _cusp(wing)
-        for i in range(max(top, 0), min(bottom, height), block):
-            dy, first = i + (block - 1) / 2 - ellipse[1], left + (block - 1) / 2 - ellipse[0]
-            _along_row(ellipse, wing, first, dy, block, _padded(plain, across))
-            _along_row(ellipse, wing + WING_STEP, first, dy, block, _padded(winged, across))
-            for k, j in enumerate(range(left, right, block)):
-                dx = first + k * block
-                q = _form(ellipse, 6, dx, dy)
-                if q >= 1 or i + block > height or j + block > width:
-                    continue
-                residual, count = 0.0, 0
-                for y in range(i, i + block):
-                    for x in range(j, j + block):
-                        residual += image[y, x] - model[y, x]
-                        count += valid[y, x]
-                if count < block * block:
-                    continue
-                weight = block * math.sqrt(1 - q * q)
-                terms[0, used] = weight * plain[k]
-                q = _form(ellipse, 3, dx, dy)
-                slope = terms[0, used] * (steepness / max(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q))
-                terms[1, used] = 2 * slope * (ellipse[3] * dx + ellipse[4] * dy)
-                terms[2, used] = 2 * slope * (ellipse[4] * dx + ellipse[5] * dy)
-                terms[3, used], terms[4, used], terms[5, used] = (
-                    -slope * dx * dx,
-                    -2 * slope * dx * dy,
-                    -slope * dy * dy,
-                )
-                terms[6, used] = weight * (winged[k] - plain[k]) / WING_STEP
-                terms[7, used], terms[8, used], terms[9, used] = weight, weight * dx, weight * dy
-                terms[10, used] = weight * residual / count
-                used += 1
-                if used == terms.shape[1]:
-                    _add_products(terms, used, sums[n])
-                    used = 0
+        left = max(math.ceil(ellipse[0] - math.sqrt(c / (a * c - b * b))), 0)
+        middle, used = (block - 1) / 2, 0
+        for i in range(max(top, 0), min(bottom, height - block + 1), block):
+            dy = i + middle - ellipse[1]
+            low, high = _columns(ellipse, dy)
+            first = left + max((low - left - block // 2) // block, 0) * block  # blocks lie on one lattice in all rows
+            count = min((high - first) // block + 1, (width - first) // block)
+            if count <= 0:
+                continue
+            dx = first + middle - ellipse[0]
+            _along_row(ellipse, ellipse[9], dx, dy, block, _padded(lines[0], count))
+            _along_row(ellipse, ellipse[9] + WING_STEP, dx, dy, block, _padded(lines[1], count))
+            _block_residuals(image, valid, model, i, first, block, count, lines[2], lines[3])
+            _row_terms(ellipse, dx, dy, block, count, lines, terms, used)
+            used += count
+            if used >= BATCH:
+                _add_products(terms, used, sums[n])
+                used = 0
         _add_products(terms, used, sums[n])
+
+
+@compiled
+def _block_residuals(
+    image: Image, valid: Image, model: Image, top: int, left: int, block: int, count: int, mean: np.ndarray,
+    usable: np.ndarray,
+) -> None:  # fmt: skip
+    """For a row of blocks: the mean of the image less the model, and 1 if no pixel is masked or else 0."""
+    length = count * block
+    for j in range(length):
+        mean[j], usable[j] = 0, 1
+    for i in range(top, top + block):
+        seen, painted, known = image[i, left:], model[i, left:], valid[i, left:]
+        for j in range(length):
+            mean[j] += seen[j] - painted[j]
+            usable[j] *= np.float32(known[j])
+    for k in range(count if block > 1 else 0):
+        total, whole = np.float32(0), np.float32(1)
+        for j in range(np.uint64(k * block), np.uint64(k * block + block)):
+            total, whole = total + mean[j], whole * usable[j]
+        mean[k], usable[k] = total / (block * block), whole
+
+
+@compiled
+def _row_terms(
+    ellipse: np.ndarray, first: float, dy: float, block: int, count: int, lines: Image, terms: Image, used: int
+) -> None:
+    """Append the terms of a row of blocks. They are 0 outside the limit. No loop has a branch, so all vectorise."""
+    plain, winged, residual, usable = lines[0], lines[1], lines[2], lines[3]
+    a, b, c, wing = ellipse[3], ellipse[4], ellipse[5], ellipse[9]
+    square, linear, constant = ellipse[6], 2 * ellipse[7] * dy, ellipse[8] * dy * dy
+    steepness, cusp = _steepness(wing), _cusp(wing)
+    weight, slope = terms[7, used:], terms[5, used:]
+    for k in range(count):
+        dx = first + block * float(np.int32(k))
+        edge, q = (square * dx + linear) * dx + constant, (a * dx + 2 * b * dy) * dx + c * dy * dy
+        weight[k] = usable[k] * block * math.sqrt(max(1 - edge * edge, 0.0))
+        slope[k] = weight[k] * plain[k] * (steepness / max(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q))
+    for k in range(count):
+        dx, at, fall, here = first + block * k, np.uint64(used + k), slope[k], weight[k]
+        terms[0, at], terms[6, at] = here * plain[k], here * (winged[k] - plain[k]) * (1 / WING_STEP)
+        terms[1, at], terms[2, at] = 2 * fall * (a * dx + b * dy), 2 * fall * (b * dx + c * dy)
+        terms[3, at], terms[4, at], terms[5, at] = -fall * dx * dx, -2 * fall * dx * dy, -fall * dy * dy
+        terms[8, at], terms[9, at], terms[10, at] = here * dx, here * dy, here * residual[k]
 
 
 @compiled
