@@ -30,7 +30,7 @@ def is_reliable(planes: list[Plane], model: Model, significance: np.ndarray, cla
     # Subtracting one stretch of a filament makes a peak of the next, and that one's fit runs into the maximum size.
     clear = clarity >= np.where(endless & (model.bar >= HIDDEN_BAR), np.inf, model.bar)[:, None]
     if not planes[-1].excess_of:
-        return clear.any(axis=1)
+        return np.asarray(clear.any(axis=1))
     cold, error = [plane.name for plane in planes].index(planes[-1].excess_of), np.sqrt(model.peak_variance)
     seen, signal = significance >= SEEN, model.amplitude[:, -1] / error[:, -1]
     core = (significance[:, -1] >= COLD_SIGNIFICANCE) & (signal >= COLD_AMPLITUDE) & np.isfinite(model.bar)
