@@ -63,6 +63,5 @@ def require(field: Field, backend: Backend, shape: tuple[int, int] | None = None
             raise InputError(
                 f"{field.maps[0].image.raster.label}: {columns} x {rows} pixels in {len(field.maps)} band(s) need about"
                 f" {need / 1e9:.1f} GB of {what}, and {have / 1e9:.1f} GB is free."
-                f" Give --tile {tile},{other} or a coarser"
-                " --pixel, or take a cut-out with --center and --size."
+                f" Give --tile {tile},{other} or a coarser --pixel, or take a cut-out with --center and --size."
             )

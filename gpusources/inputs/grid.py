@@ -99,10 +99,9 @@ def choose_grid(maps: list[Map], settings: Settings, warn: Warn) -> Grid:
         grid = _covering(grid, [item.image for item in maps if item.detect] + [item.image for item in named])
     if not SHORTEST_SIDE <= min(grid.shape) <= max(grid.shape) <= LONGEST_SIDE:
         raise InputError(
-            f"The common grid of {reference.image.raster.label} would be {grid.shape[1]} x {grid.shape[0]}"
-            f" pixels, but a"
-            f" side must be {SHORTEST_SIDE} to {LONGEST_SIDE}. Change --pixel,"
-            f" or take a cut-out with --center and --size."
+            f"The common grid of {reference.image.raster.label} would be {grid.shape[1]} x {grid.shape[0]} pixels,"
+            f" but a side must be {SHORTEST_SIDE} to {LONGEST_SIDE}."
+            " Change --pixel, or take a cut-out with --center and --size."
         )
     if beam < 0.999 * grid.pixel:
         raise InputError(

@@ -187,9 +187,9 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     beam, beam_origin, herschel = _beam(band, raster, name, wavelength, warn)
     if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
         raise InputError(
-            f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit {raster.shape[1]} x"
-            f" {raster.shape[0]}"
-            f" pixels of {pixel:.4g} arcsec. Give it in arcsec with --beam {name}=FWHM."
+            f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit"
+            f" {raster.shape[1]} x {raster.shape[0]} pixels of {pixel:.4g} arcsec."
+            f" Give it in arcsec with --beam {name}=FWHM."
         )
     area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
     if band.beam_area:

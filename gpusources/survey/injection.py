@@ -71,9 +71,9 @@ def make_plan(field: Field, catalog: Table, request: Request) -> Plan:
     for item in field.maps:
         if item.detect and ("detection_image" in item.layers or (item.name not in usable and not _is_density(item))):
             raise InputError(
-                f"{item.image.raster.label}: no model can be put into this detection band,"
-                f" as that takes a flux map with a"
-                " wavelength, or a column density in H2/cm2, and no detection image. Run the extraction without it."
+                f"{item.image.raster.label}: no model can be put into this detection band, as that takes a flux map"
+                " with a wavelength, or a column density in H2/cm2, and no detection image."
+                " Run the extraction without it."
             )
     if not usable or (request.band is not None and request.band not in usable):
         raise InputError(f"--band needs a flux band with a wavelength. This run has: {', '.join(usable) or 'none'}.")
@@ -163,8 +163,8 @@ def _draw(plan: Plan, field: Field, covered: np.ndarray, trial: int) -> Table:
             free[tree.query_ball_point((x[chosen[-1]], y[chosen[-1]]), gap)] = False
         if len(chosen) < count:
             raise InputError(
-                f"Only {len(chosen)} of {count} sources fit in the field without blending. Give fewer,"
-                f" with more --trials."
+                f"Only {len(chosen)} of {count} sources fit in the field without blending."
+                " Give fewer, with more --trials."
             )
         drawn["x"], drawn["y"] = x[chosen], y[chosen]
     return Table(drawn)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Backend
 from gpusources.constants import GAUSSIAN_AREA
 from gpusources.method import ellipses
 from gpusources.method.data import Detections, Observer, Plane, Sources
@@ -41,11 +41,6 @@ def measure(
     sources.reliable = depth.is_reliable(sources.significance, detect)
     set_flags(backend, planes, sources, depth.detected(detect))
     return sources
-
-
-def clean_background(backend: Backend, plane: Plane, sources: Sources, band: int) -> Array:
-    """The plane, interpolated under the footprints."""
-    return backend.background(plane.image, plane.valid, paint_active(backend, plane, sources, band) > 0)
 
 
 def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float) -> np.ndarray:
