@@ -65,7 +65,7 @@ def measure(
     covered = _covered(backend, bands, model)
     sources = _sources(bands, model.in_bands(real), np.where(covered, significance[kept, real], np.nan), detect)
     set_flags(backend, bands, sources, FINAL.detected(detect))
-    sources.reliable = reliable[kept] & covered[:, detect].any(axis=1) & survives_edges(sources, detect)
+    sources.reliable = reliable[kept] & covered[:, detect].any(axis=1) & survives_edges(backend, bands, sources, detect)
     observer.advance(0.35)
     return sources
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
 from gpusources.method.default.linking import HIDDEN_BAR
@@ -16,7 +17,9 @@ COLD_SIGNIFICANCE, COLD_AMPLITUDE, COLD_ELONGATION = 15.0, 7.0, 2.0
 #: A source that vanishes from the excess, to within CIRRUS_AMPLITUDE errors, has the colour of the cirrus and needs
 #: CIRRUS_CLARITY. That holds only where the excess has under CANCELLED of the band's error: elsewhere noise rules.
 CIRRUS_AMPLITUDE, CIRRUS_CLARITY, CANCELLED = 2.5, 10.0, 0.5
-SURE_AT_AN_EDGE = 10.0  # significance
+#: A source is on the rim if this share of the disc of RIM beams round it has no data. A few bad pixels make no rim.
+RIM, RIM_LOSS = 3.0, 0.1
+SURE_AT_AN_EDGE, CONFIRMED_AT_AN_EDGE = 10.0, 5.0  # significance: in one band, and in each of two
 
 
 def is_reliable(planes: list[Plane], model: Model, significance: np.ndarray, clarity: np.ndarray) -> np.ndarray:
@@ -40,10 +43,18 @@ def is_reliable(planes: list[Plane], model: Model, significance: np.ndarray, cla
     return (clear[:, :-1].any(axis=1) & ~cirrus) | ((clear[:, -1] | core) & seen[:, :-1].any(axis=1))
 
 
-def survives_edges(sources: Sources, detect: np.ndarray) -> np.ndarray:
-    """Coverage thins toward an edge, and the noise there is above the sigmas: a cut source needs more proof."""
+def survives_edges(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndarray) -> np.ndarray:
+    """Coverage thins toward an edge, and the noise there is above the sigmas: a source near one needs more proof."""
     flags, significance = sources.flags[:, detect], sources.significance[:, detect]
-    seen, cut = significance >= SEEN, flags & Flag.CUT > 0
-    proven = (seen & ~cut).any(axis=1) | (seen.sum(axis=1) >= 2) | (significance >= SURE_AT_AN_EDGE).any(axis=1)
+    cut = flags & Flag.CUT > 0
+    near = cut | np.array([_is_on_rim(backend, planes[band], sources) for band in np.flatnonzero(detect)]).T
+    proven = ((significance >= SEEN) & ~near).any(axis=1) | (significance >= SURE_AT_AN_EDGE).any(axis=1)
+    proven |= (significance >= CONFIRMED_AT_AN_EDGE).sum(axis=1) >= 2
     ridge_end = cut & (flags & Flag.ABOVE_MAXIMUM > 0)  # a filament that meets an edge peaks with its mirror image
-    return (proven | ~cut.any(axis=1)) & ~ridge_end.all(axis=1)
+    return (proven | ~near.any(axis=1)) & ~ridge_end.all(axis=1)
+
+
+def _is_on_rim(backend: Backend, plane: Plane, sources: Sources) -> np.ndarray:
+    disc = ellipses.table(sources.x, sources.y, (2 * RIM * plane.beam) ** 2 * np.eye(2))
+    known, _, _, lost = backend.ring_sums(plane.image, plane.valid, disc).T
+    return lost > RIM_LOSS * (known + lost)
