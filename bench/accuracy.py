@@ -25,12 +25,14 @@ from gpusources.survey.simulate import simulate
 
 SKIES = ("cirrus", "filaments", "empty")
 SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))  # the even ones have filaments
+FRESH = tuple(f"seed {seed}" for seed in range(101, 131))  # no constant may be chosen on these
+LARGE = 80.0  # arcsec, the true FWHM at 250 microns
 ISOLATED = 80 / 3  # pixels to the nearest true source
 
 
 @cache
 def sky(name: str) -> tuple[list[fits.PrimaryHDU], Table]:
-    if name in SEEDS:
+    if name in SEEDS + FRESH:
         made = simulate(seed=int(name.split()[1]), filaments=name[-1] in "02468")
         return list(made.maps.values()), made.truth
     maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in sorted((DATA / "sky" / name).glob("*.fits"))]
@@ -67,6 +69,7 @@ def per_source(catalog: Table, truth: Table) -> Table:
     places = np.c_[truth["x"], truth["y"]]
     shared = {
         "found": found >= 0,
+        "kind": np.where(filled(truth, "fwhm_250") >= LARGE, "large core", truth["kind"]),
         "best_snr": scoring.best_snr(truth),
         "isolated": KDTree(places).query(places, k=2)[0][:, 1] > ISOLATED,
     }
@@ -81,6 +84,27 @@ def per_source(catalog: Table, truth: Table) -> Table:
             Table(shared | {"snr": filled(truth, f"snr_{band}"), "ratio": flux / true, "pull": (flux - true) / error})
         )
     return vstack(parts)
+
+
+def print_spread(catalogs: dict[str, Table]) -> None:
+    """How the default preset's marks vary between the fresh seeds."""
+    rows: list[tuple[Any, ...]] = [("Fresh seeds", "F1", "Fluxes within 20%", "Median ratio")]
+    for title, names in (("without filaments", FRESH[::2]), ("with filaments", FRESH[1::2])):
+        marks = [scoring.score(catalogs[name], sky(name)[1]) for name in names]
+        columns = np.array([(m.f1, m.flux_within_20pc, m.flux_ratio) for m in marks]).T
+        rows.append((title, *(f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in columns)))
+    print_table(rows)
+
+
+def print_bias(catalogs: dict[str, Table]) -> None:
+    """The default preset's median flux ratio by kind of source."""
+    kinds = ("core", "large core", "protostar")
+    rows: list[tuple[Any, ...]] = [("Skies", "Cores", "Large cores", "Protostars")]
+    for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
+        table = vstack([per_source(catalogs[name], sky(name)[1]) for name in names])
+        table = table[table["snr"] >= scoring.CLEAR]
+        rows.append((title, *(np.nanmedian(np.array(table["ratio"][table["kind"] == kind])) for kind in kinds)))
+    print_table(rows)
 
 
 def draw(rows: dict[str, Table]) -> None:
@@ -113,7 +137,7 @@ def draw(rows: dict[str, Table]) -> None:
 
 def main() -> None:
     jobs = [(method, name) for method in ("default", "paper") for name in ("aquila", *SKIES, *SEEDS)]
-    jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]]
+    jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]] + [("default", name) for name in FRESH]
     with ProcessPoolExecutor(available_threads()) as pool:
         results = dict(zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True))
     rows = [("Sky", "Method", "F1", "Completeness", "False", "Fluxes within 20%", "Median ratio")]
@@ -134,6 +158,9 @@ def main() -> None:
                     )
                 )
     print_table(rows)
+    ours = {name: catalog for (method, name), (catalog, _) in results.items() if method == "default"}
+    print_spread(ours)
+    print_bias(ours)
     heads = ("Preset", "Sources on `empty`", "Aquila: sources", "Recovered", "Peak ratio", "Flux ratio")
     print_table(
         [
