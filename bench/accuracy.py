@@ -24,16 +24,20 @@ from gpusources.survey import scoring
 from gpusources.survey.simulate import simulate
 
 SKIES = ("cirrus", "filaments", "empty")
-SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))  # the even ones have filaments
+SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))
 FRESH = tuple(f"seed {seed}" for seed in range(101, 131))  # no constant may be chosen on these
 LARGE = 80.0  # arcsec, the true FWHM at 250 microns
 ISOLATED = 80 / 3  # pixels to the nearest true source
 
 
+def has_filaments(seed: str) -> bool:
+    return seed[-1] in "02468"
+
+
 @cache
 def sky(name: str) -> tuple[list[fits.PrimaryHDU], Table]:
     if name in SEEDS + FRESH:
-        made = simulate(seed=int(name.split()[1]), filaments=name[-1] in "02468")
+        made = simulate(seed=int(name.split()[1]), filaments=has_filaments(name))
         return list(made.maps.values()), made.truth
     maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in sorted((DATA / "sky" / name).glob("*.fits"))]
     return maps, Table.read(DATA / "sky" / name / "truth.ecsv")
@@ -86,11 +90,15 @@ def per_source(catalog: Table, truth: Table) -> Table:
     return vstack(parts)
 
 
+def pooled(catalogs: dict[str, Table], names: tuple[str, ...]) -> Table:
+    return vstack([per_source(catalogs[name], sky(name)[1]) for name in names])
+
+
 def print_spread(catalogs: dict[str, Table]) -> None:
     """How the default preset's marks vary between the fresh seeds."""
     rows: list[tuple[Any, ...]] = [("Fresh seeds", "F1", "Fluxes within 20%", "Median ratio")]
-    for title, names in (("without filaments", FRESH[::2]), ("with filaments", FRESH[1::2])):
-        marks = [scoring.score(catalogs[name], sky(name)[1]) for name in names]
+    for title, filaments in (("without filaments", False), ("with filaments", True)):
+        marks = [scoring.score(catalogs[name], sky(name)[1]) for name in FRESH if has_filaments(name) == filaments]
         columns = np.array([(m.f1, m.flux_within_20pc, m.flux_ratio) for m in marks]).T
         rows.append((title, *(f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in columns)))
     print_table(rows)
@@ -101,7 +109,7 @@ def print_bias(catalogs: dict[str, Table]) -> None:
     kinds = ("core", "large core", "protostar")
     rows: list[tuple[Any, ...]] = [("Skies", "Cores", "Large cores", "Protostars")]
     for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
-        table = vstack([per_source(catalogs[name], sky(name)[1]) for name in names])
+        table = pooled(catalogs, names)
         table = table[table["snr"] >= scoring.CLEAR]
         rows.append((title, *(np.nanmedian(np.array(table["ratio"][table["kind"] == kind])) for kind in kinds)))
     print_table(rows)
@@ -158,9 +166,11 @@ def main() -> None:
                     )
                 )
     print_table(rows)
-    ours = {name: catalog for (method, name), (catalog, _) in results.items() if method == "default"}
-    print_spread(ours)
-    print_bias(ours)
+    catalogs: dict[str, dict[str, Table]] = {}
+    for (method, name), (catalog, _) in results.items():
+        catalogs.setdefault(method, {})[name] = catalog
+    print_spread(catalogs["default"])
+    print_bias(catalogs["default"])
     heads = ("Preset", "Sources on `empty`", "Aquila: sources", "Recovered", "Peak ratio", "Flux ratio")
     print_table(
         [
@@ -172,13 +182,10 @@ def main() -> None:
         ]
     )
 
-    def pooled(method: str, names: tuple[str, ...]) -> Table:
-        return vstack([per_source(results[method, name][0], sky(name)[1]) for name in names])
-
     rows = [("Skies", "Preset", "Isolated: within one error", "Blended: within one error")]
     for title, names in (("cirrus, filaments", SKIES[:2]), ("six seeds", SEEDS)):
         for method in ("default", "paper"):
-            table = pooled(method, names)
+            table = pooled(catalogs[method], names)
             table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
             rows.append(
                 (
@@ -188,7 +195,7 @@ def main() -> None:
                 )
             )
     print_table(rows)
-    draw({method: pooled(method, SKIES[:2]) for method in ("default", "paper", *PEERS)})
+    draw({method: pooled(catalogs[method], SKIES[:2]) for method in ("default", "paper", *PEERS)})
 
 
 if __name__ == "__main__":
