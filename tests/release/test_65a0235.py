@@ -1,0 +1,90 @@
+"""What users have of release 65a0235 keeps working.
+
+The archive holds three simulated maps, a run folder of each preset, and a list of the public surface, all made by
+that commit.
+"""
+
+import inspect
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+from astropy.io import fits
+from astropy.table import Table
+from numpy.testing import assert_allclose
+
+import gpusources as package
+from gpusources import load
+from gpusources.cli import app
+from gpusources.inputs.request import PER_BAND
+from gpusources.method.flags import Flag
+from gpusources.outputs.catalog import filled
+from gpusources.run.presets import PRESETS
+from gpusources.run.settings import FORMATS, RUN_KEYS
+from gpusources.simulation.scoring import at_matches, match
+from tests.helpers import assert_same_catalog, gpusources
+
+both = pytest.mark.parametrize("preset", ["default", "paper"])
+
+
+@pytest.fixture
+def old(tmp_path):
+    with tarfile.open(Path(__file__).with_name("stored") / "65a0235.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+@both
+def test_a_stored_run_opens_whole(old, preset):
+    result, stored = load(old / preset), Table.read(old / preset / "catalog.fits")
+    assert len(stored) > 3
+    assert_same_catalog(result.catalog[stored.colnames], stored)
+    assert {"colours", "intensities", "profiles", "thresholds", "convergence"} <= set(result.tables)
+    whole = result.images["background-250"].data + result.images["subtracted-250"].data
+    assert_allclose(whole, fits.getdata(old / "band250.fits"), atol=1e-3)
+    result.write(old / "copy")
+    assert_same_catalog(load(old / "copy").catalog[stored.colnames], stored)
+
+
+@both
+def test_its_report_and_completeness_can_be_made(old, preset):
+    (old / preset / "report.html").unlink()
+    assert gpusources("report", old / preset).status == 0
+    assert "Simulated region" in (old / preset / "report.html").read_text(encoding="utf-8")
+    run = gpusources("completeness", old / preset, "--trials", 1, "--sources", 4, "--flux", "20,40", "--size", "10,15")
+    assert run.status == 0, run.err
+    assert Table.read(old / preset / "completeness" / "injected.ecsv")["recovered"].sum() >= 3
+
+
+@both
+def test_its_config_gives_its_bands_files_columns_and_bright_sources(old, preset):
+    assert gpusources("extract", "--config", old / preset / "run.toml", "-o", old / "again").status == 0
+    assert {path.name for path in (old / preset).iterdir()} <= {path.name for path in (old / "again").iterdir()}
+    then, now = load(old / preset), load(old / "again")
+    assert [band["name"] for band in now.catalog.meta["bands"]] == ["160", "250", "350"]
+    assert set(then.catalog.meta) <= set(now.catalog.meta)
+    for before, after in [(then.catalog, now.catalog), *((then.tables[key], now.tables[key]) for key in then.tables)]:
+        assert all(
+            getattr(after[name], "unit", None) == getattr(before[name], "unit", None) for name in before.colnames
+        )
+    found = match(then.catalog[:3], now.catalog, np.full(3, 6.0))
+    assert_allclose(at_matches(now.catalog, "peak_250", found), filled(then.catalog[:3], "peak_250"), rtol=0.2)
+
+
+def test_every_public_name_keyword_command_and_option_is_still_there(old):
+    surface, commands = json.loads((old / "surface.json").read_text()), typer.main.get_command(app).commands
+    assert all(hasattr(package, name) for name in surface["names"])
+    assert set(surface["result"]) <= set(dir(load(old / "default")))
+    for command, options in surface["commands"].items():
+        assert set(options) <= {name for p in commands[command].params for name in (*p.opts, *p.secondary_opts)}
+    for name, then in surface["signatures"].items():
+        function = package.Result.write if name == "Result.write" else getattr(package, name)
+        now = [[p.name, p.kind.name] for p in inspect.signature(function).parameters.values() if p.name != "self"]
+        assert [item for item in now if item in then] == then and now[0] == then[0]
+    for key, now in (("run_keys", RUN_KEYS), ("per_band", PER_BAND), ("formats", FORMATS)):
+        assert set(surface[key]) <= set(now)
+    assert all(kind in PRESETS[preset].saves for kind, presets in surface["saves"].items() for preset in presets)
+    assert all(Flag[name] == bit for name, bit in surface["flags"].items())
