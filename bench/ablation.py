@@ -11,7 +11,7 @@ from bench.accuracy import SEEDS, against_published, catalog_of, sky
 from bench.common import print_table
 from gpusources.backends import available_threads
 from gpusources.method.default import detection, excess, fitting, linking, measurement, noise, peaks, reliability
-from gpusources.survey.scoring import score
+from gpusources.simulation.scoring import score
 
 GROUPS = slice(2), slice(2, None)  # the two independent skies, and the seeds
 _from_power = noise.sigmas_from_power

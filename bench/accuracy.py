@@ -20,8 +20,8 @@ from bench.peers import PEERS, run_peer
 from gpusources import extract
 from gpusources.backends import available_threads
 from gpusources.outputs.catalog import filled
-from gpusources.survey import scoring
-from gpusources.survey.simulate import simulate
+from gpusources.simulation import scoring
+from gpusources.simulation.skies import simulate
 
 SKIES = ("cirrus", "filaments", "empty")
 SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))

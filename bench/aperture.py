@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from bench.common import DATA
 from gpusources import extract
-from gpusources.constants import FWHM_PER_SIGMA, JY_PER_ARCSEC2
 from gpusources.inputs.headers import NOMINAL_PACS_BEAMS, PARALLEL_BEAMS
 from gpusources.method.default.aperture import CORRECTIONS
 from gpusources.outputs.catalog import filled
+from gpusources.sky.constants import FWHM_PER_SIGMA, JY_PER_ARCSEC2
 
 PROBE = 10.0  # a factor so large that the fitted wings never use it up
 SIZES = (0, 0.7, 1.4, 2.5)  # FWHM without the beam, in beams

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpusources.survey.simulate import PAPER_BEAMS, write_sky
+from gpusources.simulation.skies import PAPER_BEAMS, write_sky
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

@@ -5,11 +5,13 @@ import shutil
 import time
 
 from bench.common import SCRATCH, paper_field, print_table, timed_command
-from gpusources.inputs.field import Field
-from gpusources.monitor import Monitor
-from gpusources.settings import PRESETS, Band, Settings
+from gpusources import Band
+from gpusources.run.monitor import Monitor
+from gpusources.run.presets import PRESETS
+from gpusources.run.settings import Settings
+from gpusources.run.setup import Setup
 from gpusources.survey.runs import run_field
-from tests.cuda import double
+from tests.backends.cuda import double
 
 #: A mid-range GPU, for the estimate: bytes a second on it and to it, and seconds for a launch, a sync and an FFT plan.
 BANDWIDTH, LINK, LAUNCH, SYNC, PLAN = 250e9, 10e9, 20e-6, 30e-6, 10e-3
@@ -21,7 +23,7 @@ def count(preset: str, size: int, sources: int) -> dict[str, object]:
     shutil.rmtree(folder := SCRATCH / "counted", ignore_errors=True)
     with double.installed() as device:
         start = time.perf_counter()
-        run_field(Field.open(Settings(bands, preset=preset, device="cuda", threads=2), print), monitor, folder)
+        run_field(Setup.open(Settings(bands, preset=preset, device="cuda", threads=2), print), monitor, folder)
         host = time.perf_counter() - start - device.seconds
     counts = device.counts
     moved, transferred = (

@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from gpusources.constants import FWHM_PER_SIGMA, JY_PER_ARCSEC2
+from gpusources.sky.constants import FWHM_PER_SIGMA, JY_PER_ARCSEC2
 
 Found = np.ndarray  # rows of x, y and the sum of pixels
 

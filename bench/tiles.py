@@ -9,7 +9,7 @@ from astropy.io import fits
 from bench.common import SCRATCH, paper_field, print_table, timed_command
 from gpusources import load
 from gpusources.outputs.catalog import filled
-from gpusources.survey.scoring import FLUX_BANDS, at_matches, match
+from gpusources.simulation.scoring import FLUX_BANDS, at_matches, match
 
 
 def run(name: str, maps: list[Path], *options: object) -> list[object]:

@@ -3,16 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gpusources._version import __version__
 from gpusources.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from gpusources.api import extract
-    from gpusources.result import Result, load
-    from gpusources.settings import Band
+    from gpusources.inputs.request import Band
+    from gpusources.run.result import Result, load
 
+__version__ = "0.1.0"
 __all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "extract", "load"]
-_HOMES = {"extract": "api", "Result": "result", "load": "result", "Band": "settings"}
+_HOMES = {"extract": "api", "Result": "run.result", "load": "run.result", "Band": "inputs.request"}
 
 
 def __getattr__(name: str) -> Any:

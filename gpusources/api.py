@@ -2,26 +2,32 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from astropy.io.fits import Header
 from astropy.wcs import WCS
 
-from gpusources.config import read_config
 from gpusources.errors import InputError, InputWarning
-from gpusources.extraction import extract_field
-from gpusources.inputs.field import Field
-from gpusources.monitor import Monitor
-from gpusources.result import Result
-from gpusources.settings import Band, with_options
+from gpusources.inputs.request import Band, Image
+from gpusources.run.config import read_config
+from gpusources.run.extraction import extract_field
+from gpusources.run.monitor import Monitor
+from gpusources.run.result import Result
+from gpusources.run.settings import with_options
+from gpusources.run.setup import Setup
 
+Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
 _COMMAND_ONLY = ("output", "overwrite", "tile", "workers", "scheduler")
 
 
 def extract(
-    bands: Any = None, *, config: str | os.PathLike[str] | None = None, wcs: WCS | None = None, **options: Any
+    bands: "Maps | None" = None,
+    *,
+    config: str | os.PathLike[str] | None = None,
+    wcs: WCS | None = None,
+    **options: object,
 ) -> Result:
     """Find and measure the sources in maps of one field. No file is written.
 
@@ -41,8 +47,8 @@ def extract(
         raise InputError(f"{unusable[0]} is an option of the command only. To write files, call write() on the result.")
     base = {key: value for key, value in (read_config(config) if config else {}).items() if key not in _COMMAND_ONLY}
     monitor = Monitor()
-    field = Field.open(with_options(base, options | {"bands": _as_bands(bands, wcs)}), monitor.warn)
-    result = extract_field(field, monitor)
+    setup = Setup.open(with_options(base, options | {"bands": _as_bands(bands, wcs)}), monitor.warn)
+    result = extract_field(setup, monitor)
     assert result is not None
     for message in result.warnings:
         warnings.warn(message, InputWarning, stacklevel=2)

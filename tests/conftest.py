@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from gpusources import backends
-from gpusources.survey.simulate import write_sky
+from gpusources.simulation.skies import write_sky
 from tests.helpers import gpusources, need
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -30,7 +30,7 @@ def cuda_packages():
 def double(cuda_packages):
     """The module that puts a strict stand-in for CuPy under the real CUDA backend."""
     need(shutil.which("g++") and os.name == "posix", "the kernel emulator needs g++")
-    from tests.cuda import double
+    from tests.backends.cuda import double
 
     return double
 

@@ -9,38 +9,40 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-#: A module may import from its own entry and from the lines above.
+#: Imports run down this list.
 LAYERS = [
-    "_version constants errors jit quantities",
-    "connectivity storage",
-    "backends",
-    "settings method",
-    "config monitor",
-    "inputs stages",
-    "memory outputs pipeline",
-    "result",
-    "extraction",
-    "api survey",
-    "doctor",
+    "__main__",
+    "__init__",
+    "api",
     "cli",
-    "__init__ __main__",
+    "survey",
+    "simulation",
+    "run",
+    "outputs",
+    "inputs",
+    "dust",
+    "method",
+    "backends",
+    "sky",
+    "errors",
 ]
 
 
 def test_imports_run_one_way():
-    level = {name: number for number, line in enumerate(LAYERS) for name in line.split()}
+    assert len(list((ROOT / "gpusources").glob("*.py"))) <= 4
     for path in (ROOT / "gpusources").rglob("*.py"):
         owner = path.relative_to(ROOT / "gpusources").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            for name in (
-                [f"{node.module}.{alias.name}" for alias in node.names] if isinstance(node, ast.ImportFrom) else []
-            ):
-                if name.startswith("gpusources."):
-                    assert (used := name.split(".")[1]) == owner or level[used] < level[owner], (path, name)
-                assert owner != "method" or not re.match(r"astropy|cupy|gpusources\.backends\.(?!protocol)", name), (
-                    path,
-                    name,
-                )
+        nodes = [
+            node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        for name in (f"{node.module}.{alias.name}" for node in nodes for alias in node.names):
+            if name.startswith("gpusources.") and (used := name.split(".")[1]) != "__version__":
+                assert LAYERS.index(used) >= LAYERS.index(owner), (path, name)
+                assert (owner, used) != ("outputs", "inputs"), (path, name)
+            assert owner != "method" or not re.match(r"astropy|cupy|gpusources\.backends\.(cpu|cuda)", name), (
+                path,
+                name,
+            )
 
 
 def test_help_imports_nothing_heavy():
@@ -70,7 +72,7 @@ def test_compiling_is_announced_once_and_cached_when_no_usual_folder_can_be_writ
     (tmp_path / "__pycache__").touch()  # files where numba would make its folders
     (tmp_path / "home").touch()
     (tmp_path / "loop.py").write_text(
-        "from gpusources import jit\n@jit.compiled\ndef double(x): return 2 * x\n"
+        "from gpusources.backends import jit\n@jit.compiled\ndef double(x): return 2 * x\n"
         "with jit.announcing(lambda: print('compiling')): print(double(2), double(1.5))"
     )
     places = {

@@ -7,10 +7,12 @@ from pathlib import Path
 import pytest
 
 from gpusources import extract
+from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS
 from gpusources.method.flags import MEANINGS
 from gpusources.outputs.catalog import BAND_COLUMNS, COLUMNS
-from gpusources.settings import BAND_IMAGES, BAND_PARSERS, RUN_KEYS, SAVES
-from gpusources.survey.simulate import simulate
+from gpusources.run.presets import SAVES
+from gpusources.run.settings import RUN_KEYS
+from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from gpusources.backends.protocol import Array, Shape
-from gpusources.constants import FWHM_PER_SIGMA
+from gpusources.sky.constants import FWHM_PER_SIGMA
 
 NEGLIGIBLE = 1e-9  # a smaller filter gain is set to zero, which also keeps slow denormal numbers out
 

@@ -7,14 +7,21 @@ from typing import Annotated
 
 import typer
 
-from gpusources._version import __version__
-from gpusources.cli import fields, surveys, tools
+from gpusources import __version__
+from gpusources.cli import batch, completeness, demo, doctor, extract, inspect, prepare, report, simulate
 from gpusources.errors import InputError, NumericalError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (fields.extract, fields.inspect, fields.prepare, fields.report, surveys.completeness, surveys.batch):
+for command in (
+    extract.extract,
+    inspect.inspect,
+    prepare.prepare,
+    report.report,
+    completeness.completeness,
+    batch.batch,
+):
     app.command(no_args_is_help=True)(command)
-for tool in (tools.simulate, tools.demo, tools.doctor):
+for tool in (simulate.simulate, demo.demo, doctor.doctor):
     app.command()(tool)
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from gpusources import jit
+from gpusources.backends import jit
 from gpusources.inputs.field import Field
-from gpusources.monitor import Monitor
-from gpusources.result import Result
+from gpusources.run.monitor import Monitor
+from gpusources.run.result import Result
 
 
 def plain(text: object) -> str:
@@ -85,10 +85,16 @@ def field_text(field: Field) -> str:
         beam = f"{major:.4g}" if major == minor else f"{major:.4g}x{minor:.4g}@{angle:.0f}"
         wavelength = f"{item.wavelength:.5g} um" if item.wavelength else "none"
         file = Path(item.image.raster.label).name + (f"[{item.image.raster.hdu}]" if item.image.raster.hdu else "")
-        rows.append((
-            item.name, file, f"{wavelength} ({origins['wavelength']})", f"{item.unit.text} ({origins['unit']})",
-            f"{beam} ({origins['beam']})", "yes" if item.detect else "no",
-        ))  # fmt: skip
+        rows.append(
+            (
+                item.name,
+                file,
+                f"{wavelength} ({origins['wavelength']})",
+                f"{item.unit.text} ({origins['unit']})",
+                f"{beam} ({origins['beam']})",
+                "yes" if item.detect else "no",
+            )
+        )
     grid = field.grid
     size = f"{grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec"
     return f"{table_text(rows)}\nGrid: {size}, {grid.wcs.wcs.ctype[0]}"

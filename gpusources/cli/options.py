@@ -9,7 +9,7 @@ from typer import Argument, Option
 from gpusources.errors import InputError
 
 if TYPE_CHECKING:
-    from gpusources.settings import Settings
+    from gpusources.run.settings import Settings
 
 
 def _per_band(metavar: str, text: str) -> Any:
@@ -61,13 +61,15 @@ Tile = Annotated[
 Device = Annotated[str | None, Option(metavar="auto|cpu|cuda[:N]", help="Default: auto.")]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads. Default: all that this process may use.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Start N local Dask workers, one per GPU if there are GPUs.")]
+Seed = Annotated[int, Option(help="Of the random numbers.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
 
 
 def settings_from(arguments: dict[str, Any]) -> "Settings":
     """Settings from a command's arguments, by name."""
-    from gpusources.config import read_config
-    from gpusources.settings import PER_BAND, Band, with_options
+    from gpusources.inputs.request import PER_BAND, Band
+    from gpusources.run.config import read_config
+    from gpusources.run.settings import with_options
 
     options = dict(arguments)
     files, config = options.pop("files"), options.pop("config")

@@ -16,12 +16,12 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError
+from gpusources.sky.grid import Window
 
 LONGEST_SIDE = 100_000
 SHORTEST_SIDE = 8
 IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP")
 QUALITY_NAMES = {"coverage": ("COVERAGE", "COV", "WHT", "WEIGHT"), "error": ("ERROR", "ERR", "STDEV", "UNCERT")}
-Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)

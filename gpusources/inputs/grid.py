@@ -2,60 +2,19 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
-from astropy.io.fits import Header
 from astropy.wcs import WCS
 from astropy.wcs.utils import pixel_to_pixel
 
 from gpusources.errors import InputError
-from gpusources.inputs.files import LONGEST_SIDE, SHORTEST_SIDE, Window
+from gpusources.inputs.celestial import parse_center
+from gpusources.inputs.files import LONGEST_SIDE, SHORTEST_SIDE
 from gpusources.inputs.maps import Layer, Map, Warn
-from gpusources.inputs.sky import central_jacobian, parse_center
-from gpusources.settings import Settings
+from gpusources.inputs.request import FieldRequest
+from gpusources.sky.grid import Grid
 
 LEAST_BEAM_PIXELS = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    wcs: WCS
-    shape: tuple[int, int]
-
-    @property
-    def pixel(self) -> float:
-        """Arcsec, at the centre."""
-        return math.sqrt(abs(np.linalg.det(central_jacobian(self.wcs, self.shape, icrs=False))))
-
-    @property
-    def galactic(self) -> bool:
-        return self.wcs.wcs.lngtyp == "GLON"
-
-    def part(self, window: Window) -> "Grid":
-        """A window of the same pixel lattice. It may reach beyond the grid."""
-        wcs = self.wcs.deepcopy()
-        wcs.wcs.crpix -= (window[1].start, window[0].start)
-        return Grid(wcs, (window[0].stop - window[0].start, window[1].stop - window[1].start))
-
-    def rescaled(self, factor: float) -> "Grid":
-        """The same sky in pixels `factor` times as wide."""
-        wcs = self.wcs.deepcopy()
-        wcs.wcs.pc = wcs.wcs.get_pc() * factor
-        wcs.wcs.crpix = (wcs.wcs.crpix - 0.5) / factor + 0.5
-        return Grid(wcs, (math.ceil(self.shape[0] / factor - 1e-6), math.ceil(self.shape[1] / factor - 1e-6)))
-
-    def header(self) -> Header:
-        """With CDELT as the pixel size, which old programs expect, and every digit that a card can hold."""
-        header = self.wcs.to_header()
-        del header["OBSGEO*"]  # one map's observatory is not the grid's
-        matrix = self.wcs.pixel_scale_matrix
-        scales = np.hypot(*matrix.T) * (-1 if np.linalg.det(matrix) < 0 else 1, 1)
-        for i in (1, 2):
-            header[f"CDELT{i}"] = scales[i - 1]
-            for k in (1, 2):
-                header.set(f"PC{i}_{k}", matrix[i - 1, k - 1] / scales[i - 1] + 0.0, before="CDELT1")
-        return header
 
 
 def outline(shape: tuple[int, int], wcs: WCS, onto: WCS) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +33,7 @@ def _overlap(one: Layer, other: Layer) -> bool:
     return False
 
 
-def choose_grid(maps: list[Map], settings: Settings, warn: Warn) -> Grid:
+def choose_grid(maps: list[Map], request: FieldRequest, warn: Warn) -> Grid:
     """The lattice of the map with the finest pixels, made square and fine enough, over all the detection bands."""
     named = [item for item in maps if "grid" in item.origins]
     reference = named[0] if named else min(maps, key=lambda item: round(math.log(item.pixel), 2))
@@ -89,12 +48,12 @@ def choose_grid(maps: list[Map], settings: Settings, warn: Warn) -> Grid:
         )
     grid, pixel = _square(reference)
     beam = min(item.beam[1] for item in maps)
-    if settings.pixel:
-        grid = grid if abs(settings.pixel / pixel - 1) < 1e-6 else grid.rescaled(settings.pixel / pixel)
+    if request.pixel:
+        grid = grid if abs(request.pixel / pixel - 1) < 1e-6 else grid.rescaled(request.pixel / pixel)
     elif not named and beam < 0.999 * LEAST_BEAM_PIXELS * pixel:
         grid = grid.rescaled(1 / math.ceil(LEAST_BEAM_PIXELS * pixel / beam))
-    if settings.center:
-        grid = _cut_out(grid, settings)
+    if request.center and request.size:
+        grid = _cut_out(grid, request.center, request.size)
     else:
         grid = _covering(grid, [item.image for item in maps if item.detect] + [item.image for item in named])
     if not SHORTEST_SIDE <= min(grid.shape) <= max(grid.shape) <= LONGEST_SIDE:
@@ -149,10 +108,10 @@ def _covering(grid: Grid, layers: list[Layer]) -> Grid:
     return grid.part((slice(low[1], high[1]), slice(low[0], high[0])))
 
 
-def _cut_out(grid: Grid, settings: Settings) -> Grid:
-    x, y = (float(value) for value in grid.wcs.world_to_pixel(parse_center(settings.center)))
+def _cut_out(grid: Grid, center: str, size: tuple[float, float]) -> Grid:
+    x, y = (float(value) for value in grid.wcs.world_to_pixel(parse_center(center)))
     if not math.isfinite(x + y):
-        raise InputError(f"--center {settings.center!r} is far from the maps. Give a position inside them.")
-    width, height = (round(side / grid.pixel) for side in settings.size)
+        raise InputError(f"--center {center!r} is far from the maps. Give a position inside them.")
+    width, height = (round(side / grid.pixel) for side in size)
     left, top = round(x - (width - 1) / 2), round(y - (height - 1) / 2)
     return grid.part((slice(top, top + height), slice(left, left + width)))

@@ -5,7 +5,7 @@ import re
 
 from astropy.io.fits import Header
 
-from gpusources import quantities
+from gpusources.inputs import quantities
 
 Beam = tuple[float, float, float]
 

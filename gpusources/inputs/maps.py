@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from gpusources.constants import GAUSSIAN_AREA
 from gpusources.errors import InputError
 from gpusources.inputs import headers
+from gpusources.inputs.celestial import celestial_wcs
 from gpusources.inputs.files import Raster, open_map, open_raster
-from gpusources.inputs.sky import celestial_wcs, central_jacobian
+from gpusources.inputs.request import BAND_IMAGES, Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
-from gpusources.settings import BAND_IMAGES, Band, Settings
+from gpusources.sky.constants import GAUSSIAN_AREA
+from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
 Warn = Callable[[str], None]
@@ -72,12 +73,12 @@ def slug(title: str) -> str:
 class _Options:
     """Hands out the per-band options, and remembers the band names that were asked for in vain."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.tables = settings.per_band
+    def __init__(self, request: FieldRequest) -> None:
+        self.tables = request.per_band
         self.unused = {(key, name) for key, table in self.tables.items() for name in table if name}
 
     def apply(self, band: Band, names: set[str], label: str) -> Band:
-        changes = {}
+        changes: dict[str, Any] = {}
         for key, table in self.tables.items():
             matched = [name for name in table if name and _bare(name) in names]
             self.unused -= {(key, name) for name in matched}
@@ -94,10 +95,10 @@ def _bare(name: str) -> str:
     return f"{float(name):g}" if re.fullmatch(r"[0-9]{1,6}(\.[0-9]*)?", name) else name
 
 
-def describe(settings: Settings, warn: Warn) -> list[Map]:
+def describe(request: FieldRequest, warn: Warn) -> list[Map]:
     """Understand every band, or raise the first InputError."""
-    options, maps, aliases = _Options(settings), [], []
-    for number, band in enumerate(settings.bands, 1):
+    options, maps, aliases = _Options(request), [], []
+    for number, band in enumerate(request.bands, 1):
         path = Path(band.image) if isinstance(band.image, str | Path) else None
         label = str(path or (f"band {band.name}" if band.name else f"image {number}"))
         stem = re.sub(r"(?i)(\.(fits?|fts|fz|gz|bz2))*(\[.*\])?$", "", path.name) if path else f"band{number}"
@@ -112,17 +113,17 @@ def describe(settings: Settings, warn: Warn) -> list[Map]:
         raster = open_map(band.image, label, band.hdu, band.plane, band.wcs) if "hdu" in options.tables else raster
         maps.append(_understand(band, raster, title, slug(title) or f"band{number}", warn))
     asked = [(key.replace("_", "-"), name) for key, name in sorted(options.unused)]
-    named = [("detect", name) for name in settings.detect or ()] + [("reference", settings.reference)]
+    named = [("detect", name) for name in request.detect or ()] + [("reference", request.reference)]
     asked += [(key, name) for key, name in named if name and not any(_bare(name) in known for known in aliases)]
     if asked:
         raise InputError(
             f"--{asked[0][0]} names {asked[0][1]!r}, but the bands are: {', '.join(m.name for m in maps)}."
         )
-    if settings.detect is not None:
-        wanted = {_bare(name) for name in settings.detect}
+    if request.detect is not None:
+        wanted = {_bare(name) for name in request.detect}
         maps = [replace(m, detect=bool(wanted & known)) for m, known in zip(maps, aliases, strict=True)]
     for item, known in zip(maps, aliases, strict=True):
-        if settings.reference and _bare(settings.reference) in known:
+        if request.reference and _bare(request.reference) in known:
             item.origins["grid"] = "reference"
     _check_together(maps)
     return maps
@@ -158,7 +159,9 @@ def _wavelength(band: Band, raster: Raster) -> tuple[float | None, str]:
         return None, "no flux image"
     if found := headers.find_wavelength(raster.header):
         return found
-    return (float(band.name), "name") if str(band.name).isdecimal() and float(band.name) else (None, "not stated")
+    return (
+        (float(band.name), "name") if band.name and band.name.isdecimal() and float(band.name) else (None, "not stated")
+    )
 
 
 def _title(band: Band, raster: Raster, stem: str) -> str:

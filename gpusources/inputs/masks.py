@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from gpusources.inputs.files import Raster, Window
+from gpusources.inputs.files import Raster
+from gpusources.sky.grid import Window
 
 #: The rim of a scan is dropped where its noise is this many times the typical, by its coverage or error plane.
 RIM_NOISE = 3.0

@@ -9,9 +9,9 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from gpusources.config import decode
 from gpusources.errors import InputError
-from gpusources.inputs.grid import Grid
+from gpusources.inputs.parsing import decode
+from gpusources.sky.grid import Grid
 
 
 def read_table(source: Any) -> tuple[Table, str]:

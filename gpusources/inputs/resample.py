@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from gpusources.inputs.files import Window
-from gpusources.inputs.grid import Grid, outline
+from gpusources.inputs.grid import outline
 from gpusources.inputs.maps import Layer
 from gpusources.inputs.masks import read_masked
+from gpusources.sky.grid import Grid, Window
 
 BLOCK = 1536  # pixels of the grid that are resampled at a time, which bounds the memory
 MARGIN = 16  # pixels of a map: a cubic spline's edge effects have died out by then
@@ -30,9 +30,11 @@ def resample_mask(layer: Layer, grid: Grid) -> np.ndarray:
 
 
 def _onto(
-    layer: Layer, grid: Grid, read: Callable[[Window], np.ndarray],
+    layer: Layer,
+    grid: Grid,
+    read: Callable[[Window], np.ndarray],
     interpolate: Callable[[np.ndarray, Grid, Grid, float], np.ndarray],
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     source = Grid(layer.wcs, layer.raster.shape)
     x, y = outline(grid.shape, grid.wcs, layer.wcs)
     own_x, own_y = outline(grid.shape, grid.wcs, grid.wcs)
@@ -97,6 +99,10 @@ def _reproject(image: np.ndarray, source: Grid, target: Grid, order: str) -> np.
 
     with warnings.catch_warnings(action="ignore"):
         return reproject_interp(
-            (image, source.wcs), target.wcs, shape_out=(*image.shape[:-2], *target.shape), order=order,
-            roundtrip_coords=False, return_footprint=False,
-        )  # fmt: skip
+            (image, source.wcs),
+            target.wcs,
+            shape_out=(*image.shape[:-2], *target.shape),
+            order=order,
+            roundtrip_coords=False,
+            return_footprint=False,
+        )

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from gpusources.constants import JY_PER_ARCSEC2
+from gpusources.sky.constants import JY_PER_ARCSEC2
 
 _PREFIXES = {"": 1.0, "k": 1e3, "mega": 1e6, "milli": 1e-3, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "micro": 1e-6}
 _PREFIXES |= {"n": 1e-9}

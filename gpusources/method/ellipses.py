@@ -61,9 +61,13 @@ def profile(q: np.ndarray, wing: np.ndarray | float) -> np.ndarray:
 
 
 def table(
-    x: np.ndarray, y: np.ndarray, limit: np.ndarray, amplitude: np.ndarray | float = 1.0,
-    shape: np.ndarray | None = None, wing: np.ndarray | float = 0.0,
-) -> np.ndarray:  # fmt: skip
+    x: np.ndarray,
+    y: np.ndarray,
+    limit: np.ndarray,
+    amplitude: np.ndarray | float = 1.0,
+    shape: np.ndarray | None = None,
+    wing: np.ndarray | float = 0.0,
+) -> np.ndarray:
     """The backends' ellipse table. With no `shape`, the profile is flat."""
     rows = np.zeros((*np.broadcast_shapes(x.shape, limit.shape[:-2]), 10))
     rows[..., 0], rows[..., 1], rows[..., 2], rows[..., 9] = x, y, amplitude, wing

@@ -3,12 +3,11 @@
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend
-from gpusources.constants import GAUSSIAN_AREA
 from gpusources.method import ellipses
 from gpusources.method.data import SIGMA_FLOOR, Plane, Sources
+from gpusources.sky.constants import GAUSSIAN_AREA
 
 FOOTPRINT_FACTOR = 2.3  # full axis of a footprint, in FWHM
-ANNULUS_BEAMS = 50
 
 
 def is_covered(backend: Backend, plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -26,13 +25,19 @@ def paint_active(
 
 
 def annuli(
-    backend: Backend, plane: Plane, usable: Array, x: np.ndarray, y: np.ndarray, footprint: np.ndarray
+    backend: Backend,
+    plane: Plane,
+    usable: Array,
+    x: np.ndarray,
+    y: np.ndarray,
+    footprint: np.ndarray,
+    beams: float = 50,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The standard deviation in a ring round each footprint, and the ring's outer size matrix.
 
-    A ring grows until it has 50 beam areas of usable pixels, or holds the whole image.
+    A ring grows until it has `beams` beam areas of usable pixels, or holds the whole image.
     """
-    wanted = ANNULUS_BEAMS * GAUSSIAN_AREA * plane.beam**2
+    wanted = beams * GAUSSIAN_AREA * plane.beam**2
     area = np.pi / 4 * ellipses.width(footprint) ** 2
     ring_area = np.full(len(x), 1.02 * wanted)
     whole = area * (2 * np.hypot(*plane.image.shape) / ellipses.axes(footprint)[1]) ** 2

@@ -9,12 +9,11 @@ from gpusources.method.data import Sources
 
 @dataclass(frozen=True)
 class Depth:
-    """The four settings that the initial extraction lowers (Sect. 2.8)."""
+    """The significances at which sources are reliable and tentative."""
 
     reliable: float
     tentative: float
     bands: int
-    contrast: float
 
     def needed(self, detect: np.ndarray) -> int:
         """In how many bands a tentative source must be seen."""
@@ -32,8 +31,7 @@ class Depth:
         return self.is_reliable(significance, detect) | (seen >= self.needed(detect))
 
 
-INITIAL = Depth(reliable=4.0, tentative=3.0, bands=1, contrast=1.1)
-FINAL = Depth(reliable=7.0, tentative=5.0, bands=2, contrast=1.35)
+FINAL = Depth(reliable=7.0, tentative=5.0, bands=2)
 
 
 def in_quadrature(by_band: np.ndarray, detect: np.ndarray) -> np.ndarray:

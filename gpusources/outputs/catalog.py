@@ -11,16 +11,15 @@ from astropy import units
 from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.wcs import WCS
 
-from gpusources._version import __version__
-from gpusources.constants import JY_PER_ARCSEC2
+from gpusources import __version__
 from gpusources.errors import InputError
-from gpusources.inputs.field import Field
-from gpusources.inputs.maps import Map
-from gpusources.inputs.sky import jacobian
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
 from gpusources.method.default.aperture import aperture_correction
 from gpusources.method.flags import global_flag
+from gpusources.sky.constants import JY_PER_ARCSEC2
+from gpusources.sky.frame import BandFacts, Frame
+from gpusources.sky.grid import jacobian
 
 CATALOG_FORMAT = 1
 COLUMNS = {
@@ -50,10 +49,6 @@ BAND_COLUMNS = {
 }
 
 
-def image_unit(item: Map) -> str:
-    return "MJy/sr" if item.unit.per else item.unit.text
-
-
 def known_unit(text: str) -> units.UnitBase | None:
     """The unit, if FITS can state it."""
     try:
@@ -75,11 +70,12 @@ def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
     return np.lexsort((sources.x, -quality.in_quadrature(sources.significance, detect)))
 
 
-def build_catalog(field: Field, sources: Sources, ids: np.ndarray, device: str) -> Table:
-    detect, wcs = np.array([item.detect for item in field.maps]), field.grid.wcs
+def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, corrected: bool, meta: dict[str, Any]) -> Table:
+    """With `corrected`, fluxes get the aperture correction. `meta` has the device and the settings."""
+    detect, wcs = frame.detect, frame.grid.wcs
     place = wcs.pixel_to_world(sources.x, sources.y)
     values = {"id": ids, "x": sources.x, "y": sources.y, "ra": place.icrs.ra.deg, "dec": place.icrs.dec.deg}
-    if field.grid.galactic or any(item.image.wcs.wcs.lngtyp == "GLON" for item in field.maps):
+    if frame.galactic:
         values |= {"glon": place.galactic.l.deg, "glat": place.galactic.b.deg}
     values |= {
         "significance": quality.in_quadrature(sources.significance, detect),
@@ -89,17 +85,14 @@ def build_catalog(field: Field, sources: Sources, ids: np.ndarray, device: str) 
     unit_of = {"x": "pix", "y": "pix"} | dict.fromkeys(("ra", "dec", "glon", "glat"), "deg")
     columns = {name: Column(value, unit=unit_of.get(name), description=COLUMNS[name]) for name, value in values.items()}
     to_sky = jacobian(wcs, sources.x, sources.y)
-    for band, item in enumerate(field.maps):
-        corrected = field.settings.aperture_correction and field.settings.preset == "default"
+    for band, item in enumerate(frame.bands):
         columns |= _band_columns(item, sources, band, to_sky, item.herschel_band if corrected else None)
-    meta = {"creator": "gpusources", "version": __version__, "format": CATALOG_FORMAT, "device": device}
-    return Table(
-        columns, meta=meta | {"settings": field.resolved(), "bands": [band_facts(item) for item in field.maps]}
-    )
+    meta = {"creator": "gpusources", "version": __version__, "format": CATALOG_FORMAT} | meta
+    return Table(columns, meta=meta | {"bands": [band_facts(item) for item in frame.bands]})
 
 
 def _band_columns(
-    item: Map, sources: Sources, band: int, to_sky: np.ndarray, herschel_band: int | None
+    item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray, herschel_band: int | None
 ) -> dict[str, Column]:
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
     major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
@@ -108,7 +101,7 @@ def _band_columns(
     )
     per_pixel = abs(np.linalg.det(to_sky)) * correction
     peak_unit: Any
-    if item.unit.per:
+    if item.is_flux:
         per_beam, per_pixel, peak_unit, flux_unit, note = (
             JY_PER_ARCSEC2 * item.beam_area,
             per_pixel * JY_PER_ARCSEC2,
@@ -117,8 +110,8 @@ def _band_columns(
             "",
         )
     else:
-        per_beam, peak_unit = 1.0, known_unit(item.unit.text)
-        flux_unit, note = peak_unit and peak_unit * units.arcsec**2, f", in {item.unit.text}"
+        per_beam, peak_unit = 1.0, known_unit(item.unit)
+        flux_unit, note = peak_unit and peak_unit * units.arcsec**2, f", in {item.unit}"
     peak_note, flux_note = (
         note or f", per beam of {item.beam_area:.2f} square arcsec",
         note and f"{note} times square arcsec",
@@ -139,21 +132,11 @@ def _band_columns(
     return {f"{key}_{item.name}": made[key] for key in BAND_COLUMNS}
 
 
-def band_facts(item: Map) -> dict[str, Any]:
+def band_facts(item: BandFacts) -> dict[str, Any]:
     """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
-    facts: dict[str, Any] = {
-        "name": item.name,
-        "title": item.title,
-        "wavelength": item.wavelength,
-        "unit": image_unit(item),
-    }
-    facts |= {
-        "is_flux": bool(item.unit.per),
-        "beam": list(item.beam),
-        "beam_area": item.beam_area,
-        "detect": item.detect,
-    }
-    return facts | {"file": Path(item.image.raster.label).name, "origins": dict(item.origins)}
+    facts: dict[str, Any] = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": item.unit}
+    facts |= {"is_flux": item.is_flux, "beam": list(item.beam), "beam_area": item.beam_area, "detect": item.detect}
+    return facts | {"file": Path(item.label).name, "origins": dict(item.origins)}
 
 
 def filled(table: Table, name: str) -> np.ndarray:

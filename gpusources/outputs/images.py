@@ -11,12 +11,10 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from gpusources._version import __version__
-from gpusources.inputs.field import Field
-from gpusources.inputs.files import Window
-from gpusources.inputs.grid import Grid
+from gpusources import __version__
 from gpusources.method.products import Cutout
-from gpusources.outputs.catalog import image_unit
+from gpusources.sky.frame import Frame
+from gpusources.sky.grid import Grid, Window
 
 CONTENTS = {
     "observed": "The map on the working grid",
@@ -41,6 +39,7 @@ CONTENTS = {
     "accumulated-mask": "Number of clean images on each pixel (Eq. 10)",
 }
 _UNITLESS = ("footprints", "mask", "scaling", "annuli", "combined", "weighted", "segmentation", "accumulated-mask")
+_SEARCHED = ("detection", "flattened", "single", "clean", "accumulated-clean", "accumulated-residual")
 Put = Callable[[str, fits.PrimaryHDU], None]
 
 
@@ -52,26 +51,20 @@ def header_text(text: str) -> str:
 class ImageMaker:
     """Gives arrays on a field's grid their headers."""
 
-    def __init__(self, field: Field) -> None:
-        self.grid, self._maps = field.grid, {item.name: item for item in field.maps}
-        self._wcs, self._pixel = field.grid.header(), field.grid.pixel
-        self._beams = {item.name: field.beam_on_grid(item) for item in field.maps}
+    def __init__(self, frame: Frame) -> None:
+        self.grid, self._bands = frame.grid, {band.name: band for band in frame.bands}
+        self._wcs, self._pixel = frame.grid.header(), frame.grid.pixel
 
     def header(self, kind: str, band: str, grid: Grid | None = None) -> fits.Header:
         header = self._wcs.copy() if grid is None else grid.header()
         header.update(CREATOR=f"gpusources {__version__}", CONTENT=CONTENTS[kind], LONGSTRN="OGIP 1.0")
-        item = self._maps.get(band)
-        own_unit = (
-            item is not None
-            and "detection_image" in item.layers
-            and kind in ("detection", "flattened", "single", "clean", "accumulated-clean", "accumulated-residual")
-        )
-        unit = "" if item is None or kind in _UNITLESS else image_unit(item)
-        header["BUNIT"] = header_text(
-            str(item.layers["detection_image"].raster.header.get("BUNIT", "")) if item and own_unit else unit
-        )
+        item, header["BUNIT"] = self._bands.get(band), ""
         if item is not None:
-            major, minor, angle = self._beams[band]
+            own_unit = kind in _SEARCHED and item.detection_unit is not None
+            header["BUNIT"] = header_text(
+                "" if kind in _UNITLESS else str(item.detection_unit if own_unit else item.unit)
+            )
+            major, minor, angle = *item.beam[:2], item.grid_angle
             header.update(BAND=header_text(item.title), BMAJ=major / 3600, BMIN=minor / 3600, BPA=angle)
             if item.wavelength:
                 header["WAVELNTH"] = item.wavelength, "[um]"

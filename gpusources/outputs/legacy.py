@@ -33,12 +33,12 @@ DEFAULT_NOTES = """\
 - Fluxes include the aperture correction that catalog.ecsv records."""
 
 
-def legacy_text(catalog: Table, wcs: WCS) -> str:
+def legacy_text(catalog: Table, wcs: WCS, fitted: bool) -> str:
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
     comments = [
         f"Catalog of gpusources {meta['version']}, preset {meta['settings']['preset']}, in the layout of getsources."
     ]
-    comments += NOTES.splitlines() + (DEFAULT_NOTES.splitlines() if meta["settings"]["preset"] == "default" else [])
+    comments += NOTES.splitlines() + (DEFAULT_NOTES.splitlines() if fitted else [])
     columns = {
         "NO": (catalog["id"], "d"),
         "XCO_P": (filled(catalog, "x") + 1, ".2f"),

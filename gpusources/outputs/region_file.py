@@ -28,11 +28,14 @@ def region_text(catalog: Table, galactic: bool) -> str:
         centres = centres.galactic
     shapes = [
         EllipseSkyRegion(
-            centres[row], major[band, row] * units.arcsec, minor[band, row] * units.arcsec,
+            centres[row],
+            major[band, row] * units.arcsec,
+            minor[band, row] * units.arcsec,
             angle=(angle[band, row] + 90) % 180 * units.deg,  # regions count from west, through north
             meta={"text": str(catalog["id"][row]), "tag": [bands[band]]},
             visual={"edgecolor": "green" if catalog["reliable"][row] else "yellow"},
         )
-        for row, band in enumerate(best) if np.isfinite(major[band, row])
-    ]  # fmt: skip
+        for row, band in enumerate(best)
+        if np.isfinite(major[band, row])
+    ]
     return Regions(shapes).serialize(format="ds9") if shapes else HEADER

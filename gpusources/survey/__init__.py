@@ -1,1 +1,1 @@
-"""Simulated skies, injection, completeness, tiles and batches."""
+"""Many runs: tiles, batches and completeness trials, in turn or on Dask."""

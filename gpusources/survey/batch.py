@@ -8,13 +8,13 @@ from typing import Any
 
 from astropy.table import Table
 
-from gpusources.config import read_config
 from gpusources.errors import InputError
-from gpusources.inputs.field import Field
-from gpusources.monitor import Monitor
 from gpusources.outputs.catalog import read_catalog, write_table
-from gpusources.settings import with_options
-from gpusources.storage import Folder, digest
+from gpusources.run.config import read_config
+from gpusources.run.monitor import Monitor
+from gpusources.run.settings import with_options
+from gpusources.run.setup import Setup
+from gpusources.run.storage import Folder, digest
 from gpusources.survey.cluster import Cluster, task_threads
 from gpusources.survey.runs import run_field
 
@@ -85,7 +85,7 @@ def _extract(config: Path, path: Path, device: str | None, overwrite: bool) -> d
     settings = with_options(
         base, {"device": device, "overwrite": overwrite or None, "threads": task_threads(base.get("threads"))}
     )
-    result = run_field(Field.open(settings, monitor.warn), monitor, path)
+    result = run_field(Setup.open(settings, monitor.warn), monitor, path)
     catalog = result.catalog if result else read_catalog(path / "catalog.ecsv")
     counts = {"sources": len(catalog), "reliable": int(catalog["reliable"].sum()), "warnings": len(monitor.warnings)}
     return counts | {

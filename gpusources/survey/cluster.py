@@ -7,13 +7,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from gpusources import backends
-from gpusources._version import __version__
+from gpusources import __version__, backends
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.errors import InputError
-from gpusources.extraction import open_device
-from gpusources.inputs.field import Field
-from gpusources.monitor import Monitor
+from gpusources.run.extraction import open_device
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import Setup
 
 K = TypeVar("K")
 CONNECT_SECONDS = 10
@@ -35,10 +34,10 @@ def task_threads(requested: int | None) -> int | None:
     return requested or int(os.environ.get("GPUSOURCES_THREADS", 0)) or None
 
 
-def task_device(field: Field, monitor: Monitor, shape: Shape | None = None) -> Backend:
+def task_device(setup: Setup, monitor: Monitor, shape: Shape | None = None) -> Backend:
     """The device for one task on the field, or on a tile of `shape`."""
-    settings = replace(field.settings, threads=task_threads(field.settings.threads))
-    return open_device(replace(field, settings=settings), monitor, shape)
+    settings = replace(setup.settings, threads=task_threads(setup.settings.threads))
+    return open_device(replace(setup, settings=settings), monitor, shape)
 
 
 class Cluster:

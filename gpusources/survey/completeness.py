@@ -11,19 +11,19 @@ from astropy.stats import binom_conf_interval
 from astropy.table import Table, vstack
 from scipy.optimize import isotonic_regression
 
-from gpusources import extraction
-from gpusources.config import read_config
 from gpusources.errors import InputError
-from gpusources.inputs.field import Field
-from gpusources.inputs.maps import Map
-from gpusources.monitor import Monitor
+from gpusources.inputs.field import Prepared
 from gpusources.outputs.catalog import filled, write_table
-from gpusources.result import Result, load
-from gpusources.settings import with_options
-from gpusources.storage import Folder, digest
+from gpusources.run.config import read_config
+from gpusources.run.monitor import Monitor
+from gpusources.run.result import Result, load
+from gpusources.run.settings import with_options
+from gpusources.run.setup import Setup, band_key
+from gpusources.run.storage import Folder, digest
+from gpusources.simulation.injection import Request, make_plan
 from gpusources.survey.cluster import Cluster
 from gpusources.survey.completeness_plot import draw
-from gpusources.survey.injection import Request, make_plan, run_trial
+from gpusources.survey.trials import run_trial
 
 LEVELS = (0.5, 0.9)
 GROUPS = 3  # of size and of background, for which the limits are given apart
@@ -42,15 +42,15 @@ def measure_completeness(
         raise InputError(
             f"{run}: was made with --positions or --tile. Give a plain run, or one on a cut-out (--center, --size)."
         )
-    field = Field.open(with_options(base | {"threads": None}, {"device": cluster.device}), lambda message: None)
-    plan = make_plan(field, catalog, request)
+    setup = Setup.open(with_options(base | {"threads": None}, {"device": cluster.device}), lambda message: None)
+    plan = make_plan(setup.frame, catalog, request)
     with monitor.stage("reading"):
-        keys = [_unchanged(field, item, result, run) for item in field.maps]
+        keys = [_unchanged(band, result, run) for band in setup.read()]
     models = {key: value.tolist() for key, value in (plan.given or {}).items()}
-    key = digest(extraction.run_key(field, keys), asdict(plan) | {"given": models})
+    key = digest(setup.key(keys), asdict(plan) | {"given": models})
     existing = Table({name: filled(catalog, name) for name in ("ra", "dec")})
     with Folder(path, overwrite, "completeness") as folder:
-        folder.begin(key, FILES, [*field.files(), *filter(None, [request.table])])  # more trials add to the same run
+        folder.begin(key, FILES, [*setup.files(), *filter(None, [request.table])])  # more trials add to the same run
         with cluster, monitor.stage("trials"):
             done = {
                 trial: saved[0]
@@ -60,13 +60,13 @@ def measure_completeness(
             if done:
                 monitor.say(f"Resumed: {len(done)} trial(s) were already done.")
                 monitor.advance(len(done) / request.trials)
-            tasks = {t: partial(run_trial, field, plan, existing, t) for t in range(request.trials) if t not in done}
+            tasks = {t: partial(run_trial, setup, plan, existing, t) for t in range(request.trials) if t not in done}
             for trial, outcome in cluster.run(tasks):
                 done[trial] = outcome
                 folder.checkpoints.save(f"trial-{trial}", key, done[trial])
                 monitor.advance(1 / request.trials)
         injected = vstack([Table(done[trial]) for trial in sorted(done)])
-        band = field.maps[plan.band].name
+        band = setup.frame.bands[plan.band].name
         limits = limit_table(injected)
         curves = vstack([binned(injected, name) for name in ("flux", "fwhm", "background")])
         for name, unit in UNITS.items():
@@ -89,15 +89,15 @@ def measure_completeness(
     return f"{recovered}. In band {band}: {'; '.join(words)}."
 
 
-def _unchanged(field: Field, item: Map, result: Result, run: Path) -> str:
+def _unchanged(band: Prepared, result: Result, run: Path) -> str:
     """The band's key, if its map is still the one that the run saw."""
-    band, names = field.prepare(item), [f"{kind}-{item.name}" for kind in ("background", "subtracted")]
+    names = [f"{kind}-{band.name}" for kind in ("background", "subtracted")]
     if all(name in result.images for name in names):
         then = result.images[names[0]].data + result.images[names[1]].data
         tolerance = 1e-5 * np.nanmax(abs(band.observed))
         if then.shape == band.observed.shape and np.allclose(then, band.observed, 0, tolerance, equal_nan=True):
-            return extraction.band_key(band)
-    raise InputError(f"{item.image.raster.label}: is not the map of the run in {run}. Extract again first.")
+            return band_key(band)
+    raise InputError(f"{band.facts.label}: is not the map of the run in {run}. Extract again first.")
 
 
 def binned(injected: Table, name: str) -> Table:

@@ -14,20 +14,22 @@ from typing import Any
 
 import numpy as np
 
-from gpusources import backends, extraction, memory, pipeline
+from gpusources import backends
 from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import QUIET_REACH, Backend, Cells
 from gpusources.errors import InputError
-from gpusources.inputs.field import Field, Prepared, check_content, content
+from gpusources.inputs.field import Prepared, check_content, content
 from gpusources.method import ellipses
 from gpusources.method.data import Sources
 from gpusources.method.products import PROFILE_RADII, BandProducts
-from gpusources.monitor import Monitor
-from gpusources.outputs.catalog import build_catalog, ranking
+from gpusources.outputs.catalog import ranking
 from gpusources.outputs.images import ImageMaker, create_blank, write_window
-from gpusources.result import BAND_IMAGES, ImageSource, Result, write_result
-from gpusources.stages import Stages
-from gpusources.storage import Folder, digest
+from gpusources.run import extraction, memory, steps
+from gpusources.run.monitor import Monitor
+from gpusources.run.result import BAND_PRODUCTS, ImageSource, Result, write_result
+from gpusources.run.setup import Setup
+from gpusources.run.stages import Stages
+from gpusources.run.storage import Folder, digest
 from gpusources.survey import tiling
 from gpusources.survey.cluster import Cluster, task_device
 from gpusources.survey.tiling import Tile
@@ -38,48 +40,49 @@ Task = Callable[[Tile], Callable[[], Outcome]]
 TILED_SAVES = ("observed", "shapes", "errors")
 
 
-def extract_tiles(field: Field, monitor: Monitor, folder: Folder) -> Result | None:
-    settings = field.settings
+def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | None:
+    settings = setup.settings
     if lacking := [kind for kind in settings.save if kind not in TILED_SAVES]:
         raise InputError(
             f"--save {lacking[0]} does not work with --tile. Take a cut-out with --center and --size for it."
         )
-    margin = tiling.halo(field)
-    tiles = tiling.lay_tiles(field.grid.shape, settings.tile or 0, margin)
+    margin = tiling.halo(setup)
+    tiles = tiling.lay_tiles(setup.frame.grid.shape, settings.tile or 0, margin)
     monitor.say(f"Tiles: {len(tiles)}, with halos of {margin} pixels")
     with Cluster(settings.workers, settings.scheduler, settings.device) as cluster:
         if not settings.scheduler:
             memory.require(
-                field, backends.select("cpu"), max((tile.shape for tile in tiles), key=np.prod), settings.workers or 1
+                setup, backends.select("cpu"), max((tile.shape for tile in tiles), key=np.prod), settings.workers or 1
             )
         with monitor.stage("reading"):
-            stamps = [(str(path.resolve()), _file_digest(path)) for path in field.files()]
-        key = extraction.run_key(field, [digest(stamps)])
-        if folder.begin(key, extraction.own_files(field), field.files()):
+            stamps = [(str(path.resolve()), _file_digest(path)) for path in setup.files()]
+        key = setup.key([digest(stamps)])
+        if folder.begin(key, setup.own_files(), setup.files()):
             return None
         resolved = {
-            k: v for k, v in field.resolved().items() if k not in ("device", "threads", "save", "formats", "report")
+            k: v for k, v in setup.resolved().items() if k not in ("device", "threads", "save", "formats", "report")
         }
         visit = partial(_visit, tiles, cluster, monitor, folder)
         search_key = digest(stamps, resolved)
         powers = _merge_powers(
-            field, visit(search_key, "statistics", lambda tile: partial(_statistics, field, tile, margin))
+            setup, visit(search_key, "statistics", lambda tile: partial(_statistics, setup, tile, margin))
         )
 
         def search(tile: Tile) -> Callable[[], Outcome]:
             near = {
-                k: p[:, *tiling.cell_window(tile, tiling.rung_of(k, field), QUIET_REACH)] for k, p in powers.items()
+                k: p[:, *tiling.cell_window(tile, tiling.rung_of(k, setup.frame), QUIET_REACH)]
+                for k, p in powers.items()
             }
-            return partial(_search, field, tile, near)
+            return partial(_search, setup, tile, near)
 
         found = dict(sorted(visit(search_key, "sources", search), key=lambda item: item[0].name))
-        sources, rows, device = _merge_sources(field, found, monitor)
-        order = ranking(sources, np.array([item.detect for item in field.maps]))
-        sources, ids = sources[order], extraction.source_ids(field, rows[order])
-        profiles, images = _paint_images(field, tiles, sources, partial(visit, key, "images"), folder)
+        sources, rows, device = _merge_sources(setup, found, monitor)
+        order = ranking(sources, setup.frame.detect)
+        sources, ids = sources[order], extraction.source_ids(setup.field.positions, rows[order])
+        profiles, images = _paint_images(setup, tiles, sources, partial(visit, key, "images"), folder)
     with monitor.stage("writing"):
-        catalog = build_catalog(field, sources, ids, device)
-        result = extraction.assemble(field, catalog, sources, profiles, images, monitor)
+        catalog = extraction.catalog_of(setup, sources, ids, device)
+        result = extraction.assemble(setup.frame, catalog, sources, profiles, images, monitor)
         write_result(result, folder)
     for tile in tiles:  # they are as large as the images
         folder.checkpoints.remove(f"images-{tile.name}")
@@ -111,49 +114,51 @@ def _visit(
             yield tiles[number], outcome
 
 
-def _open(field: Field, tile: Tile, monitor: Monitor) -> tuple[Backend, list[Prepared]]:
+def _open(setup: Setup, tile: Tile, monitor: Monitor) -> tuple[Backend, list[Prepared]]:
     """On a worker: its device, and the tile's window of each band."""
-    return task_device(field, monitor, tile.shape), [field.prepare(item, tile.window) for item in field.maps]
+    return task_device(setup, monitor, tile.shape), setup.read(tile.window)
 
 
-def _statistics(field: Field, tile: Tile, margin: int) -> Outcome:
-    backend, bands = _open(field, tile, Monitor())
+def _statistics(setup: Setup, tile: Tile, margin: int) -> Outcome:
+    backend, bands = _open(setup, tile, Monitor())
     contents = [[content(image) for image in tiling.core_of(band, tile)] for band in bands]
-    if field.settings.preset == "paper":
+    if not setup.settings.steps.fitted:
         return {}, contents
-    return tiling.core_power(backend, [pipeline.upload(backend, band) for band in bands], tile, margin), contents
+    return tiling.core_power(
+        backend, [steps.upload(backend, setup.frame, band) for band in bands], tile, margin
+    ), contents
 
 
-def _merge_powers(field: Field, outcomes: Outcomes) -> dict[str, np.ndarray]:
+def _merge_powers(setup: Setup, outcomes: Outcomes) -> dict[str, np.ndarray]:
     """The cell sums of the whole field. Also checks that each band has something in it."""
     powers: dict[str, np.ndarray] = {}
     contents = []
     for tile, (parts, seen) in outcomes:
         contents.append(seen)
         for key, part in parts.items():
-            rung = tiling.rung_of(key, field)
+            rung = tiling.rung_of(key, setup.frame)
             if key not in powers:
-                powers[key] = np.zeros((2, *Cells(rung.cell).cover(thinned(field.grid.shape, rung.step))))
+                powers[key] = np.zeros((2, *Cells(rung.cell).cover(thinned(setup.frame.grid.shape, rung.step))))
             powers[key][:, *tiling.cell_window(tile, rung)] += part
-    for band, item in enumerate(field.maps):
+    for band, item in enumerate(setup.field.maps):
         for plane, (counts, lows, highs) in enumerate(np.array([seen[band] for seen in contents]).transpose(1, 2, 0)):
             if item.detect or not plane:
                 check_content(item, int(counts.sum()), lows.min(), highs.max(), detection=bool(plane))
     return powers
 
 
-def _search(field: Field, tile: Tile, powers: dict[str, np.ndarray]) -> Outcome:
+def _search(setup: Setup, tile: Tile, powers: dict[str, np.ndarray]) -> Outcome:
     monitor, (top, left) = Monitor(), tile.origin
-    backend, bands = _open(field, tile, monitor)
+    backend, bands = _open(setup, tile, monitor)
     given, rows = None, np.empty(0, int)
-    if field.positions is not None:
-        x, y = _on_grid(field, *field.positions[:, :2].T)
+    if setup.field.positions is not None:
+        x, y = _on_grid(setup, *setup.field.positions[:, :2].T)
         rows = np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0)
-        given = field.positions[rows, 0] - left, field.positions[rows, 1] - top
-    _, sources, offsets = extraction.find_sources(
-        backend, bands, field.settings.preset, Stages(monitor), given=given,
-        noise=lambda job: tiling.TileNoise(backend, job.channels, tile, powers),
-    )  # fmt: skip
+        given = setup.field.positions[rows, 0] - left, setup.field.positions[rows, 1] - top
+    job = extraction.start_job(backend, setup.frame, bands, Stages(monitor), given)
+    sources, offsets = setup.settings.steps.find(
+        replace(job, noise=tiling.TileNoise(backend, job.channels, tile, powers))
+    )
     sources.x, sources.y = sources.x + left, sources.y + top
     notes = {
         "device": backend.name,
@@ -164,35 +169,35 @@ def _search(field: Field, tile: Tile, powers: dict[str, np.ndarray]) -> Outcome:
     return sources.arrays() | {"rows": rows}, notes
 
 
-def _on_grid(field: Field, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.clip(x, 0, field.grid.shape[1] - 1), np.clip(y, 0, field.grid.shape[0] - 1)
+def _on_grid(setup: Setup, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.clip(x, 0, setup.frame.grid.shape[1] - 1), np.clip(y, 0, setup.frame.grid.shape[0] - 1)
 
 
-def _merge_sources(field: Field, found: dict[Tile, Outcome], monitor: Monitor) -> tuple[Sources, np.ndarray, str]:
+def _merge_sources(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -> tuple[Sources, np.ndarray, str]:
     """All sources, their rows in the given positions, and the device."""
     parts = [
         Sources(**{name: array for name, array in arrays.items() if name != "rows"}) for arrays, _ in found.values()
     ]
     sources, owner = Sources.join(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     depth = np.concatenate(
-        [tile.depth(*_on_grid(field, part.x, part.y)) for tile, part in zip(found, parts, strict=True)]
+        [tile.depth(*_on_grid(setup, part.x, part.y)) for tile, part in zip(found, parts, strict=True)]
     )
-    if field.positions is None:
+    if setup.field.positions is None:
         rows = np.arange(len(sources))
         kept = choose_copies(
-            sources.x, sources.y, owner, depth, min(item.fwhm for item in field.maps) / field.grid.pixel
+            sources.x, sources.y, owner, depth, min(item.fwhm for item in setup.frame.bands) / setup.frame.grid.pixel
         )
     else:
         rows = np.concatenate([arrays["rows"] for arrays, _ in found.values()])
         deepest_first = np.argsort(-depth, kind="stable")
         kept = deepest_first[np.unique(rows[deepest_first], return_index=True)[1]]
-        sources.x, sources.y = field.positions[rows, :2].T
+        sources.x, sources.y = setup.field.positions[rows, :2].T
     notes = [outcome[1] for outcome in found.values()]
     for message in dict.fromkeys(message for note in notes for message in note["warnings"]):
         monitor.warn(message)
     busiest = notes[int(np.argmax([len(part) for part in parts]))]
     monitor.tables.update(busiest["tables"])
-    extraction.warn_of_offsets(field, np.array(busiest["offsets"]), monitor)
+    extraction.warn_of_offsets(setup.frame, np.array(busiest["offsets"]), monitor)
     return sources[kept], rows[kept], busiest["device"]
 
 
@@ -211,14 +216,14 @@ def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.nda
     return np.flatnonzero(kept)
 
 
-def _products(field: Field, tile: Tile, sources: Sources, kinds: list[str]) -> Outcome:
-    backend, bands = _open(field, tile, Monitor())
+def _products(setup: Setup, tile: Tile, sources: Sources, kinds: list[str]) -> Outcome:
+    backend, bands = _open(setup, tile, Monitor())
     sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
     images: dict[str, np.ndarray] = {}
     profiles = []
     for number, band in enumerate(bands):
         products = BandProducts(
-            backend, pipeline.upload(backend, band).observed, sources, number, field.settings.preset == "default"
+            backend, steps.upload(backend, setup.frame, band).observed, sources, number, setup.settings.steps.fitted
         )
         made = {kind: getattr(products, kind)() for kind in kinds if kind not in ("observed", "subtracted")}
         made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
@@ -228,23 +233,23 @@ def _products(field: Field, tile: Tile, sources: Sources, kinds: list[str]) -> O
 
 
 def _paint_images(
-    field: Field, tiles: list[Tile], sources: Sources, visit: Callable[[Task], Outcomes], folder: Folder
+    setup: Setup, tiles: list[Tile], sources: Sources, visit: Callable[[Task], Outcomes], folder: Folder
 ) -> tuple[list[np.ndarray], dict[str, ImageSource]]:
     """Write the full-size images a core at a time, and gather the profiles."""
-    maker, kinds = ImageMaker(field), [*BAND_IMAGES, *field.settings.save]
-    x, y = _on_grid(field, sources.x, sources.y)
+    maker, kinds = ImageMaker(setup.frame), [*BAND_PRODUCTS, *setup.settings.save]
+    x, y = _on_grid(setup, sources.x, sources.y)
     near = {tile: np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0) for tile in tiles}
-    profiles = np.full((len(field.maps), len(sources), 4, len(PROFILE_RADII)), np.nan)
+    profiles = np.full((len(setup.frame.bands), len(sources), 4, len(PROFILE_RADII)), np.nan)
     folder.withdraw("catalog.ecsv", "catalog.fits")
     with ExitStack() as stack:
         paths = {}
-        for item in field.maps:
+        for item in setup.frame.bands:
             for kind in kinds:
                 path = paths[f"{kind}-{item.name}"] = stack.enter_context(folder.file(f"{kind}-{item.name}.fits"))
                 create_blank(
-                    path, maker.header(kind, item.name), field.grid.shape, "u1" if kind == "footprints" else "f4"
+                    path, maker.header(kind, item.name), setup.frame.grid.shape, "u1" if kind == "footprints" else "f4"
                 )
-        for tile, (made, _) in visit(lambda tile: partial(_products, field, tile, sources[near[tile]], kinds)):
+        for tile, (made, _) in visit(lambda tile: partial(_products, setup, tile, sources[near[tile]], kinds)):
             for name, path in paths.items():
                 write_window(path, tile.core, made[name])
             rows = near[tile]

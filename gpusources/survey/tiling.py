@@ -7,17 +7,15 @@ import numpy as np
 
 from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import QUIET_REACH, Backend, Cells, Shape
-from gpusources.inputs.field import Field, Prepared
-from gpusources.inputs.files import Window
+from gpusources.inputs.field import Prepared
 from gpusources.method.data import SIGMA_FLOOR, Channel, Plane
 from gpusources.method.decomposition import MAX_STEP
 from gpusources.method.default.excess import cold_excess
 from gpusources.method.default.noise import Noise, Sigmas, sigmas_from_power
 from gpusources.method.default.scales import Rung, SingleScale, ladder, single_scales
-from gpusources.method.paper.detection import SCALES_PER_SIZE
-
-#: The halo, in largest scales: it holds the surroundings by which a peak is judged, and its neighbours' neighbours.
-HALO_SCALES = {"default": 6.0, "paper": 2 * SCALES_PER_SIZE}
+from gpusources.run.setup import Setup
+from gpusources.sky.frame import Frame
+from gpusources.sky.grid import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +50,8 @@ class Tile:
         )
 
 
-def halo(field: Field) -> int:
-    return math.ceil(HALO_SCALES[field.settings.preset] * max(field.max_size(item) for item in field.maps))
+def halo(setup: Setup) -> int:
+    return math.ceil(setup.settings.steps.halo * max(map(setup.frame.max_size, setup.frame.bands)))
 
 
 def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
@@ -99,10 +97,10 @@ def core_power(backend: Backend, channels: list[Channel], tile: Tile, margin: in
     return powers
 
 
-def rung_of(key: str, field: Field) -> Rung:
+def rung_of(key: str, frame: Frame) -> Rung:
     name, _, number = key.split("/")
-    item = next(item for item in field.maps if item.name == name)
-    return ladder(float(np.linalg.det(field.beam_size(item)) ** 0.25), field.max_size(item))[int(number)]
+    item = next(item for item in frame.bands if item.name == name)
+    return ladder(float(np.linalg.det(item.beam_size) ** 0.25), frame.max_size(item))[int(number)]
 
 
 def cell_window(tile: Tile, rung: Rung, reach: int = 0) -> Window:

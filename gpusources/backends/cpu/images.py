@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from gpusources.backends.jit import compiled
 from gpusources.backends.protocol import MEDIAN_SIZE, ONE_SIDED
-from gpusources.jit import compiled
 
 Image = np.ndarray
 FAR = 1 << 28  # a row beyond any image
@@ -57,9 +57,16 @@ def fill(start: int, stop: int, image: Image, valid: Image, nearest_row: Image, 
 
 @compiled
 def interpolate_runs(
-    start: int, stop: int, image: Image, valid: Image, covered: Image, down: int, right: int, total: Image,
+    start: int,
+    stop: int,
+    image: Image,
+    valid: Image,
+    covered: Image,
+    down: int,
+    right: int,
+    total: Image,
     weight: Image,
-) -> None:  # fmt: skip
+) -> None:
     """Add one direction's interpolation along each run of covered pixels that starts in these rows."""
     height, width = image.shape
     for i in range(start, stop):

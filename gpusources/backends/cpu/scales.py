@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from gpusources.backends.connectivity import neighbours_above, root
+from gpusources.backends.jit import compiled
 from gpusources.backends.protocol import (
     DEAD_CELL,
     HISTOGRAM_BINS,
@@ -15,8 +17,6 @@ from gpusources.backends.protocol import (
     SIGMA_REACH,
     SIGMA_ROUNDS,
 )
-from gpusources.connectivity import neighbours_above, root
-from gpusources.jit import compiled
 
 Image = np.ndarray
 
@@ -163,9 +163,17 @@ def quiet_sigma(start: int, stop: int, rms: Image, local: Image, out: Image) -> 
 
 @compiled
 def peaks(
-    start: int, stop: int, image: Image, valid: Image, sigma: Image, size: int, top: int, left: int, radius: float,
+    start: int,
+    stop: int,
+    image: Image,
+    valid: Image,
+    sigma: Image,
+    size: int,
+    top: int,
+    left: int,
+    radius: float,
     cut: float,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     height, width = image.shape
     rows = np.empty((((stop - start) // 2 + 1) * (width // 2 + 1), 5))
     count = 0

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from gpusources.backends.jit import compiled
 from gpusources.backends.protocol import CUSP, FIT_SAMPLES, FIT_TERMS, WING_STEP
-from gpusources.jit import compiled
 
 Image = np.ndarray
 LN2 = math.log(2)
@@ -182,9 +182,16 @@ def fit_sums(
 
 @compiled
 def _block_residuals(
-    image: Image, valid: Image, model: Image, top: int, left: int, block: int, count: int, mean: np.ndarray,
+    image: Image,
+    valid: Image,
+    model: Image,
+    top: int,
+    left: int,
+    block: int,
+    count: int,
+    mean: np.ndarray,
     usable: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """For a row of blocks: the mean of the image less the model, and 1 if no pixel is masked or else 0."""
     length = count * block
     for j in range(length):

@@ -13,9 +13,22 @@ BLOCK = 256
 TILE = 32
 BLOCKS_PER_PROCESSOR = 16  # kernels stride over the rest
 _SHARED = (
-    "HISTOGRAM_BINS", "HISTOGRAM_FIRST", "HISTOGRAM_SHIFT", "MEDIAN_SIZE", "ONE_SIDED", "FIT_TERMS", "FIT_SAMPLES",
-    "CUSP", "WING_STEP", "SIGMA_REACH", "SIGMA_CLIP", "SIGMA_ROUNDS", "QUIET_REACH", "DEAD_CELL", "RING_DIRECTIONS",
-)  # fmt: skip
+    "HISTOGRAM_BINS",
+    "HISTOGRAM_FIRST",
+    "HISTOGRAM_SHIFT",
+    "MEDIAN_SIZE",
+    "ONE_SIDED",
+    "FIT_TERMS",
+    "FIT_SAMPLES",
+    "CUSP",
+    "WING_STEP",
+    "SIGMA_REACH",
+    "SIGMA_CLIP",
+    "SIGMA_ROUNDS",
+    "QUIET_REACH",
+    "DEAD_CELL",
+    "RING_DIRECTIONS",
+)
 OPTIONS = ("--std=c++17", f"-DBLOCK={BLOCK}", f"-DTILE={TILE}", *(f"-D{n}={getattr(protocol, n)!r}" for n in _SHARED))
 _TYPES = {"float": "f4", "double": "f8", "float2": "c8", "bool": "?", "int": "i4", "unsigned": "u4", "index_t": "i8"}
 

@@ -63,9 +63,15 @@ def cold_excess(noise: Noise, channels: list[Channel]) -> Plane | None:
     colour = _on_pixels(noise, rung, by_cell, valid.shape)
     image = (cold.image - colour * parts[0].smoothed(blur)) * valid
     return replace(
-        cold, name=f"{cold.name}/excess", image=image, valid=valid, complete=warm.complete and cold.complete,
-        tracer=0.0, beam_error=BEAM_ERROR, excess_of=cold.name,
-    )  # fmt: skip
+        cold,
+        name=f"{cold.name}/excess",
+        image=image,
+        valid=valid,
+        complete=warm.complete and cold.complete,
+        tracer=0.0,
+        beam_error=BEAM_ERROR,
+        excess_of=cold.name,
+    )
 
 
 def _cirrus_colour(warm: np.ndarray, cold: np.ndarray, both: np.ndarray, fill: np.ndarray) -> np.ndarray:

@@ -37,9 +37,14 @@ SHAPE, PLANE, DATA = [0, 3, 4, 5, 6], slice(7, 10), -1  # terms of `Backend.fit_
 
 
 def fit(
-    backend: Backend, planes: list[Plane], model: Model, sigmas: list[np.ndarray], iterations: int, steer: np.ndarray,
+    backend: Backend,
+    planes: list[Plane],
+    model: Model,
+    sigmas: list[np.ndarray],
+    iterations: int,
+    steer: np.ndarray,
     shift: float,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """Improve the model in place, moving no source by more than `shift` widths.
 
     `sigmas` has each band's fluctuations by rung and source. Only the bands marked `steer` move the positions and

@@ -37,9 +37,14 @@ class _Check(NamedTuple):
 
 
 def measure(
-    noise: Noise, bands: list[Plane], seeds: Seeds, detect: np.ndarray, observer: Observer,
-    excess: Plane | None = None, given: bool = False,
-) -> Sources:  # fmt: skip
+    noise: Noise,
+    bands: list[Plane],
+    seeds: Seeds,
+    detect: np.ndarray,
+    observer: Observer,
+    excess: Plane | None = None,
+    given: bool = False,
+) -> Sources:
     """Fit the sources in every band, and in the cold `excess`. At `given` positions none moves or is removed."""
     planes, real = [*bands, excess] if excess else bands, slice(len(bands))
     steer = np.r_[detect, True][: len(planes)]

@@ -64,9 +64,13 @@ def find_peaks(noise: Noise, plane: Plane, single: SingleScale) -> Peaks:
     """The peaks that could qualify, away from edges and holes."""
     backend, rung = noise.backend, single.rung
     rows = backend.peaks(
-        single.image, single.valid, noise.of(plane, rung).quiet, noise.cells(rung),
-        PROMINENCE_RADIUS * rung.width / rung.step, TENTATIVE * DISTINCT_HEIGHT,
-    )  # fmt: skip
+        single.image,
+        single.valid,
+        noise.of(plane, rung).quiet,
+        noise.cells(rung),
+        PROMINENCE_RADIUS * rung.width / rung.step,
+        TENTATIVE * DISTINCT_HEIGHT,
+    )
     x, y, height, quiet, prominence = require_finite(rows, f"a single scale of band {plane.name}").T
     disc = (2 * EDGE_DISTANCE * rung.width / rung.step) ** 2 * np.eye(2)
     inside = backend.ring_sums(single.image, single.valid, ellipses.table(x, y, disc))[:, 3] == 0

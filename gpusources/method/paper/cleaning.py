@@ -12,10 +12,8 @@ import numpy as np
 from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
 from gpusources.errors import NumericalError
 from gpusources.method.data import SIGMA_FLOOR
+from gpusources.method.paper.parameters import PaperParameters
 
-FIRST_FACTOR = 6.0
-LEAST_FACTOR = 2.5
-FACTOR_STEP = 0.97
 TOLERANCE = 0.01
 EDGES = ((np.arange(HISTOGRAM_BINS + 1, dtype=np.uint32) + HISTOGRAM_FIRST) << HISTOGRAM_SHIFT).view("f4").astype(float)
 _POWERS = np.array([np.diff(EDGES ** (k + 1)) / (k + 1) / np.diff(EDGES) for k in range(5)])  # means over a bin
@@ -75,8 +73,9 @@ def shape_limit(contrast: float) -> float:
 class Cleaner:
     """The thresholds of one band, from its smallest scale to its largest."""
 
-    def __init__(self) -> None:
-        self.factor = FIRST_FACTOR
+    def __init__(self, parameters: PaperParameters) -> None:
+        self.parameters = parameters
+        self.factor = self.parameters.first_factor
         self.limit: float | None = None
 
     def next_cut(self, counts: np.ndarray) -> Cut:
@@ -85,7 +84,7 @@ class Cleaner:
         if self.limit is None:
             self.limit = shape_limit(distribution.maximum / cut.sigma)
             return cut
-        while max(abs(cut.skewness), cut.kurtosis) > self.limit and self.factor > LEAST_FACTOR:
-            self.factor = max(self.factor * FACTOR_STEP, LEAST_FACTOR)
+        while max(abs(cut.skewness), cut.kurtosis) > self.limit and self.factor > self.parameters.least_factor:
+            self.factor = max(self.factor * self.parameters.factor_step, self.parameters.least_factor)
             cut = distribution.iterate(self.factor)
         return cut

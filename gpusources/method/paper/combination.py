@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.method.paper.parameters import PaperParameters
 
-LEAST_SCALE = 0.33  # beams
 LEAST_CLUSTER = 4
-WEIGHT_EXPONENT = 6
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,13 @@ def turn_on(scale: float, beam: float) -> float:
 class Combiner:
     """Combines the detection bands, whose beams are given by band number."""
 
-    def __init__(self, backend: Backend, beams: dict[int, float]) -> None:
-        self._backend, self._beams = backend, beams
+    def __init__(self, backend: Backend, beams: dict[int, float], parameters: PaperParameters) -> None:
+        self._backend, self._beams, self.parameters = backend, beams, parameters
         self._mean_beam = sum(beams.values()) / len(beams)
         self._maxima = dict.fromkeys(beams, 0.0)
 
     def takes(self, band: int, scale: float) -> bool:
-        return band in self._beams and scale >= LEAST_SCALE * self._beams[band]
+        return band in self._beams and scale >= self.parameters.least_scale * self._beams[band]
 
     def clean(self, band: int, image: Array, valid: Array, threshold: float, step: int) -> Array:
         smallest = math.ceil(smallest_cluster(self._beams[band]) / step**2)
@@ -61,7 +60,9 @@ class Combiner:
             if not self._maxima[band]:  # Eq. 8 needs the band's first scale that is not empty. This syncs until then.
                 self._maxima[band] = float(clean.max())
             share = turn_on(scale, self._beams[band]) / len(self._beams)
-            weight = (self._mean_beam / self._beams[band]) ** WEIGHT_EXPONENT / (self._maxima[band] or 1.0)
+            weight = (self._mean_beam / self._beams[band]) ** self.parameters.weight_exponent / (
+                self._maxima[band] or 1.0
+            )
             factors.append((thresholds[band], share / thresholds[band], weight))
             floor += share
         images = list(cleans.values())

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend
-from gpusources.constants import FWHM_PER_SIGMA
 from gpusources.method import ellipses
 from gpusources.method.data import require_finite
 from gpusources.method.ellipses import MOFFAT_WING
+from gpusources.sky.constants import FWHM_PER_SIGMA
 
 MOST_ITERATIONS = 100
 TOLERANCE = 1e-3
@@ -43,9 +43,14 @@ def deblend_peaks(
 
 
 def deblend(
-    backend: Backend, subtracted: Array, valid: Array, x: np.ndarray, y: np.ndarray, size: np.ndarray,
+    backend: Backend,
+    subtracted: Array,
+    valid: Array,
+    x: np.ndarray,
+    y: np.ndarray,
+    size: np.ndarray,
     footprint: np.ndarray,
-) -> Deblended:  # fmt: skip
+) -> Deblended:
     """Measure sources in a background-subtracted image. One with no positive pixel keeps its size."""
     peak, converged = deblend_peaks(backend.sample([subtracted], np.rint(x), np.rint(y))[0], x, y, size, footprint)
     shapes = ellipses.table(x, y, footprint, np.maximum(abs(peak), 1e-12), size, MOFFAT_WING)

@@ -13,19 +13,19 @@ from gpusources.method.data import Detections, Observer, Plane, require_finite
 from gpusources.method.decomposition import Decomposition, grid_step
 from gpusources.method.paper.cleaning import Cleaner, Cut
 from gpusources.method.paper.combination import Combined, Combiner
+from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.paper.tracking import Tracker
 
-FIRST_SCALE = 2.0
-MOST_SCALES = 99
-LEAST_RATIO = 1.03
-SCALES_PER_SIZE = 3.0
 
-
-def scale_ladder(max_size: float, shape: Shape) -> np.ndarray:
+def scale_ladder(max_size: float, shape: Shape, parameters: PaperParameters) -> np.ndarray:
     """Up to 99 FWHM in a geometric series, from 2 pixels to three maximum sizes or the size of the image."""
-    largest = max(min(SCALES_PER_SIZE * max_size, max(shape)), FIRST_SCALE * LEAST_RATIO**2)
-    count = min(int(math.log(largest / FIRST_SCALE) / math.log(LEAST_RATIO) + 1e-9) + 1, MOST_SCALES)
-    return np.geomspace(FIRST_SCALE, largest, count)
+    largest = max(
+        min(parameters.largest_scale * max_size, max(shape)), parameters.first_scale * parameters.least_ratio**2
+    )
+    count = min(
+        int(math.log(largest / parameters.first_scale) / math.log(parameters.least_ratio) + 1e-9) + 1, parameters.scales
+    )
+    return np.geomspace(parameters.first_scale, largest, count)
 
 
 @dataclass(frozen=True)
@@ -38,18 +38,22 @@ class _Scale:
 
 
 def detect(
-    backend: Backend, planes: list[Plane], detect: np.ndarray, contrast: float, observer: Observer,
+    backend: Backend,
+    planes: list[Plane],
+    detect: np.ndarray,
+    parameters: PaperParameters,
+    observer: Observer,
     given: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Detections:  # fmt: skip
+) -> Detections:
     """Find sources in the planes marked `detect`, or take the `given` positions. All planes get significances."""
     max_size = max(plane.max_size for plane in planes)
-    scales = scale_ladder(max_size, planes[0].image.shape)
-    tracker = Tracker(contrast, max_size, min(plane.beam for plane, used in zip(planes, detect, strict=True) if used))
+    scales = scale_ladder(max_size, planes[0].image.shape, parameters)
+    tracker = Tracker(parameters, max_size, min(plane.beam for plane, used in zip(planes, detect, strict=True) if used))
     sigma = np.full((len(scales), len(planes)), np.nan)
     samples = []
     with ThreadPoolExecutor(1, thread_name_prefix="tracker") as host:
         pending: Future[None] | None = None
-        for scale in _stream(backend, planes, detect, scales, observer):
+        for scale in _stream(backend, planes, detect, scales, parameters, observer):
             if pending is not None:
                 pending.result()
             x, y = given or (tracker.tracks["x"], tracker.tracks["y"])
@@ -84,12 +88,17 @@ def detect(
 
 
 def _stream(
-    backend: Backend, planes: list[Plane], detect: np.ndarray, scales: np.ndarray, observer: Observer
+    backend: Backend,
+    planes: list[Plane],
+    detect: np.ndarray,
+    scales: np.ndarray,
+    parameters: PaperParameters,
+    observer: Observer,
 ) -> Iterator[_Scale]:
-    largest = [min(SCALES_PER_SIZE * plane.max_size * 1.001, scales[-1]) for plane in planes]
+    largest = [min(parameters.largest_scale * plane.max_size * 1.001, scales[-1]) for plane in planes]
     parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
-    cleaners = [Cleaner() for _ in planes]
-    combiner = Combiner(backend, {band: plane.beam for band, plane in enumerate(planes) if detect[band]})
+    cleaners = [Cleaner(parameters) for _ in planes]
+    combiner = Combiner(backend, {band: plane.beam for band, plane in enumerate(planes) if detect[band]}, parameters)
     for number, (fine, scale) in enumerate(zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True)):
         step = grid_step(fine)
         images = {band: part.between(fine, scale, step) for band, part in enumerate(parts) if scale <= largest[band]}
@@ -125,9 +134,13 @@ def _track(tracker: Tracker, combined: Combined, first_scale: bool, observer: Ob
 
 
 def _band_scale(
-    values: np.ndarray, scales: np.ndarray, sigma: np.ndarray, plane: Plane, footprint_scale: np.ndarray,
+    values: np.ndarray,
+    scales: np.ndarray,
+    sigma: np.ndarray,
+    plane: Plane,
+    footprint_scale: np.ndarray,
     last: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+) -> tuple[np.ndarray, np.ndarray]:
     """A band's footprinting scale, and the significance there (Eq. 17), from its uncleaned values by scale and source.
 
     It is the first maximum from the beam up. One beyond the source's last scale is a neighbour's or the background's,

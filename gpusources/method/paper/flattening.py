@@ -9,30 +9,30 @@ from gpusources.method import ellipses
 from gpusources.method.data import SIGMA_FLOOR, Channel, Observer, Plane, Sources, require_finite
 from gpusources.method.decomposition import Decomposition
 from gpusources.method.footprints import paint_active
+from gpusources.method.paper.parameters import PaperParameters
 
-SMOOTHING = 0.32  # beams: it widens the beam by 5%
-SCALING_SIZES = 3.0
-FOOTPRINT_GROWTH = 2.0  # beams, in quadrature: stands for the paper's expansion by convolution
 LEAST_SCALING = 1e-3  # of the median
 
 
-def detection_plane(backend: Backend, channel: Channel) -> Plane:
+def detection_plane(backend: Backend, channel: Channel, parameters: PaperParameters) -> Plane:
     plane = channel.detection
     if not channel.smooth:
         return plane
     return replace(
-        plane, image=Decomposition(backend, plane, plane.beam, mirror=False).smoothed(SMOOTHING * plane.beam)
+        plane, image=Decomposition(backend, plane, plane.beam, mirror=False).smoothed(parameters.smoothing * plane.beam)
     )
 
 
-def flatten(backend: Backend, plane: Plane, initial: Sources, band: int, observer: Observer) -> Plane:
+def flatten(
+    backend: Backend, plane: Plane, initial: Sources, band: int, parameters: PaperParameters, observer: Observer
+) -> Plane:
     """The detection image over its scaling image, with the maximum size that the initial extraction measured."""
 
     def masked(image: Array, unit: float = plane.unit, offset: float = 0.0) -> np.ndarray:
         return np.where(backend.download(plane.valid), backend.download(image) * unit + offset, np.float32(np.nan))
 
     plane = replace(plane, max_size=measured_max_size(plane, initial, band))
-    scaling = scaling_image(backend, plane, initial, band)
+    scaling = scaling_image(backend, plane, initial, band, parameters)
     flat = replace(plane, image=plane.image / scaling)
     observer.offer("detection", plane.name, lambda: masked(plane.image, offset=plane.offset))
     observer.offer("scaling", plane.name, lambda: masked(scaling, 1.0))
@@ -47,14 +47,16 @@ def measured_max_size(plane: Plane, sources: Sources, band: int) -> float:
     return min(float(sizes.max()), plane.max_size) if rows.any() else plane.max_size
 
 
-def scaling_image(backend: Backend, plane: Plane, sources: Sources, band: int, step: int | None = None) -> Array:
+def scaling_image(
+    backend: Backend, plane: Plane, sources: Sources, band: int, parameters: PaperParameters, step: int | None = None
+) -> Array:
     """The smoothed local standard deviation of the source-free background, in units of its median.
 
     The median filter is only sampled, as the smoothing that follows is far wider than its `step`.
     """
-    width = SCALING_SIZES * plane.max_size
+    width = parameters.scaling_sizes * plane.max_size
     step = step or int(np.clip(width / 8, 1, MEDIAN_SIZE // 2))
-    covered = paint_active(backend, plane, sources, band, grow=FOOTPRINT_GROWTH * plane.beam) > 0
+    covered = paint_active(backend, plane, sources, band, grow=parameters.footprint_growth * plane.beam) > 0
     background = backend.background(plane.image, plane.valid, covered)
     if not plane.complete:
         background = backend.fill(background, plane.valid, False)

@@ -8,25 +8,24 @@ import math
 
 import numpy as np
 
-from gpusources.connectivity import neighbours_above, root
-from gpusources.jit import compiled
+from gpusources.backends.connectivity import neighbours_above, root
+from gpusources.backends.jit import compiled
 from gpusources.method.paper.combination import Combined
 
-LEVEL_SPACING = 0.1
 LEAST_LEVEL_PIXELS = 9
 
 
 class Landscape:
     """The pixels of a combined scale, each with the peak that it climbs to."""
 
-    def __init__(self, combined: Combined) -> None:
+    def __init__(self, combined: Combined, spacing: float) -> None:
         self.value = combined.value
         self.y, self.x = np.divmod(combined.index, combined.shape[1])
         self.order = np.argsort(-self.value, kind="stable")
         self.earlier, self.top = _climb(combined.index, combined.shape[1], self.order)
         least = max(math.pi / 3 * (combined.scale / 2) ** 2, LEAST_LEVEL_PIXELS) / combined.step**2  # Eq. 11
         self.level = np.empty(len(self.value))
-        self.level[self.order] = levels(self.value[self.order], combined.floor, least)
+        self.level[self.order] = levels(self.value[self.order], combined.floor, least, spacing)
 
     def flood(self, tested: np.ndarray, contrast: float) -> np.ndarray:
         """Test each peak that is not yet `tested` when it first touches another, and mark it.
@@ -37,12 +36,12 @@ class Landscape:
         return heir[self.top]
 
 
-def levels(falling: np.ndarray, floor: float, least: float) -> np.ndarray:
+def levels(falling: np.ndarray, floor: float, least: float, spacing: float) -> np.ndarray:
     """The level at which each of the sorted values appears. A level that adds too few pixels is skipped."""
     result, done = np.full(len(falling), floor), 0
     if len(falling):
-        steps = np.arange(1, math.log(falling[0] / floor) / LEVEL_SPACING)
-        candidates = falling[0] * np.exp(-LEVEL_SPACING * steps)
+        steps = np.arange(1, math.log(falling[0] / floor) / spacing)
+        candidates = falling[0] * np.exp(-spacing * steps)
         for level, count in zip(candidates, np.searchsorted(-falling, -candidates), strict=True):
             if count - done >= least:
                 result[done:count], done = level, count
@@ -88,9 +87,15 @@ def _passes(sums: np.ndarray, peak: float, level: float, contrast: float) -> boo
 
 @compiled
 def _flood(
-    order: np.ndarray, earlier: np.ndarray, value: np.ndarray, level: np.ndarray, x: np.ndarray, y: np.ndarray,
-    tested: np.ndarray, contrast: float,
-) -> np.ndarray:  # fmt: skip
+    order: np.ndarray,
+    earlier: np.ndarray,
+    value: np.ndarray,
+    level: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    tested: np.ndarray,
+    contrast: float,
+) -> np.ndarray:
     count = len(order)
     parent, heir = np.arange(count), np.arange(count)
     lead = np.arange(count)  # of a mask: its brightest source

@@ -3,56 +3,62 @@
 import numpy as np
 
 from gpusources.backends.protocol import Backend
-from gpusources.constants import GAUSSIAN_AREA
 from gpusources.method import ellipses
 from gpusources.method.data import Detections, Observer, Plane, Sources
 from gpusources.method.flags import Flag, set_flags
-from gpusources.method.footprints import FOOTPRINT_FACTOR, annuli, is_covered, paint_active
+from gpusources.method.footprints import annuli, is_covered, paint_active
 from gpusources.method.paper.deblending import deblend
-from gpusources.method.quality import Depth, goodness, strength
-
-MOST_ITERATIONS = 30
-AREA_TOLERANCE = 1e-3
-LEAST_GOODNESS = 0.01
+from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.quality import goodness, strength
+from gpusources.sky.constants import GAUSSIAN_AREA
 
 
 def measure(
-    backend: Backend, planes: list[Plane], found: Detections, detect: np.ndarray, depth: Depth, observer: Observer,
+    backend: Backend,
+    planes: list[Plane],
+    found: Detections,
+    detect: np.ndarray,
+    parameters: PaperParameters,
+    observer: Observer,
     keep_all: bool = False,
-) -> Sources:  # fmt: skip
+) -> Sources:
     """Measure in every plane, and remove the spurious sources unless `keep_all`."""
     sources = Sources.unmeasured(found)
-    sources.footprint *= FOOTPRINT_FACTOR**2
+    sources.footprint *= parameters.footprint**2
     for band, plane in enumerate(planes):
         sources.active[:, band] = is_covered(backend, plane, found.x, found.y)
     sources.significance[~sources.active] = np.nan
     used = np.zeros(len(planes), int)
     for phase in (1, 2, 3):
         if not keep_all:
-            sources = sources[_survivors(sources, phase, detect, depth, min(plane.beam for plane in planes))]
+            sources = sources[_survivors(sources, phase, detect, parameters, min(plane.beam for plane in planes))]
         if phase > 1:
-            sources.active &= (sources.significance >= depth.detected(detect)) & (sources.peak >= sources.peak_err)
+            sources.active &= (sources.significance >= parameters.depth.detected(detect)) & (
+                sources.peak >= sources.peak_err
+            )
         for band, plane in enumerate(planes):
-            iterations = range(used[band], MOST_ITERATIONS * phase // 3)
-            used[band] = _converge(backend, plane, sources, band, iterations, observer)
+            iterations = range(used[band], parameters.iterations * phase // 3)
+            used[band] = _converge(backend, plane, sources, band, iterations, parameters, observer)
             observer.advance(1 / (3 * len(planes)))
     if not keep_all:
-        sources = sources[goodness(sources, detect, depth) >= LEAST_GOODNESS]
-    sources.reliable = depth.is_reliable(sources.significance, detect)
-    set_flags(backend, planes, sources, depth.detected(detect))
+        sources = sources[goodness(sources, detect, parameters.depth) >= parameters.least_goodness]
+    sources.reliable = parameters.depth.is_reliable(sources.significance, detect)
+    set_flags(backend, planes, sources, parameters.depth.detected(detect))
     return sources
 
 
-def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float) -> np.ndarray:
+def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float, factor: float) -> np.ndarray:
     """Eq. 20, with neither axis below that of an unresolved source."""
     major, minor, angle = ellipses.axes(size)
-    return FOOTPRINT_FACTOR**2 * ellipses.from_eigen(scale**2, np.maximum(scale * minor / major, beam) ** 2, angle)
+    return factor**2 * ellipses.from_eigen(scale**2, np.maximum(scale * minor / major, beam) ** 2, angle)
 
 
-def _survivors(sources: Sources, phase: int, detect: np.ndarray, depth: Depth, beam: float) -> np.ndarray:
-    kept = depth.is_kept(sources.significance, detect)
+def _survivors(
+    sources: Sources, phase: int, detect: np.ndarray, parameters: PaperParameters, beam: float
+) -> np.ndarray:
+    kept = parameters.depth.is_kept(sources.significance, detect)
     if phase >= 2:
-        kept &= goodness(sources, detect, depth) >= LEAST_GOODNESS
+        kept &= goodness(sources, detect, parameters.depth) >= parameters.least_goodness
     if phase == 3:
         i, k = ellipses.neighbours(sources.x, sources.y, np.full(len(sources), max(1.5, beam / 3)))
         size, power = sources.scale[:, detect].min(axis=1), strength(sources, detect)
@@ -62,7 +68,13 @@ def _survivors(sources: Sources, phase: int, detect: np.ndarray, depth: Depth, b
 
 
 def _converge(
-    backend: Backend, plane: Plane, sources: Sources, band: int, iterations: range, observer: Observer
+    backend: Backend,
+    plane: Plane,
+    sources: Sources,
+    band: int,
+    iterations: range,
+    parameters: PaperParameters,
+    observer: Observer,
 ) -> int:
     """Iterate one band until the area of its footprints is steady, then find the errors.
 
@@ -79,19 +91,23 @@ def _converge(
         subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
         result = deblend(backend, subtracted, plane.valid, x, y, sources.size[rows, band], footprint)
         sources.size[rows, band] = result.size
-        sources.footprint[rows, band] = next_footprint(result.size, sources.scale[rows, band], plane.beam)
+        sources.footprint[rows, band] = next_footprint(
+            result.size, sources.scale[rows, band], plane.beam, parameters.footprint
+        )
         covered = paint_active(backend, plane, sources, band) > 0
         previous, area = area, int(covered.sum())  # one sync per iteration
         change = abs(area - previous) / max(previous, 1)
         observer.note("convergence", band=plane.name, iteration=iteration + 1, change=change)
-        if change < AREA_TOLERANCE:
+        if change < parameters.area_tolerance:
             break
     width = ellipses.width(sources.footprint[rows, band])
-    restless = (change >= AREA_TOLERANCE) & (abs(width / ellipses.width(footprint) - 1) > 0.01)
+    restless = (change >= parameters.area_tolerance) & (abs(width / ellipses.width(footprint) - 1) > 0.01)
     sources.flags[rows, band] = np.where(restless | ~result.converged, Flag.UNCONVERGED, 0)
-    sigma, _ = annuli(backend, plane, plane.valid & ~covered, x, y, sources.footprint[rows, band])
+    sigma, _ = annuli(backend, plane, plane.valid & ~covered, x, y, sources.footprint[rows, band], parameters.annulus)
     sources.peak[rows, band], sources.flux[rows, band] = result.peak * plane.unit, result.flux * plane.unit
     sources.peak_err[rows, band] = sigma * plane.unit
     beam_area = GAUSSIAN_AREA * plane.beam**2
-    sources.flux_err[rows, band] = sigma * plane.unit * beam_area * width / (FOOTPRINT_FACTOR * plane.beam)  # Eq. 16
+    sources.flux_err[rows, band] = (
+        sigma * plane.unit * beam_area * width / (parameters.footprint * plane.beam)
+    )  # Eq. 16
     return iteration + 1

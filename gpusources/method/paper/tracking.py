@@ -5,12 +5,7 @@ import numpy as np
 from gpusources.method import ellipses
 from gpusources.method.paper.combination import Combined
 from gpusources.method.paper.levels import Landscape
-
-POSITION_LEVEL = 1.4
-POSITION_SCALES = 4.0
-GAP = 1.5  # the ratio of scales over which a source may be absent
-#: A source's peak has passed its maximum when it falls to this share of it.
-PAST_MAXIMUM = 0.9
+from gpusources.method.paper.parameters import PaperParameters
 
 TRACK = np.dtype(
     [(name, float) for name in ("x", "y", "peak_x", "peak_y", "weight", "first", "last")]
@@ -22,19 +17,19 @@ TRACK = np.dtype(
 class Tracker:
     """Holds one row of `TRACK` for every source so far. Rows are only added, so a row's number names its source."""
 
-    def __init__(self, contrast: float, max_size: float, beam: float = 0.0) -> None:
-        self.contrast, self.max_size, self.beam = contrast, max_size, beam
+    def __init__(self, parameters: PaperParameters, max_size: float, beam: float = 0.0) -> None:
+        self.parameters, self.max_size, self.beam = parameters, max_size, beam
         self.tracks = np.zeros(0, TRACK)
 
     def advance(self, combined: Combined, first_scale: bool = False) -> np.ndarray:
         """Take in the next larger scale. Returns the source that owns each of its pixels."""
-        land = Landscape(combined)
+        land = Landscape(combined, self.parameters.level_spacing)
         source_at = self._claim_peaks(combined, land)
         tested = np.zeros(len(source_at), bool)
         old = np.flatnonzero(source_at >= 0)
         # One that stood alone until it passed its maximum rests on no larger structure, and needs no test.
         tested[old] = (self.tracks["tested"] | self.tracks["past"])[source_at[old]]
-        owner = land.flood(tested, self.contrast)
+        owner = land.flood(tested, self.parameters.contrast)
         self.tracks["spurious"][source_at[old[owner[old] != old]]] = True
 
         peaks = np.flatnonzero(owner == np.arange(len(owner)))
@@ -48,9 +43,9 @@ class Tracker:
         live["alive"], live["last"], live["tested"] = True, combined.scale, tested[peaks]
         live["peak_x"], live["peak_y"] = land.x[peaks] * combined.step, land.y[peaks] * combined.step
         member = np.searchsorted(peaks, owner)
-        _locate(live, combined, land, peaks, member)
+        _locate(live, combined, land, peaks, member, self.parameters)
         if not first_scale and combined.scale <= self.max_size:  # the first scale holds all below it, so is too bright
-            _follow_brightness(live, combined, land, peaks, member)
+            _follow_brightness(live, combined, land, peaks, member, self.parameters)
             live["past"] &= combined.scale > self.beam  # a maximum below the finest beam is one of the noise
         self.tracks[source_at[peaks]] = live
         return source_at[owner]
@@ -65,7 +60,8 @@ class Tracker:
             return source_at
         # One that dipped below the threshold for a few scales may go on too, but only on a peak that no other has.
         alive = np.flatnonzero(
-            self.tracks["alive"] | (~self.tracks["spurious"] & (self.tracks["last"] * GAP > combined.scale))
+            self.tracks["alive"]
+            | (~self.tracks["spurious"] & (self.tracks["last"] * self.parameters.gap > combined.scale))
         )
         x, y = (self.tracks[name][alive] / combined.step for name in ("peak_x", "peak_y"))
         column, row = (
@@ -88,12 +84,19 @@ class Tracker:
         return np.maximum(np.where(rising, tracks["clearest_scale"], tracks["footprint_scale"]), tracks["first"])
 
 
-def _locate(live: np.ndarray, combined: Combined, land: Landscape, peaks: np.ndarray, member: np.ndarray) -> None:
+def _locate(
+    live: np.ndarray,
+    combined: Combined,
+    land: Landscape,
+    peaks: np.ndarray,
+    member: np.ndarray,
+    parameters: PaperParameters,
+) -> None:
     """Add this scale's centroid of the top of each peak to its position, which is a mean weighted by precision."""
     height = land.value[peaks]
-    excess = np.maximum(land.value - np.maximum(height / POSITION_LEVEL, combined.floor)[member], 0) + 1e-12
+    excess = np.maximum(land.value - np.maximum(height / parameters.position_level, combined.floor)[member], 0) + 1e-12
     total = np.bincount(member, excess, len(peaks))
-    open_ = ~live["past"] & (combined.scale <= POSITION_SCALES * live["first"])
+    open_ = ~live["past"] & (combined.scale <= parameters.position_scales * live["first"])
     weight = np.where(open_, ((height - combined.floor + 1e-9) / combined.scale) ** 2, 0)
     live["weight"] += weight
     for name, coordinate in (("x", land.x), ("y", land.y)):
@@ -102,7 +105,12 @@ def _locate(live: np.ndarray, combined: Combined, land: Landscape, peaks: np.nda
 
 
 def _follow_brightness(
-    live: np.ndarray, combined: Combined, land: Landscape, peaks: np.ndarray, member: np.ndarray
+    live: np.ndarray,
+    combined: Combined,
+    land: Landscape,
+    peaks: np.ndarray,
+    member: np.ndarray,
+    parameters: PaperParameters,
 ) -> None:
     """Find the first maximum over scales of each source's peak in the image of Eq. 8, and its elongation there."""
     brightness = combined.weighted[peaks]
@@ -113,7 +121,7 @@ def _follow_brightness(
     major, minor, _ = ellipses.axes(ellipses.symmetric(xx - x * x + 1 / 12, xy - x * y, yy - y * y + 1 / 12))
     live["elongation"][brighter] = (major / minor / 2.5)[brighter]
     live["brightest"][brighter], live["footprint_scale"][brighter] = brightness[brighter], combined.scale
-    live["past"] |= brightness < PAST_MAXIMUM * live["brightest"]
+    live["past"] |= brightness < parameters.past_maximum * live["brightest"]
     contrast = land.value[peaks] / combined.floor
     clearer = contrast > live["clearest"]
     live["clearest"][clearer], live["clearest_scale"][clearer] = contrast[clearer], combined.scale

@@ -12,7 +12,6 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from jinja2 import Environment, FileSystemLoader
 
-from gpusources.config import config_text
 from gpusources.method import ellipses
 from gpusources.method.flags import GLOBAL_MEANINGS, MEANINGS
 from gpusources.outputs import strips
@@ -26,7 +25,12 @@ MESH = 17
 
 
 def report_html(
-    catalog: Table, wcs: WCS, plane: Callable[[str], Any], tables: dict[str, Table], record: dict[str, Any]
+    catalog: Table,
+    wcs: WCS,
+    plane: Callable[[str], Any],
+    tables: dict[str, Table],
+    record: dict[str, Any],
+    settings: str,
 ) -> str:
     """`plane` gives an image by name, as something that can be sliced by rows."""
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
@@ -82,9 +86,14 @@ def report_html(
     page = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True).get_template("page.html")
     return page.render(
         data=json.dumps(data, allow_nan=False, sort_keys=True).replace("<", "\\u003c"),  # so no text ends the script
-        title=record["title"] or "Source extraction", meta=meta, record=record, shape=shape,
-        reliable=int(general["reliable"].sum()), total=len(catalog), settings=config_text(meta["settings"], None),
-    )  # fmt: skip
+        title=record["title"] or "Source extraction",
+        meta=meta,
+        record=record,
+        shape=shape,
+        reliable=int(general["reliable"].sum()),
+        total=len(catalog),
+        settings=settings,
+    )
 
 
 def _views(seen: strips.Pictures) -> dict[str, Any]:

@@ -1,0 +1,73 @@
+"""`gpusources inspect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, echo
+
+from gpusources.cli import options as o
+from gpusources.errors import InputError
+
+
+def inspect(
+    files: o.Files = None,
+    config: o.Config = None,
+    write: Annotated[Path | None, Option("--write", "-o", metavar="FILE", help="Write a starting run.toml.")] = None,
+    preset: o.Preset = None,
+    detect: o.Detect = None,
+    beam: o.Beam = None,
+    max_size: o.MaxSize = None,
+    mask: o.Mask = None,
+    unit: o.Unit = None,
+    beam_area: o.BeamArea = None,
+    telescope: o.Telescope = None,
+    wavelength: o.Wavelength = None,
+    name: o.Name = None,
+    hdu: o.Hdu = None,
+    plane: o.Plane = None,
+    pixel: o.Pixel = None,
+    reference: o.Reference = None,
+    center: o.Center = None,
+    size: o.Size = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Show what is understood of each map, the grid, and the memory needed."""
+    settings = o.settings_from({key: value for key, value in locals().items() if key != "write"})
+    from gpusources.cli.display import Display, field_text, table_text
+    from gpusources.run import memory
+    from gpusources.run.config import config_text
+    from gpusources.run.setup import Setup
+    from gpusources.run.storage import atomic
+
+    setup = Setup.open(settings, Display().warn)
+    echo(field_text(setup.field) + "\n")
+    rows = [("Band", "Pixels", "Pixel, arcsec", "WCS", "Beam area, arcsec2", "Max. size, arcsec", "Masked by")]
+    for item in setup.field.maps:
+        raster = item.image.raster
+        masks = ["NaN", "zero border", *(raster.quality or ())[:1], *(key for key in item.layers if "mask" in key)]
+        rows.append(
+            (
+                item.name,
+                f"{raster.shape[1]} x {raster.shape[0]}",
+                f"{item.pixel:.4g}",
+                item.image.wcs.wcs.ctype[0],
+                f"{item.beam_area:.5g} ({item.origins['beam_area']})",
+                f"{item.max_size:.4g}",
+                ", ".join(map(str, masks)),
+            )
+        )
+    host, device = (size / 1e9 for size in memory.estimate(setup))
+    echo(table_text(rows))
+    echo(
+        f"Expected memory: {sum(memory.estimate(setup, gpu=False)) / 1e9:.1f} GB on a CPU; with a GPU,"
+        f" {device:.1f} GB on it and {host:.1f} GB on the host."
+    )
+    if write:
+        if write.exists() and (not overwrite or write.suffix != ".toml"):
+            raise InputError(f"{write}: exists. Give another name, or --overwrite to replace a .toml file.")
+        try:
+            with atomic(write) as path:
+                path.write_text(config_text(setup.resolved(), write.parent), encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"{write}: cannot be written ({error.strerror}). Give another path.") from None
+        echo(f"Wrote {write}")

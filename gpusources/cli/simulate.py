@@ -1,0 +1,28 @@
+"""`gpusources simulate`."""
+
+from typing import Annotated
+
+from typer import Option, echo
+
+from gpusources.cli import options as o
+
+
+def simulate(
+    output: o.Output = None,
+    size: Annotated[int, Option(help="Pixels on a side.")] = 600,
+    pixel: Annotated[float, Option(help="Arcsec.")] = 3.0,
+    seed: o.Seed = 0,
+    sources: Annotated[int | None, Option(help="Default: 467 per square degree.")] = None,
+    filaments: Annotated[bool, Option("--filaments", help="Add filaments, with sources on them.")] = False,
+    paper_beams: Annotated[bool, Option("--paper-beams", help="Beams of 5 to 35 arcsec, not Herschel's.")] = False,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Simulate a star-forming region in six bands, with its truth table."""
+    folder = o.output_folder(output)
+    from gpusources.simulation import skies as sky
+
+    beams = sky.PAPER_BEAMS if paper_beams else sky.BEAMS
+    sky.write_sky(
+        folder, overwrite, size=size, pixel=pixel, seed=seed, sources=sources, filaments=filaments, beams=beams
+    )
+    echo(f"Six maps and truth.ecsv are in {folder}")

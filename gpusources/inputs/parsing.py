@@ -1,0 +1,75 @@
+"""Values as people type them, each checked by a parser that says what is wrong."""
+
+import codecs
+import difflib
+import numbers
+import re
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from gpusources.errors import InputError
+
+T = TypeVar("T")
+
+
+def decode(data: bytes, errors: str = "strict") -> str:
+    """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. No code page is guessed."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors)
+    elif b"\0" in data[:2]:
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors)
+    else:
+        text = data.decode("utf-8-sig", errors)
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word.lower().replace("-", "_"), known, 1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+
+
+def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
+    """Parse a setting, or say which one is wrong."""
+    try:
+        return None if value is None else parse(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} = {value!r} cannot be used: {str(error).rstrip('.')}.".replace("?.", "?")) from None
+
+
+def as_switch(value: object) -> bool:
+    if not (isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")):
+        raise ValueError("it must be true or false, without quotes")
+    return bool(value)
+
+
+def as_whole(least: int, most: int = 10**6) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        whole = isinstance(value, numbers.Integral | str) and re.fullmatch(r"\s*[0-9]+\s*", str(value))
+        if not whole or not least <= int(str(value)) <= most:
+            raise ValueError(f"it must be a whole number from {least} to {most}")
+        return int(str(value))
+
+    return parse
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, bool | list | dict) or not str(value).strip():
+        raise ValueError("it must be a text that is not empty")
+    return f"{value:g}" if isinstance(value, float) else str(value).strip()
+
+
+def as_words(value: object) -> tuple[str, ...]:
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(word.strip() for item in items for word in as_text(item).split(",") if word.strip())
+
+
+def as_choices(known: Iterable[str]) -> Callable[[object], tuple[str, ...]]:
+    def parse(value: object) -> tuple[str, ...]:
+        for word in (words := tuple(word.lower() for word in as_words(value))):
+            if word not in known:
+                raise ValueError(f"{word!r} is not known. {suggest(word, known)}")
+        return words
+
+    return parse

@@ -1,0 +1,111 @@
+"""The maps that the user names, and how they are to be read."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+
+from gpusources.inputs import quantities
+from gpusources.inputs.parsing import as_switch, as_text, as_whole, checked
+
+if TYPE_CHECKING:
+    from astropy.nddata import NDData
+
+Pixels: TypeAlias = "np.ndarray | NDData | fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU | fits.HDUList"
+Image: TypeAlias = "str | os.PathLike[str] | Pixels | tuple[np.ndarray, WCS | fits.Header]"
+#: A number in the usual unit, a text such as "0.3arcmin", or a quantity.
+Amount: TypeAlias = "float | str | units.Quantity"
+
+
+def _hdu(value: object) -> int | str:
+    return as_whole(0)(value) if as_text(value).lstrip("-").isdecimal() else as_text(value)
+
+
+BAND_PARSERS: dict[str, Callable[[object], object]] = {
+    "name": as_text,
+    "wavelength": quantities.wavelength,
+    "unit": as_text,
+    "telescope": as_text,
+    "hdu": _hdu,
+    "plane": as_whole(0),
+    "beam": quantities.beam,
+    "beam_area": quantities.area,
+    "max_size": quantities.angle,
+    "detect": as_switch,
+}
+BAND_IMAGES = ("image", "mask", "detection_image", "detection_mask")
+#: Settings that can be given for all bands at once, or by band name.
+PER_BAND = (*(key for key in BAND_PARSERS if key != "detect"), *BAND_IMAGES[1:])
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Band:
+    """One map, and whatever its header lacks or has wrong. The keywords are the keys of `[[band]]` in a config file.
+
+    `image` is a path, an HDU, an `HDUList`, an `NDData`, or an array with `wcs`. Masks and the detection image take
+    the same forms; a bare array is on the image's grid. Angles are in arcsec and wavelengths in microns, unless they
+    carry a unit.
+    """
+
+    image: Image
+    name: str | None
+    wavelength: float | None
+    unit: str | None
+    telescope: str | None
+    hdu: int | str | None
+    plane: int | None
+    beam: tuple[float, float, float] | None
+    beam_area: float | None
+    max_size: float | None
+    detect: bool
+    mask: "Image | None"
+    detection_image: "Image | None"
+    detection_mask: "Image | None"
+    wcs: WCS | fits.Header | None
+
+    def __init__(
+        self,
+        image: Image,
+        *,
+        name: str | float | None = None,
+        wavelength: "Amount | None" = None,
+        unit: str | units.UnitBase | None = None,
+        telescope: str | None = None,
+        hdu: int | str | None = None,
+        plane: int | None = None,
+        beam: "Amount | Sequence[Amount] | None" = None,
+        beam_area: "Amount | None" = None,
+        max_size: "Amount | None" = None,
+        detect: bool = True,
+        mask: "Image | None" = None,
+        detection_image: "Image | None" = None,
+        detection_mask: "Image | None" = None,
+        wcs: WCS | fits.Header | None = None,
+    ) -> None:
+        given = locals()
+        for key in (item.name for item in fields(self)):
+            value = checked(key, given[key], BAND_PARSERS[key]) if key in BAND_PARSERS else given[key]
+            object.__setattr__(self, key, value)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldRequest:
+    """The maps of one field, and its grid. Angles are in arcsec.
+
+    `per_band` maps a key of `Band` to values by band or file name, with "" for all, and beats `bands`.
+    """
+
+    bands: tuple[Band, ...]
+    per_band: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+    detect: tuple[str, ...] | None = None
+    positions: str | os.PathLike[str] | Table | None = None
+    pixel: float | None = None
+    reference: str | None = None
+    center: str | None = None
+    size: tuple[float, float] | None = None

@@ -1,0 +1,60 @@
+"""Every tunable number of the paper preset."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from gpusources.method.parameters import parameter
+from gpusources.method.quality import Depth
+
+
+@dataclass(frozen=True)
+class PaperParameters:
+    smoothing: float = parameter(0.32, "FWHM of the smoothing of detection images (Sect. 2.1)", "beams", 0, 3)
+    first_scale: float = parameter(2.0, "The smallest scale (Sect. 2.2)", "pixels", 1, 20)
+    scales: int = parameter(99, "The most scales", "", 3, 300)
+    least_ratio: float = parameter(1.03, "The least ratio of successive scales", "", 1.005, 2)
+    largest_scale: float = parameter(3.0, "The largest scale", "maximum sizes", 1, 10)
+    first_factor: float = parameter(6.0, "The threshold at the first scale, n (Sect. 2.3)", "sigma", 2, 20)
+    least_factor: float = parameter(2.5, "The least n", "sigma", 1.8, 20)
+    factor_step: float = parameter(0.97, "The factor by which n falls", "", 0.5, 0.999)
+    least_scale: float = parameter(0.33, "The least scale at which a band is combined (Sect. 2.4)", "beams", 0, 1)
+    weight_exponent: float = parameter(6.0, "The power of the beams in Eq. 8", "", 0, 12)
+    level_spacing: float = parameter(
+        0.1, "The step of the logarithm between intensity levels (Sect. 2.5)", "", 0.005, 1
+    )
+    contrast: float = parameter(
+        1.35, "The least contrast of a source when it first touches another (Eq. 12)", "", 1, 10
+    )
+    position_level: float = parameter(1.4, "A position is the centroid above the peak over this", "", 1.01, 10)
+    position_scales: float = parameter(4.0, "Positions come from scales up to this times a source's first", "", 1, 100)
+    gap: float = parameter(1.5, "The ratio of scales over which a source may be absent", "", 1, 10)
+    past_maximum: float = parameter(0.9, "A peak has passed its maximum when it falls to this share of it", "", 0.1, 1)
+    footprint: float = parameter(2.3, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
+    annulus: float = parameter(50.0, "The area that gives a source's error (Sect. 2.6)", "beam areas", 5, 1000)
+    iterations: int = parameter(30, "The most iterations of the measurement", "", 3, 300)
+    area_tolerance: float = parameter(1e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
+    least_goodness: float = parameter(0.01, "Sources of less goodness are removed (Eq. 19)", "", -1, 1)
+    reliable: float = parameter(7.0, "The significance of a reliable source in one band", "sigma", 1, 1000)
+    tentative: float = parameter(5.0, "The global significance of a tentative source", "sigma", 1, 1000)
+    bands: int = parameter(2, "In how many bands a tentative source must be seen", "", 1, 32)
+    initial_contrast: float = parameter(1.1, "`contrast` in the initial extraction (Sect. 2.8)", "", 1, 10)
+    initial_reliable: float = parameter(4.0, "`reliable` in the initial extraction", "sigma", 1, 1000)
+    initial_tentative: float = parameter(3.0, "`tentative` in the initial extraction", "sigma", 1, 1000)
+    scaling_sizes: float = parameter(
+        3.0, "FWHM of the smoothing of the scaling image (Eq. 21)", "maximum sizes", 0.5, 100
+    )
+    footprint_growth: float = parameter(2.0, "What is added in quadrature to footprints for flattening", "beams", 0, 20)
+
+    @property
+    def depth(self) -> Depth:
+        return Depth(self.reliable, self.tentative, self.bands)
+
+    def initial(self) -> Self:
+        """With the four settings that the initial extraction lowers (Sect. 2.8)."""
+        return replace(
+            self,
+            reliable=self.initial_reliable,
+            tentative=self.initial_tentative,
+            bands=1,
+            contrast=self.initial_contrast,
+        )

@@ -1,0 +1,1 @@
+"""One run: its settings, the steps in order, checkpoints, progress, the result and its folder."""

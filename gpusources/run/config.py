@@ -1,0 +1,102 @@
+"""Config files: TOML, with paths relative to the file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from gpusources.errors import InputError
+from gpusources.inputs.parsing import checked, decode, suggest
+from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS, PER_BAND, Band
+from gpusources.run.settings import RUN_KEYS, RUN_PARSERS
+
+CONFIG_FORMAT = 1
+LARGEST_CONFIG = 1 << 20
+_PATHS = (*BAND_IMAGES, "positions", "output")
+
+
+def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The arguments of `Settings` that a file gives."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_CONFIG + 1)
+        if len(data) > LARGEST_CONFIG or data.startswith(b"SIMPLE  ="):
+            raise InputError("it is not a config file. Give maps without --config.")
+        return _interpret(tomllib.loads(decode(data)), path.absolute().parent)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path after --config.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        remedy = "Put text in straight quotes, and a path with backslashes in single ones."
+        raise InputError(f"{path}: is not valid TOML: {error}. {remedy}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    table = _known(table, ("format", "band", *RUN_KEYS, *PER_BAND), folder, "")
+    if table.pop("format", CONFIG_FORMAT) != CONFIG_FORMAT:
+        raise InputError(f"its format is not {CONFIG_FORMAT}. If a later gpusources wrote it, upgrade.")
+    entries = table.pop("band", [])
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError("each map needs a table of its own, headed [[band]] with two pairs of brackets.")
+    shared = {key: table.pop(key) for key in PER_BAND if key in table}
+    defaults = {key: value for key, value in shared.items() if not isinstance(value, dict)}
+    bands = []
+    for number, entry in enumerate(entries, 1):
+        entry = _known(entry, (*BAND_PARSERS, *BAND_IMAGES), folder, f" of band {number}")
+        if "image" not in entry:
+            raise InputError(f'band {number} has no map. Add image = "file.fits".')
+        try:
+            bands.append(Band(**defaults | entry))
+        except InputError as error:
+            raise InputError(f"in band {number}, {error}") from None
+    for key in table.keys() & RUN_PARSERS.keys():
+        checked(key, table[key], RUN_PARSERS[key])
+    per_band = {
+        key: v if isinstance(v, dict) else {"": v} for key, v in shared.items() if key not in defaults or not bands
+    }
+    return table | {"bands": tuple(bands), "per_band": per_band}
+
+
+def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path, where: str) -> dict[str, Any]:
+    for key in table:
+        if key not in keys:
+            hint = "Move it above the first [[band]]." if where and key in RUN_KEYS else suggest(key, keys)
+            raise InputError(f"the key {key!r}{where} is not known. {hint}")
+    return {key: _located(key, value, folder) if key in _PATHS else value for key, value in table.items()}
+
+
+def _located(key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, dict) and key in PER_BAND and all(isinstance(item, str) for item in value.values()):
+        return {name: _located(key, item, folder) for name, item in value.items()}
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise InputError(f"{key} = {value!r} is not a path. Write the file's name in quotes.")
+    return folder / os.path.expanduser(value)
+
+
+def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:
+    """Resolved settings as a config file that will lie in `folder`. With none, for show, paths lose their folders."""
+
+    def portable(table: Mapping[str, Any]) -> dict[str, Any]:
+        order = dict.fromkeys(("name", *BAND_IMAGES, *BAND_PARSERS, *RUN_KEYS))
+        return {key: _relative(table[key], folder) if key in _PATHS else table[key] for key in order if key in table}
+
+    bands = "".join(f"\n[[band]]\n{tomli_w.dumps(portable(band))}" for band in resolved["band"])
+    return tomli_w.dumps({"format": CONFIG_FORMAT, **portable(resolved)}) + bands
+
+
+def _relative(path: str, folder: Path | None) -> str:
+    """Relative where the two share a folder below the root, so that they can move together."""
+    if folder is None:
+        return Path(path).name
+    target, base = Path(path), folder.resolve()
+    if not target.is_absolute() or target.parts[:2] != base.parts[:2]:
+        return target.as_posix()
+    return Path(os.path.relpath(target, base)).as_posix()

@@ -1,0 +1,178 @@
+"""One whole extraction: read the maps, run the pipeline on a device, and gather the products."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from gpusources import backends
+from gpusources.backends.protocol import Backend
+from gpusources.inputs.field import Prepared
+from gpusources.method.data import Sources
+from gpusources.method.products import BandProducts
+from gpusources.outputs import tables
+from gpusources.outputs.catalog import build_catalog, ranking
+from gpusources.outputs.images import ImageMaker, ScaleRecorder
+from gpusources.run import memory, steps
+from gpusources.run.monitor import Monitor
+from gpusources.run.presets import STREAMED_SAVES
+from gpusources.run.result import ImageSource, Result, write_result
+from gpusources.run.setup import Setup, band_key
+from gpusources.run.stages import Stages
+from gpusources.run.storage import Folder
+from gpusources.sky.frame import Frame
+
+MISALIGNED = 1.0  # pixels
+
+
+def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = None) -> Backend:
+    """The device that the settings ask for, if the field or a tile of `shape` fits on it."""
+    backend = backends.select(setup.settings.device, setup.settings.threads, monitor.warn)
+    memory.require(setup, backend, shape)
+    return backend
+
+
+def start_job(
+    backend: Backend, frame: Frame, bands: list[Prepared], stages: Stages, given: steps.Positions | None = None
+) -> steps.Job:
+    """Put bands on the device."""
+    with stages.monitor.stage("preparation"):
+        channels = [steps.upload(backend, frame, band) for band in bands]
+    rows, columns = bands[0].observed.shape
+    # A position far off the image is as uncovered just beyond its edge.
+    given = given and (np.clip(given[0], -99, columns + 99), np.clip(given[1], -99, rows + 99))
+    return steps.Job(backend, channels, stages, [""] * len(bands), given)
+
+
+def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) -> Result | None:
+    """Extract, and with a `folder` also checkpoint and write. Returns None if it already holds this run."""
+    settings, frame, positions = setup.settings, setup.frame, setup.field.positions
+    backend, maker = open_device(setup, monitor), ImageMaker(frame)
+    monitor.say(f"Device: {backend.name}")
+    with monitor.stage("reading"):
+        bands = setup.read()
+        keys = [band_key(band) if folder else "" for band in bands]
+    if folder and folder.begin(setup.key(keys), setup.own_files(), setup.files()):
+        return None
+    images: dict[str, ImageSource] = {}
+
+    def put(name: str, hdu: Any) -> None:
+        if folder is None:
+            images[name] = lambda: hdu
+            return
+        with folder.file(f"{name}.fits") as path:
+            hdu.writeto(path)
+        images[name] = folder.path / f"{name}.fits"
+
+    recorder = ScaleRecorder(maker, settings.save, put)
+    given = None if positions is None else (positions[:, 0], positions[:, 1])
+    job = start_job(backend, frame, bands, Stages(monitor, folder.checkpoints if folder else None), given)
+    job = replace(job, keys=keys, sink=recorder if STREAMED_SAVES.intersection(settings.save) else None)
+    sources, offsets = settings.steps.find(job)
+    recorder.close()
+    warn_of_offsets(frame, offsets, monitor)
+
+    with monitor.stage("products"):
+        order = ranking(sources, job.detect)
+        sources, ids = sources[order], source_ids(positions, order)
+        profiles = []
+        for number, band in enumerate(bands):
+            products = BandProducts(backend, job.observed[number], sources, number, settings.steps.fitted)
+            profiles.append(products.profiles())
+            images |= _band_images(maker, band, products.background(), products.footprints())
+            for kind in sorted({"shapes", "errors", "annuli"} & set(settings.save)):
+                put(f"{kind}-{band.name}", maker.hdu(kind, band.name, getattr(products, kind)()))
+            if "cutouts" in settings.save:
+                put(f"cutouts-{band.name}", maker.cutouts(band.name, products.cutouts(), ids))
+            monitor.advance(1 / len(bands))
+        del job, products
+        if positions is not None:
+            sources.x, sources.y = positions[order, :2].T
+        catalog = catalog_of(setup, sources, ids, backend.name)
+        images |= _input_images(setup, bands, maker, catalog.meta["settings"]["band"])
+        result = assemble(frame, catalog, sources, profiles, images, monitor)
+    if folder:
+        with monitor.stage("writing"):
+            write_result(result, folder, settings.threads or backends.available_threads())
+    return result
+
+
+def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
+    return np.arange(1, len(order) + 1) if positions is None else positions[order, 2].astype(np.int64)
+
+
+def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> Table:
+    corrected = setup.settings.aperture_correction and setup.settings.steps.fitted
+    return build_catalog(setup.frame, sources, ids, corrected, {"device": device, "settings": setup.resolved()})
+
+
+def assemble(
+    frame: Frame,
+    catalog: Table,
+    sources: Sources,
+    profiles: list[np.ndarray],
+    images: dict[str, ImageSource],
+    monitor: Monitor,
+) -> Result:
+    pixel = frame.grid.pixel
+    made: dict[str, Table] = {
+        "colours": tables.colours(catalog),
+        "intensities": tables.intensities(catalog, sources, profiles),
+    }
+    made["profiles"] = tables.profile_table(catalog, profiles, pixel)
+    made |= {name: tables.diagnostics(name, monitor.tables[name], pixel) for name in tables.DIAGNOSTICS}
+    return Result(
+        catalog, images, made, {"title": frame.title, "warnings": monitor.warnings, "seconds": monitor.seconds}
+    )
+
+
+def warn_of_offsets(frame: Frame, offsets: np.ndarray, monitor: Monitor) -> None:
+    for band, (dx, dy, error) in zip(frame.bands, offsets, strict=True):
+        if np.hypot(dx, dy) > max(MISALIGNED, 3 * error):
+            monitor.warn(
+                f"{band.label}: its compact sources are offset from the other bands' by {dx:+.1f},"
+                f" {dy:+.1f} pixels in x, y ({np.hypot(dx, dy) * frame.grid.pixel:.1f} arcsec). Misaligned bands make"
+                " false sources. Correct its WCS, or leave it out of --detect."
+            )
+
+
+def _band_images(
+    maker: ImageMaker, band: Prepared, background: np.ndarray, footprints: np.ndarray
+) -> dict[str, ImageSource]:
+    observed, name = band.observed, band.name
+    return {
+        f"background-{name}": partial(maker.hdu, "background", name, background),
+        f"subtracted-{name}": lambda: maker.hdu("subtracted", name, observed - background),
+        f"footprints-{name}": partial(maker.hdu, "footprints", name, footprints),
+    }
+
+
+def _input_images(
+    setup: Setup, bands: list[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
+) -> dict[str, ImageSource]:
+    """The prepared maps that were asked for, and those that came from memory.
+
+    The bands' `entries` of run.toml are changed to name the latter, so that the run can be repeated.
+    """
+    save = setup.settings.save
+    images: dict[str, ImageSource] = {}
+    for item, band, entry in zip(setup.field.maps, bands, entries, strict=True):
+        in_memory = any(layer.raster.path is None for layer in item.layers.values())
+        detection = band.observed if band.detection is None else band.detection
+        if in_memory or "observed" in save:
+            images[f"observed-{band.name}"] = partial(maker.hdu, "observed", band.name, band.observed)
+        if "detection" in save and "flattened" not in setup.settings.steps.saves:
+            images[f"detection-{band.name}"] = partial(maker.hdu, "detection", band.name, detection)
+        if in_memory:
+            for key in ("hdu", "plane", "mask", "detection_image", "detection_mask"):
+                entry.pop(key, None)
+            entry |= {"image": f"observed-{band.name}.fits", "unit": band.facts.unit}
+            if band.detection is not None:
+                own = "detection_image" in item.layers
+                data = detection if own else np.isfinite(detection).astype(np.uint8)
+                images[f"searched-{band.name}"] = partial(fits.PrimaryHDU, data, maker.header("detection", band.name))
+                entry["detection_image" if own else "detection_mask"] = f"searched-{band.name}.fits"
+    return images

@@ -1,0 +1,66 @@
+"""How much memory a run needs, and a refusal before the work if there is too little."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from gpusources.backends.protocol import Backend
+from gpusources.errors import InputError
+from gpusources.run.setup import Setup
+
+#: Bytes a pixel, beside those of the preset. For the CPU, the device is the host.
+PLAN_BYTES = 44  # on a GPU, for the work areas of cached FFT plans
+HOST_BYTES = (9, 16)
+OWN_DETECTION_BYTES = 9  # a band with its own detection image or mask
+HOST_BASE = 450e6
+DEVICE_BASE = 100e6
+
+
+def estimate(setup: Setup, shape: tuple[int, int] | None = None, gpu: bool = True) -> tuple[float, float]:
+    """Bytes on the host and on the device, for the field or for a tile of `shape`."""
+    pixels, bands = math.prod(shape or setup.field.grid.shape), len(setup.frame.bands)
+    extra = OWN_DETECTION_BYTES * sum(
+        bool({"detection_image", "detection_mask"} & item.layers.keys()) for item in setup.field.maps
+    )
+    each, once = setup.settings.steps.device_bytes
+    return HOST_BASE + pixels * (HOST_BYTES[0] * bands + HOST_BYTES[1]), DEVICE_BASE + pixels * (
+        each * bands + once + extra + PLAN_BYTES * gpu
+    )
+
+
+def host_available() -> float:
+    """What the system, a container's limit and a batch scheduler's leave to this process, with what it has already."""
+    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
+    groups = [""]
+    with suppress(OSError):
+        groups += [line.split(":")[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    for group in groups:
+        for name in (f"/sys/fs/cgroup{group}/memory.max", f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int(Path(name).read_text()))
+    with suppress(AttributeError):  # not on all systems
+        limits += [limit for limit in psutil.Process().rlimit(psutil.RLIMIT_AS) if limit > 0]
+    return min(limits)
+
+
+def require(setup: Setup, backend: Backend, shape: tuple[int, int] | None = None, copies: int = 1) -> None:
+    """Refuse a field, or `copies` tiles of `shape` at once, that would not fit."""
+    free = backend.free_memory()
+    host, device = (copies * need for need in estimate(setup, shape, free is not None))
+    budgets = (
+        [(host + device, host_available(), "memory")]
+        if free is None
+        else [(host, host_available(), "memory"), (device, free, "GPU memory")]
+    )
+    rows, columns = shape or setup.field.grid.shape
+    for need, have, what in budgets:
+        if need > have:
+            tile = max(int(0.5 * math.sqrt(rows * columns * have / need)) // 128 * 128, 256)
+            other = " or --device cpu," if what != "memory" else ""
+            raise InputError(
+                f"{setup.frame.bands[0].label}: {columns} x {rows} pixels in {len(setup.frame.bands)} band(s)"
+                f" need about {need / 1e9:.1f} GB of {what}, and {have / 1e9:.1f} GB is free."
+                f" Give --tile {tile},{other} or a coarser --pixel, or take a cut-out with --center and --size."
+            )

@@ -1,0 +1,54 @@
+"""What a run tells of itself: warnings, the time of each stage, and tables of diagnostics."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpusources.method.data import Observer
+
+Sink = Callable[[str, str, Callable[[], np.ndarray], float, int], None]
+
+
+class Monitor(Observer):
+    """Keeps the record quietly. The command's subclass also shows it."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.tables: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self.current = ""
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
+    def say(self, message: str) -> None:
+        """News that is no warning."""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start, self.current = time.perf_counter(), name
+        yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def note(self, table: str, **row: float | str) -> None:
+        self.tables[table].append({"stage": self.current, **row})
+
+
+class Recording(Observer):
+    """Passes all on to a monitor, but for the intermediate images, which go to `sink`."""
+
+    def __init__(self, monitor: Monitor, sink: Sink) -> None:
+        self._monitor, self._sink = monitor, sink
+
+    def advance(self, share: float) -> None:
+        self._monitor.advance(share)
+
+    def note(self, table: str, **row: float | str) -> None:
+        self._monitor.note(table, **row)
+
+    def offer(self, kind: str, band: str, make: Callable[[], np.ndarray], scale: float = 0.0, step: int = 1) -> None:
+        self._sink(kind, band, make, scale, step)

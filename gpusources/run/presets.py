@@ -1,0 +1,42 @@
+"""The presets. Each is one value, which holds all that differs between them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from gpusources.method.paper.parameters import PaperParameters
+from gpusources.run import steps
+
+P = TypeVar("P")
+#: Of the images that can be saved, those that come from the single scales, and those that the method hands over as
+#: it works.
+SCALE_SAVES = {"single", "clean", "accumulated", "combined", "segmentation"}
+STREAMED_SAVES = SCALE_SAVES | {"detection", "flattened", "scaling"}
+_SAVES = ("observed", "detection", "shapes", "errors", "cutouts", "single", "clean", "accumulated")
+
+
+@dataclass(frozen=True)
+class Preset(Generic[P]):
+    parameters: P
+    method: Callable[[steps.Job, P], steps.Found]
+    saves: tuple[str, ...]
+    fitted: bool  # sources are fitted profiles with an aperture correction, not sums over footprints
+    halo: float  # of a tile, in maximum sizes: the surroundings that judge a peak, and its neighbours' neighbours
+    device_bytes: tuple[int, int]  # a pixel: for each band, and once
+
+    def find(self, job: steps.Job) -> steps.Found:
+        return self.method(job, self.parameters)
+
+
+PRESETS: dict[str, Preset] = {
+    "default": Preset(None, steps.run_default, _SAVES, fitted=True, halo=6.0, device_bytes=(6, 44)),
+    "paper": Preset(
+        PaperParameters(),
+        steps.run_paper,
+        (*_SAVES, "flattened", "scaling", "annuli", "combined", "segmentation"),
+        fitted=False,
+        halo=6.0,
+        device_bytes=(26, 44),
+    ),
+}
+SAVES = tuple(dict.fromkeys(kind for preset in PRESETS.values() for kind in preset.saves))

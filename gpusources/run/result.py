@@ -1,0 +1,190 @@
+"""The result of a run: in memory, as files in a folder, and read back from them."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from astropy.io import fits
+from astropy.table import QTable, Table
+from astropy.wcs import WCS
+
+from gpusources.errors import InputError
+from gpusources.outputs.catalog import read_catalog, write_table
+from gpusources.outputs.legacy import legacy_text
+from gpusources.outputs.region_file import region_text
+from gpusources.outputs.report import report_html
+from gpusources.outputs.strips import FilePlane
+from gpusources.run.config import config_text
+from gpusources.run.presets import PRESETS
+from gpusources.run.storage import Folder, digest
+
+TABLE_FILES = {name: f"{name}.ecsv" for name in ("colours", "intensities", "thresholds", "convergence")}
+TABLE_FILES["profiles"] = "profiles.fits"
+FORMAT_FILES = {"csv": "catalog.csv", "votable": "catalog.xml", "getsources": "catalog.cat"}
+BAND_PRODUCTS = ("background", "subtracted", "footprints")
+#: An image is made when it is asked for, or lies in a file.
+ImageSource = Callable[[], Any] | Path
+
+
+def planned_files(bands: list[str], formats: tuple[str, ...], report: bool) -> list[str]:
+    """The files that every run with these settings writes."""
+    names = ["catalog.ecsv", "catalog.fits", "sources.reg", "run.toml", "run.json", *TABLE_FILES.values()]
+    names += [FORMAT_FILES[kind] for kind in formats] + ["report.html"] * report
+    return names + [f"{kind}-{band}.fits" for band in bands for kind in BAND_PRODUCTS]
+
+
+class _Images(Mapping[str, Any]):
+    def __init__(self, sources: dict[str, ImageSource]) -> None:
+        self.sources = sources
+
+    def __getitem__(self, name: str) -> Any:
+        source = self.sources[name]
+        if not isinstance(source, Path):
+            return source()
+        with fits.open(source, memmap=False) as hdus:
+            copies = [hdu.copy() for hdu in hdus]
+        return fits.HDUList(copies) if name.startswith("cutouts") else copies[0]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sources)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+
+class Result:
+    """What `extract` and `load` return.
+
+    Attributes:
+        catalog: The sources, as a `QTable` in order of falling significance.
+        images: FITS HDUs by the stem of their file, such as `background-250`.
+        tables: `colours`, `intensities`, `profiles`, `thresholds` and `convergence`.
+        warnings: What was assumed about the input, or looked wrong.
+    """
+
+    def __init__(
+        self, catalog: Table, images: dict[str, ImageSource], tables: dict[str, Table], record: dict[str, Any]
+    ) -> None:
+        self.catalog = QTable(catalog)
+        self.images: Mapping[str, Any] = _Images(images)
+        self.tables = tables
+        self.warnings: list[str] = record["warnings"]
+        self._sources, self._record = images, record
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write all that the command writes. Another run's results in `folder` are an error unless `overwrite`."""
+        settings = self.catalog.meta["settings"]
+        inputs = [
+            Path(value) for band in settings["band"] for key, value in band.items() if key.endswith(("image", "mask"))
+        ]
+        with open_run_folder(folder, overwrite) as target:
+            if not target.begin(digest(self.catalog.meta, Table(self.catalog).as_array()), _files(self), inputs):
+                write_result(self, target)
+
+    def __repr__(self) -> str:
+        return f"<gpusources.Result: {len(self.catalog)} sources in {len(self.catalog.meta['bands'])} band(s)>"
+
+
+def _files(result: Result) -> list[str]:
+    settings = result.catalog.meta["settings"]
+    return planned_files([], settings["formats"], settings["report"]) + [f"{name}.fits" for name in result.images]
+
+
+def _plane(result: Result, name: str) -> Any:
+    source = result._sources[name]
+    return FilePlane(source) if isinstance(source, Path) else source().data
+
+
+def _grid_wcs(result: Result) -> WCS:
+    source = result._sources[f"footprints-{result.catalog.meta['bands'][0]['name']}"]
+    return WCS(fits.getheader(source) if isinstance(source, Path) else source().header, fix=False)
+
+
+def _report_text(result: Result) -> str:
+    catalog, settings = Table(result.catalog), config_text(result.catalog.meta["settings"], None)
+    return report_html(catalog, _grid_wcs(result), partial(_plane, result), result.tables, result._record, settings)
+
+
+def _big_endian(hdu: Any) -> Any:
+    """Or astropy would swap the bytes in place while it writes, under the eyes of the report's thread."""
+    if isinstance(hdu, fits.HDUList):
+        return hdu
+    return fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
+
+
+def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
+    """The catalog goes first and comes last, so a folder that has one is whole."""
+    catalog, wcs = Table(result.catalog), _grid_wcs(result)
+    settings = catalog.meta["settings"]
+    folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
+    folder.expect(files := _files(result))
+
+    def text(name: str, make: Callable[[], str]) -> None:
+        with folder.file(name) as path:
+            path.write_text(make(), encoding="utf-8", errors="backslashreplace")
+
+    def table(name: str, content: Table, kind: str) -> None:
+        with folder.file(name) as path:
+            write_table(content, path, kind)
+
+    def images() -> None:
+        for name, source in result._sources.items():
+            if not isinstance(source, Path) or source.resolve() != (folder.path / f"{name}.fits").resolve():
+                with folder.file(f"{name}.fits") as path:
+                    _big_endian(result.images[name]).writeto(path)
+            folder.keep(f"{name}.fits")
+
+    # Images and the report are array work and waiting for the disk, which overlap with the Python work on tables.
+    with ThreadPoolExecutor(min(threads, 2)) as pool:
+        jobs = [pool.submit(images)] + (
+            [pool.submit(text, "report.html", partial(_report_text, result))] if settings["report"] else []
+        )
+        for name, content in result.tables.items():
+            table(TABLE_FILES[name], content, TABLE_FILES[name].split(".")[1])
+        text("sources.reg", partial(region_text, catalog, wcs.wcs.lngtyp == "GLON"))
+        for job in jobs:
+            job.result()
+    for kind in settings["formats"]:
+        if kind == "getsources":
+            text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, PRESETS[settings["preset"]].fitted))
+        else:
+            table(FORMAT_FILES[kind], catalog, kind)
+    text("run.toml", partial(config_text, settings, folder.path))
+    text("run.json", partial(json.dumps, result._record | {"images": list(result.images), "files": files}, indent=1))
+    table("catalog.fits", catalog, "fits")
+    table("catalog.ecsv", catalog, "ecsv")
+    folder.finish()
+
+
+@contextmanager
+def open_run_folder(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Folder]:
+    """A locked folder that knows the files of the run that is in it."""
+    with Folder(path, overwrite) as folder:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            folder.adopt(list(json.loads((folder.path / "run.json").read_text(encoding="utf-8"))["files"]))
+        yield folder
+
+
+def rebuild_report(path: Path) -> Path:
+    result = load(path)
+    with open_run_folder(path, overwrite=True) as folder:
+        folder.replace("report.html", _report_text(result))
+    return path / "report.html"
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read back the run in `folder`. Images are read when they are asked for."""
+    folder = Path(folder).absolute()
+    catalog = read_catalog(folder / "catalog.ecsv")
+    try:
+        record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        tables = {name: Table.read(folder / file) for name, file in TABLE_FILES.items()}
+        images: dict[str, ImageSource] = {name: folder / f"{name}.fits" for name in record.pop("images")}
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{folder}: is not a whole run ({error}). Run the extraction again.") from None
+    return Result(catalog, images, tables, record)

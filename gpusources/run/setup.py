@@ -1,0 +1,96 @@
+"""A run before its pixels are read: its settings, its field, and what follows from both."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpusources.inputs.field import Field, Prepared
+from gpusources.inputs.files import Raster
+from gpusources.inputs.maps import Map, Warn
+from gpusources.run.presets import SCALE_SAVES
+from gpusources.run.result import planned_files
+from gpusources.run.settings import Settings
+from gpusources.run.storage import digest
+from gpusources.sky.frame import Frame
+from gpusources.sky.grid import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    settings: Settings
+    field: Field
+    frame: Frame
+
+    @classmethod
+    def open(cls, settings: Settings, warn: Warn) -> "Setup":
+        field = Field.open(settings, warn)
+        return cls(settings, field, field.frame())
+
+    def read(self, window: Window | None = None) -> list[Prepared]:
+        """The pixels of the maps on the grid, or on a window of it."""
+        return [self.field.prepare(item, window) for item in self.field.maps]
+
+    def files(self) -> list[Path]:
+        """The files that the run reads."""
+        paths = [layer.raster.path for item in self.field.maps for layer in item.layers.values()]
+        return [Path(path) for path in (*paths, self.settings.positions) if isinstance(path, str | Path)]
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting that shapes the results, in the form of a config file. Images in memory are left out."""
+        settings, maps = self.settings, self.field.maps
+        run = {
+            key: getattr(settings, key) for key in ("preset", "aperture_correction", "pixel", "center", "size", "tile")
+        }
+        run["reference"] = next((item.name for item in maps if "grid" in item.origins), None)
+        if isinstance(settings.positions, str | Path):
+            run["positions"] = str(Path(settings.positions).resolve())
+        run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
+        return _plain(run) | {"band": [_plain(_resolved_band(item)) for item in maps]}
+
+    def key(self, contents: list[str]) -> str:
+        """What makes two runs the same. The device and the number of threads do not change the results."""
+        shaping = {key: value for key, value in self.resolved().items() if key not in ("device", "threads")}
+        return digest(contents, self.field.positions, shaping)
+
+    def own_files(self) -> list[str]:
+        """The files that the run will write."""
+        settings, names = self.settings, [band.name for band in self.frame.bands]
+        saved = [f"{kind}-{name}.fits" for kind in settings.save if kind not in SCALE_SAVES for name in names]
+        return planned_files(names, settings.formats, settings.report) + saved
+
+
+def band_key(band: Prepared) -> str:
+    """What the method's results for a band depend on."""
+    facts = band.facts
+    shaping = facts.name, facts.is_flux, facts.wavelength, facts.max_size, facts.herschel_band, facts.detection_unit
+    return digest(band.observed, band.detection, facts.beam_size, shaping)
+
+
+def _resolved_band(item: Map) -> dict[str, Any]:
+    raster = item.image.raster
+    return {
+        "name": item.title,
+        **{key: _path(layer.raster, key != "image") for key, layer in item.layers.items()},
+        "hdu": raster.hdu if raster.path else None,
+        "plane": max(raster.plane) if raster.path and raster.plane else None,
+        "wavelength": item.wavelength,
+        "unit": item.unit.text,
+        "telescope": "Herschel" if item.herschel_band else "other",
+        "beam": item.beam[0] if item.beam[0] == item.beam[1] else item.beam,
+        # A Gaussian's area follows from the beam, and must follow it if the user edits the beam.
+        "beam_area": None if item.origins["beam_area"] == "Gaussian" else item.beam_area,
+        "max_size": item.max_size,
+        "detect": item.detect,
+    }
+
+
+def _path(raster: Raster, with_hdu: bool) -> str | None:
+    if raster.path is None:
+        return None
+    return str(raster.path.resolve()) + (f"[{raster.hdu}]" if with_hdu and raster.hdu else "")
+
+
+def _plain(table: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: list(value) if isinstance(value, tuple) else value for key, value in table.items() if value is not None
+    }

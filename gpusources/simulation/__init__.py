@@ -1,0 +1,1 @@
+"""Model sources, simulated skies, injection, and scoring against the truth."""

@@ -1,0 +1,55 @@
+"""A run's grid and bands, with no pixels and no files: all that the method and the outputs know of the inputs."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpusources.sky.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class BandFacts:
+    """One band on the working grid. Angles are in arcsec, and the wavelength is in microns."""
+
+    name: str  # safe in column and file names
+    title: str  # as the user wrote it
+    label: str  # names its file in messages
+    wavelength: float | None
+    unit: str  # of its image: MJy/sr for a flux
+    is_flux: bool
+    beam: tuple[float, float, float]  # major, minor, and the position angle in the map's own frame
+    grid_angle: float  # that angle in the grid's frame
+    beam_size: np.ndarray  # the beam's size matrix, in pixels
+    beam_area: float  # that peaks are per
+    herschel_band: int | None  # set where the beam is Herschel's own, with its wings
+    max_size: float
+    detect: bool
+    detection_unit: str | None  # of a detection image that is not the map
+    origins: dict[str, str]  # where the wavelength, unit and beam came from
+
+    @property
+    def fwhm(self) -> float:
+        return math.sqrt(self.beam[0] * self.beam[1])
+
+    @property
+    def is_density(self) -> bool:
+        """Whether the map is a column density in H2 per square cm."""
+        return re.sub(r"[ ^*_]", "", self.unit.lower()) in ("h2/cm2", "cm-2", "1/cm2", "/cm2", "h2cm-2")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    grid: Grid
+    bands: list[BandFacts]
+    galactic: bool  # the grid or some map is
+    title: str  # of the field
+
+    @property
+    def detect(self) -> np.ndarray:
+        return np.array([band.detect for band in self.bands])
+
+    def max_size(self, band: BandFacts) -> float:
+        """In pixels, and within the field."""
+        return min(band.max_size / self.grid.pixel, max(self.grid.shape))

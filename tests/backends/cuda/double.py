@@ -1,0 +1,307 @@
+"""A strict stand-in for CuPy, cupyx and cuCIM, on which the real CUDA backend runs unchanged.
+
+It has only what the backend uses, binds each call to the real function's signature, copies CuPy's traps, sends raw
+kernels to the emulator, and counts launches, syncs, transfers and memory.
+"""
+
+import inspect
+import operator
+import sys
+import time
+import warnings
+import weakref
+from collections import Counter, OrderedDict
+from contextlib import contextmanager
+from types import ModuleType, SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from tests.backends.cuda.emulator import Kernel
+
+
+class Device:
+    """The settings and the books of the pretended GPU."""
+
+    def __init__(self, order=0, memory=16e9, edit=lambda source: source):
+        self.order, self.memory, self.edit = order, memory, edit
+        self.counts, self.kernels, self.plans = Counter(), Counter(), PlanCache()
+        self.in_use = self.peak = 0
+        self.seconds = 0.0  # spent in standing in for the device
+
+    def allocate(self, owner, size):
+        size = -(-size // 512) * 512  # as CuPy's pool rounds
+        self.in_use += size
+        self.peak = max(self.peak, self.in_use + self.plans.bytes())
+        weakref.finalize(owner, self._free, size)
+
+    def _free(self, size):
+        self.in_use -= size
+
+    def launch(self, *arrays):
+        self.counts["launches"] += 1
+        self.counts["device bytes"] += sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+
+    @contextmanager
+    def working(self):
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
+
+
+class PlanCache:
+    """Like CuPy's: 16 plans and no limit on memory until told otherwise. A plan's work area is taken as one image."""
+
+    def __init__(self):
+        self.size, self.memsize, self.held = 16, -1, OrderedDict()
+
+    def set_size(self, size):
+        self.size = size
+
+    def set_memsize(self, memsize):
+        self.memsize = memsize
+
+    def bytes(self):
+        return sum(self.held.values())
+
+    def use(self, key, size):
+        if 0 <= self.memsize < size:
+            raise RuntimeError("the plan memsize is too large")
+        device.counts["plans"] += key not in self.held
+        self.held[key] = size
+        self.held.move_to_end(key)
+        while len(self.held) > self.size or 0 <= self.memsize < self.bytes():
+            self.held.popitem(last=False)
+
+
+device = Device()
+
+
+def _inner(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return value.host if isinstance(value, ndarray) else value
+
+
+def _device_only(value):
+    if not isinstance(value, ndarray):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return value.host
+
+
+def _computed(function, *operands):
+    inputs = [_inner(operand) for operand in operands]
+    with device.working():
+        result = np.asarray(function(*inputs))
+    device.launch(result, *inputs)
+    return ndarray(result)
+
+
+def _operator(function):
+    return lambda *operands: _computed(function, *operands)
+
+
+def _synced(convert):
+    def method(self):
+        device.counts["syncs"] += 1
+        return convert(self.host)
+
+    return method
+
+
+class ndarray:
+    """Reductions give 0-d arrays with no __index__, __round__ or hash, and NumPy arrays do not mix with these."""
+
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, host, base=None):
+        self.host, self.base = host, base
+        if base is None:
+            device.allocate(self, host.nbytes)
+
+    shape, dtype, size, flags = (
+        property(operator.attrgetter(f"host.{name}")) for name in ("shape", "dtype", "size", "flags")
+    )
+    __add__, __sub__, __mul__, __truediv__ = map(
+        _operator, (operator.add, operator.sub, operator.mul, operator.truediv)
+    )
+    __gt__, __eq__, __and__, __invert__ = map(_operator, (operator.gt, operator.eq, operator.and_, operator.invert))
+    max, sum = _operator(np.max), _operator(np.sum)
+    __float__, __int__, __bool__ = map(_synced, (float, int, bool))
+
+    def astype(self, dtype):
+        return _computed(lambda host: host.astype(dtype), self)
+
+    def __getitem__(self, key):
+        if not all(isinstance(part, int | slice) for part in (key if isinstance(key, tuple) else (key,))):
+            raise NotImplementedError("Masks and index arrays are left out: they hide syncs and wrap round.")
+        return ndarray(np.asarray(self.host[key]), base=self)
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+
+def asarray(a):
+    device.counts.update({"uploads": 1, "bytes up": a.nbytes})
+    with device.working():
+        return ndarray(np.array(a))
+
+
+def asnumpy(a):
+    device.counts.update({"syncs": 1, "bytes down": _device_only(a).nbytes})
+    with device.working():
+        return a.host.copy()
+
+
+def empty(shape, dtype):
+    """Fresh device memory holds rubbish."""
+    with device.working():
+        host = np.empty(shape, dtype)
+        host.reshape(-1).view(np.uint8)[:] = 1 if host.dtype == bool else 0xFF
+    return ndarray(host)
+
+
+def zeros(shape, dtype):
+    return _computed(lambda: np.zeros(shape, dtype))
+
+
+def ones(shape, dtype):
+    return _computed(lambda: np.ones(shape, dtype))
+
+
+def ascontiguousarray(a):
+    return a if _device_only(a).flags.c_contiguous else _computed(np.ascontiguousarray, a)
+
+
+def take(a, indices, axis):
+    return _computed(lambda host, index: np.take(host, index, axis, mode="wrap"), a, indices)
+
+
+def flatnonzero(a):
+    device.counts["syncs"] += 1
+    return _computed(np.flatnonzero, a)
+
+
+def rfft2(x):
+    device.plans.use(("forward", x.shape), _device_only(x).nbytes)
+    device.counts["fft bytes"] += x.host.nbytes
+    return _computed(scipy.fft.rfft2, x)
+
+
+def irfft2(x, s, overwrite_x=False):
+    device.plans.use(("inverse", s), _device_only(x).nbytes)
+    device.counts["fft bytes"] += x.host.nbytes
+    result = _computed(lambda host: scipy.fft.irfft2(host, s), x)
+    if overwrite_x:
+        with device.working():
+            x.host[:] = np.nan
+    return result
+
+
+def label(label_image, return_num=False, connectivity=None):
+    """As cuCIM's, it is 8-connected unless told otherwise."""
+    device.counts["syncs"] += 1
+    structure = ndimage.generate_binary_structure(2, connectivity or 2)
+    labels = _computed(lambda host: ndimage.label(host, structure)[0].astype(np.int32), label_image)
+    with device.working():
+        return (labels, int(labels.host.max())) if return_num else labels
+
+
+class RawModule:
+    def __init__(self, *, code, options):
+        self.code, self.options = device.edit(code), options
+
+    def get_function(self, name):
+        with device.working():
+            kernel = Kernel(self.code, self.options, name)
+
+        def call(grid, block, args):
+            if any(isinstance(value, np.ndarray) for value in args):
+                raise TypeError(f"{name} got a host array")
+            values = [_inner(value) for value in args]
+            device.launch(*values)
+            device.kernels[name] += 1
+            with device.working():
+                kernel(grid, block, values, device.order)
+
+        return call
+
+
+def _like(real, stand_in):
+    """Refuse a call that the real function would refuse."""
+    signature = inspect.signature(real)
+
+    def call(*args, **kwargs):
+        return stand_in(**signature.bind(*args, **kwargs).arguments)
+
+    return call
+
+
+def _module(name, **members):
+    module = ModuleType(name)
+    vars(module).update(members)
+    return module
+
+
+def _checked_names(real, **members):
+    """A namespace whose every name the real object has too."""
+    for name in members:
+        getattr(real, name)
+    return SimpleNamespace(**members)
+
+
+def _modules():
+    with warnings.catch_warnings(action="ignore"):
+        import cucim.skimage.measure
+        import cupy
+        import cupyx.scipy.fft
+    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero)
+    runtime = _checked_names(
+        cupy.cuda.runtime,
+        getDeviceCount=lambda: 1,
+        getDeviceProperties=lambda index: {"name": b"test double", "multiProcessorCount": 1},
+        memGetInfo=lambda: (device.memory - device.in_use, device.memory),
+    )
+    _checked_names(cupy.fft._cache.PlanCache, set_size=None, set_memsize=None)
+    pool = _checked_names(cupy.cuda.MemoryPool, free_bytes=lambda: 0)
+    members = _checked_names(
+        cupy,
+        ndarray=ndarray,
+        RawModule=RawModule,
+        cuda=_checked_names(
+            cupy.cuda, runtime=runtime, Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: None)
+        ),
+        fft=SimpleNamespace(config=_checked_names(cupy.fft.config, get_plan_cache=lambda: device.plans)),
+        get_default_memory_pool=lambda: pool,
+        **{f.__name__: _like(getattr(cupy, f.__name__), f) for f in functions},
+    )
+    fft = _module("fft", **{f.__name__: _like(getattr(cupyx.scipy.fft, f.__name__), f) for f in (rfft2, irfft2)})
+    return {
+        "cupy": _module("cupy", **vars(members)),
+        "cupyx.scipy": _module("cupyx.scipy", fft=fft),
+        "cucim.skimage.measure": _module("measure", label=_like(cucim.skimage.measure.label, label)),
+    }
+
+
+@contextmanager
+def installed(**settings):
+    """While this is open, `--device cuda` gives the real backend on a fresh pretended GPU, which it yields."""
+    global device
+    device, modules = Device(**settings), _modules()
+    ours = ("gpusources.backends.cuda", "gpusources.backends.cuda.launch")
+    saved = {name: sys.modules.pop(name, None) for name in (*modules, *ours)}
+    sys.modules.update(modules)
+    try:
+        __import__(ours[0])  # it keeps the stand-ins; other libraries must not see them
+    finally:
+        sys.modules.update({name: saved[name] for name in modules})
+    try:
+        with mock.patch("gpusources.backends.gpu_is_present", return_value=True):
+            yield device
+    finally:
+        for name in ours:
+            sys.modules.pop(name)
+        sys.modules.update({name: saved[name] for name in ours if saved[name]})

@@ -1,0 +1,111 @@
+"""Fails if the catalogs get worse: on seeded skies, the independent skies, real maps and real beams."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import Table, vstack
+from astropy.wcs import WCS
+from scipy import ndimage
+
+from bench import accuracy, aperture
+from gpusources import extract, load
+from gpusources.method.flags import Flag
+from gpusources.outputs.catalog import filled
+from gpusources.simulation.scoring import score
+from gpusources.simulation.skies import simulate
+from tests.helpers import gpusources
+
+
+def tool(shared, name, folder, truth):
+    command = [sys.executable, shared / "tools" / name, folder / "catalog.ecsv", truth]
+    return json.loads(subprocess.check_output(command))
+
+
+def test_seeded_skies_and_their_errors():
+    """The floors lie just under what these skies reach. docs/accuracy.md has the figures."""
+    skies = [simulate(seed=seed, filaments=seed == 22) for seed in (21, 22)]
+    catalogs = [extract(list(sky.maps.values())).catalog for sky in skies]
+    for sky, catalog in zip(skies, catalogs, strict=True):
+        marks = score(catalog, sky.truth)
+        assert marks.f1 >= 0.93 and marks.flux_within_20pc >= 0.6 and 0.9 <= marks.flux_ratio <= 1.05, marks
+    rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
+    rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
+    for alone in (True, False):
+        assert 0.55 <= (abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() <= 0.8
+
+
+@pytest.mark.parametrize(("sky", "within"), [("cirrus", 0.62), ("filaments", 0.5), ("empty", None)])
+def test_the_independent_skies(shared, tmp_path, sky, within):
+    folder = shared / "data/sky" / sky
+    assert gpusources("extract", *sorted(folder.glob("*.fits")), "-o", tmp_path).status == 0
+    marks = tool(shared, "score.py", tmp_path, folder / "truth.ecsv")
+    if within is None:
+        assert marks["cataloged"] <= 2
+        return
+    assert marks["f1"] >= 0.93 and marks["flux_within_20pc"] >= within and 0.95 <= marks["median_flux_ratio"] <= 1.05
+    assert score(load(tmp_path).catalog, Table.read(folder / "truth.ecsv")).f1 == pytest.approx(marks["f1"], abs=0.01)
+
+
+def test_the_published_aquila_cores(shared, tmp_path):
+    assert gpusources("extract", "--config", shared / "data/aquila/cores.toml", "-o", tmp_path).status == 0
+    marks = tool(shared, "compare.py", tmp_path, shared / "data/aquila/published.ecsv")
+    assert marks["recovered"] >= 0.75 and marks["cataloged"] <= 400
+    assert 0.9 <= marks["peak_250_ratio"] <= 1.1 and 0.8 <= marks["flux_250_ratio"] <= 1.2
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_aquila_protostars(shared, tmp_path, preset):
+    maps = sorted((shared / "data/aquila").glob("aquila-*.fits"))
+    assert gpusources("extract", *maps, "-o", tmp_path, "--preset", preset).status == 0
+    published = Table.read(shared / "data/aquila/published.ecsv")
+    published[published["kind"] == "protostellar"].write(tmp_path / "protostars.ecsv")
+    marks = tool(shared, "compare.py", tmp_path, tmp_path / "protostars.ecsv")
+    assert marks["recovered"] >= 0.85 and 0.8 <= marks["peak_250_ratio"] <= 1.25
+
+
+@pytest.mark.parametrize("band", [70, 100, 160, 250, 350, 500])
+def test_point_sources_under_the_real_beams(shared, band):
+    for contrast in (12, 200):
+        catalog = extract(aperture.real_beam_map(band, 0, contrast, seed=1)).catalog
+        assert catalog["reliable"].sum() == 9
+        assert np.median(filled(catalog, f"flux_{band}")[:9]) == pytest.approx(1, abs=0.1)
+        assert (catalog[f"aperture_correction_{band}"] > 1).all()
+
+
+def test_archive_products_on_five_grids(shared, tmp_path):
+    assert gpusources("extract", *sorted((shared / "data/abell1689").glob("*.fits.gz")), "-o", tmp_path).status == 0
+    catalog = load(tmp_path).catalog
+    catalog, names = catalog[catalog["reliable"]], [band["name"] for band in catalog.meta["bands"]]
+    significance = np.array([filled(catalog, f"significance_{name}") for name in names])
+    cut = np.array([catalog[f"flag_{name}"] & Flag.CUT > 0 for name in names])
+    only_at_an_edge = ~((significance >= 3.5) & ~cut).any(axis=0)
+    assert len(catalog) > 30
+    assert ((significance >= 3.5).sum(axis=0)[only_at_an_edge] >= 2).all()  # a second band confirms each
+    pacs = np.isfinite(load(tmp_path).images["background-160"].data)
+    depth = ndimage.distance_transform_edt(pacs)[tuple(filled(catalog, axis).round().astype(int) for axis in "yx")]
+    on_the_ragged_edge = (depth > 0) & (depth < 8)
+    assert on_the_ragged_edge.any() and (filled(catalog, "significance_250")[on_the_ragged_edge] > 3).all()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "options"),
+    [("NGC*", []), ("gc_*", []), ("124103*", []), ("GRB*", []), ("orion*", ["--beam", "850=14.6"])],
+)
+def test_other_real_files(shared, tmp_path, pattern, options):
+    (path,) = (shared / "data/other").glob(pattern)
+    if options:
+        assert "--beam 850=" in gpusources("extract", path, "-o", tmp_path).err
+    assert gpusources("extract", path, "-o", tmp_path, *options).status == 0
+    result = load(tmp_path)
+    name = result.catalog.meta["bands"][0]["name"]
+    image = result.images[f"subtracted-{name}"]
+    if pattern == "GRB*":  # mostly noise
+        assert result.catalog["reliable"].sum() < 10
+        return
+    brightest = result.catalog[filled(result.catalog, f"peak_{name}").argmax()]
+    peak = WCS(image.header).pixel_to_world(*np.unravel_index(np.nanargmax(image.data), image.shape)[::-1])
+    assert SkyCoord(brightest["ra"], brightest["dec"]).separation(peak).deg < image.header["BMAJ"]
