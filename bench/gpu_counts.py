@@ -23,7 +23,7 @@ def count(preset: str, size: int, sources: int) -> dict[str, object]:
     shutil.rmtree(folder := SCRATCH / "counted", ignore_errors=True)
     with double.installed() as device:
         start = time.perf_counter()
-        run_field(Setup.open(Settings(bands, preset=preset, device="cuda", threads=2), print), monitor, folder)
+        run_field(Setup.open(Settings(bands, preset=preset, device="cuda", threads=2), Monitor()), monitor, folder)
         host = time.perf_counter() - start - device.seconds
     counts = device.counts
     moved, transferred = (

@@ -12,10 +12,11 @@ from astropy.wcs import WCS
 from gpusources.errors import InputError, InputWarning
 from gpusources.inputs.request import Band, Image
 from gpusources.run.config import read_config
+from gpusources.run.dust_maps import DustMaps, make_dust_maps
 from gpusources.run.extraction import extract_field
 from gpusources.run.monitor import Monitor
 from gpusources.run.result import Result
-from gpusources.run.settings import with_options
+from gpusources.run.settings import Settings, with_options
 from gpusources.run.setup import Setup
 
 Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
@@ -43,16 +44,41 @@ def extract(
     Raises:
         InputError: The input is wrong. What is only assumed gives an `InputWarning`.
     """
+    monitor = Monitor()
+    result = extract_field(Setup.open(_settings(bands, config, wcs, options), monitor), monitor)
+    assert result is not None
+    _warn(result.warnings)
+    return result
+
+
+def density(
+    bands: "Maps | None" = None,
+    *,
+    config: str | os.PathLike[str] | None = None,
+    wcs: WCS | None = None,
+    **options: object,
+) -> DustMaps:
+    """Make the column density and temperature maps. No file is written.
+
+    The arguments are those of `extract`. Of most use are `resolution`, `offset`, `opacity`, `beta` and `mu`.
+    """
+    maps = make_dust_maps(_settings(bands, config, wcs, options), Monitor())
+    _warn(maps.warnings)
+    return maps
+
+
+def _settings(
+    bands: "Maps | None", config: str | os.PathLike[str] | None, wcs: WCS | None, options: dict[str, object]
+) -> Settings:
     if unusable := [key for key in _COMMAND_ONLY if key in options]:
         raise InputError(f"{unusable[0]} is an option of the command only. To write files, call write() on the result.")
     base = {key: value for key, value in (read_config(config) if config else {}).items() if key not in _COMMAND_ONLY}
-    monitor = Monitor()
-    setup = Setup.open(with_options(base, options | {"bands": _as_bands(bands, wcs)}), monitor.warn)
-    result = extract_field(setup, monitor)
-    assert result is not None
-    for message in result.warnings:
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return result
+    return with_options(base, options | {"bands": _as_bands(bands, wcs)})
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _as_bands(bands: Any, wcs: WCS | None) -> tuple[Band, ...] | None:

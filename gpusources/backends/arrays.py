@@ -2,6 +2,7 @@
 
 import math
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 
@@ -16,11 +17,20 @@ class ArrayOperations:
 
     xp: ModuleType
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        """The host lends nothing."""
+
     def upload(self, host: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(host))
 
     def thin(self, array: Array, step: int) -> Array:
         return self.xp.ascontiguousarray(array[::step, ::step])
+
+    def maximum(self, one: Array, other: Array) -> Array:
+        return self.xp.maximum(one, other)
 
     def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
         for axis in (1, 0):

@@ -33,6 +33,8 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
     )
     padded, cells = (shape[0] // 8 * 8 + 24, shape[1] // 8 * 8 + 32), Cells(5, 2, 3)
 
+    dust = np.array([[89.9, 90.0, 25], [57.6, 9.6, 100], [41.1, 1.8, 100]])
+
     def sigmas() -> Any:
         return backend.local_sigma(backend.cell_power(image, valid, cells), 6, 1e-6)
 
@@ -46,6 +48,9 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
 
     calls: dict[str, Callable[[], Any]] = {
         "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
+        "maximum": lambda: [backend.maximum(image, image * -0.5)],
+        "fit_dust": lambda: backend.fit_dust([image + 5, image * 0.5 + 9, image * -0.2 + 6], dust),
+        "dust_column": lambda: [backend.dust_column(image, image * 0.005 + 0.07, 57.5, 3.0)],
         "fill": lambda: [backend.fill(image, valid, mirror) for mirror in (False, True)],
         "band_pass": band_pass,
         "histograms": lambda: [backend.histograms([image, image * 1e-3], [valid, valid])],

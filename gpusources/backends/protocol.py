@@ -46,6 +46,8 @@ QUIET_REACH = 10
 DEAD_CELL = 0.1
 #: Directions, over half a turn, in which a peak is compared with its surroundings.
 RING_DIRECTIONS = 16
+#: A dust fit stays between these inverse temperatures, in 1/K, and takes this many steps.
+LEAST_COLDNESS, MOST_COLDNESS, DUST_STEPS = 1 / 60, 1 / 5, 7
 
 
 class Spectrum(NamedTuple):
@@ -76,6 +78,12 @@ class Backend(Protocol):
     def free_memory(self) -> float | None:
         """Bytes that the device has left, or None if it uses the host's memory."""
 
+    def __enter__(self) -> "Backend":
+        """Work on the device happens inside `with`."""
+
+    def __exit__(self, *details: object) -> None:
+        """Give back what was borrowed from the process."""
+
     def upload(self, host: np.ndarray) -> Array:
         """Put an image or mask on the device. Neither side may change it afterwards."""
 
@@ -84,6 +92,9 @@ class Backend(Protocol):
 
     def thin(self, array: Array, step: int) -> Array:
         """Every `step`-th row and column."""
+
+    def maximum(self, one: Array, other: Array) -> Array:
+        """The greater value at each pixel."""
 
     def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
         """Undo `thin` by bilinear interpolation."""
@@ -155,3 +166,13 @@ class Backend(Protocol):
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:
         """The 21x21 median of the 3x3 standard deviation, at every `step`-th pixel; 0 where no pixel is valid."""
+
+    def fit_dust(self, images: Sequence[Array], bands: np.ndarray) -> tuple[Array, Array]:
+        """The inverse temperature u and the column N that best give each pixel's values as N gain / expm1(c u).
+
+        `bands` has a row (c, gain, weight) per image, and the weights are of the relative residuals. N is 0 where a
+        value is not positive, or u ends on a limit.
+        """
+
+    def dust_column(self, image: Array, coldness: Array, c: float, gain: float) -> Array:
+        """The column N that gives the image at the inverse temperature `coldness`."""

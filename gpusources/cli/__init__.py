@@ -8,12 +8,13 @@ from typing import Annotated
 import typer
 
 from gpusources import __version__
-from gpusources.cli import batch, completeness, demo, doctor, extract, inspect, prepare, report, simulate
+from gpusources.cli import batch, completeness, demo, density, doctor, extract, inspect, prepare, report, simulate
 from gpusources.errors import InputError, NumericalError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     extract.extract,
+    density.density,
     inspect.inspect,
     prepare.prepare,
     report.report,

@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from gpusources.backends import jit
-from gpusources.inputs.field import Field
 from gpusources.run.monitor import Monitor
 from gpusources.run.result import Result
+from gpusources.run.setup import Setup
 
 
 def plain(text: object) -> str:
@@ -77,8 +77,9 @@ def table_text(rows: Iterable[Sequence[object]]) -> str:
     )
 
 
-def field_text(field: Field) -> str:
+def field_text(setup: Setup) -> str:
     """What was understood of each map and from where, and the grid."""
+    field = setup.field
     rows = [("Band", "File", "Wavelength", "Unit", "Beam, arcsec", "Detect")]
     for item in field.maps:
         origins, (major, minor, angle) = item.origins, item.beam
@@ -95,6 +96,9 @@ def field_text(field: Field) -> str:
                 "yes" if item.detect else "no",
             )
         )
+    if setup.density:
+        made = setup.density.facts
+        rows.append((made.name, made.label, "none", made.unit, f"{made.fwhm:.4g}", "yes" if made.detect else "no"))
     grid = field.grid
     size = f"{grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec"
     return f"{table_text(rows)}\nGrid: {size}, {grid.wcs.wcs.ctype[0]}"

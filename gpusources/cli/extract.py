@@ -35,6 +35,12 @@ def extract(
     size: o.Size = None,
     positions: o.Positions = None,
     aperture_correction: o.ApertureCorrection = None,
+    density: o.Density = None,
+    resolution: o.Resolution = None,
+    offset: o.Offset = None,
+    opacity: o.Opacity = None,
+    beta: o.Beta = None,
+    mu: o.Mu = None,
     save: o.Save = None,
     formats: o.Formats = None,
     report: o.Report = None,
@@ -56,8 +62,8 @@ def run_extraction(settings: "Settings") -> "Result | None":
     from gpusources.survey.runs import run_field
 
     with Display() as display:
-        setup = Setup.open(settings, display.warn)
-        display.say(field_text(setup.field))
+        setup = Setup.open(settings, display)
+        display.say(field_text(setup))
         result = run_field(setup, display, folder)
     echo(summary_text(result, display, folder) if result else f"{folder} already holds the results of this run.")
     return result

@@ -29,6 +29,8 @@ def inspect(
     reference: o.Reference = None,
     center: o.Center = None,
     size: o.Size = None,
+    density: o.Density = None,
+    offset: o.Offset = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Show what is understood of each map, the grid, and the memory needed."""
@@ -39,8 +41,8 @@ def inspect(
     from gpusources.run.setup import Setup
     from gpusources.run.storage import atomic
 
-    setup = Setup.open(settings, Display().warn)
-    echo(field_text(setup.field) + "\n")
+    setup = Setup.open(settings, Display())
+    echo(field_text(setup) + "\n")
     rows = [("Band", "Pixels", "Pixel, arcsec", "WCS", "Beam area, arcsec2", "Max. size, arcsec", "Masked by")]
     for item in setup.field.maps:
         raster = item.image.raster

@@ -61,6 +61,18 @@ Tile = Annotated[
 Device = Annotated[str | None, Option(metavar="auto|cpu|cuda[:N]", help="Default: auto.")]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads. Default: all that this process may use.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Start N local Dask workers, one per GPU if there are GPUs.")]
+Density = Annotated[
+    bool | None, Option(help="Make, search and measure a column density band. Default: where the maps show a cloud.")
+]
+Resolution = Annotated[
+    str | None, Option(metavar="ARCSEC", help="Of the column density: any fitted band's beam. Default: the finest.")
+]
+Offset = Annotated[
+    list[str] | None, _per_band("MJy/sr|FILE", "What a map lacks of its zero level, or a calibrated map.")
+]
+Opacity = Annotated[float | None, Option(help="Cm2 per gram of gas and dust, at 300 microns. Default: 0.1.")]
+Beta = Annotated[float | None, Option(help="Index of the opacity. Default: 2.")]
+Mu = Annotated[float | None, Option(help="Hydrogen masses per H2 molecule. Default: 2.8.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
 

@@ -1,5 +1,7 @@
 """`gpusources prepare`."""
 
+from dataclasses import replace
+
 from typer import echo
 
 from gpusources.cli import options as o
@@ -34,7 +36,7 @@ def prepare(
     from gpusources.run.setup import Setup
 
     with Display() as display:
-        setup = Setup.open(settings, display.warn)
-        display.say(field_text(setup.field))
+        setup = Setup.open(replace(settings, density=False), display)
+        display.say(field_text(setup))
         write_prepared(setup, display, folder)
     echo(f"The prepared maps and masks are in {folder}")

@@ -23,6 +23,7 @@ class Prepared:
     facts: BandFacts
     observed: np.ndarray
     detection: np.ndarray | None  # where it differs from `observed`
+    corrected: np.ndarray | None = None  # the band as a column density, which is searched in its place
 
     @property
     def name(self) -> str:

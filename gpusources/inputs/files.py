@@ -126,7 +126,8 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         index = _plane_index(hdu.shape, plane, label)
         return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])
 
-    for kind, names in QUALITY_NAMES.items():
+    ours = str(hdus[0].header.get("CREATOR", "")).startswith("gpusources")  # its errors are those of calibration
+    for kind, names in () if ours else QUALITY_NAMES.items():
         for number, name in images.items():
             if (
                 name in names

@@ -55,7 +55,7 @@ def choose_grid(maps: list[Map], request: FieldRequest, warn: Warn) -> Grid:
     if request.center and request.size:
         grid = _cut_out(grid, request.center, request.size)
     else:
-        grid = _covering(grid, [item.image for item in maps if item.detect] + [item.image for item in named])
+        grid = _covering(grid, [item.image for item in ([m for m in maps if m.detect] or maps) + named])
     if not SHORTEST_SIDE <= min(grid.shape) <= max(grid.shape) <= LONGEST_SIDE:
         raise InputError(
             f"The common grid of {reference.image.raster.label} would be {grid.shape[1]} x {grid.shape[0]} pixels,"

@@ -18,6 +18,7 @@ from gpusources.inputs.files import Raster, open_map, open_raster
 from gpusources.inputs.request import BAND_IMAGES, Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
 from gpusources.sky.constants import GAUSSIAN_AREA
+from gpusources.sky.frame import DENSITY, is_density_unit
 from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
@@ -48,6 +49,7 @@ class Map:
     detect: bool
     pixel_matrix: np.ndarray  # from pixels to arcsec east and north, in the map's frame
     origins: dict[str, str]  # where the wavelength, unit and beam came from
+    offset: float | Path | None = None  # see `Band`
 
     @property
     def image(self) -> Layer:
@@ -113,7 +115,7 @@ def describe(request: FieldRequest, warn: Warn) -> list[Map]:
         raster = open_map(band.image, label, band.hdu, band.plane, band.wcs) if "hdu" in options.tables else raster
         maps.append(_understand(band, raster, title, slug(title) or f"band{number}", warn))
     asked = [(key.replace("_", "-"), name) for key, name in sorted(options.unused)]
-    named = [("detect", name) for name in request.detect or ()] + [("reference", request.reference)]
+    named = [("detect", name) for name in request.detect or () if name != DENSITY] + [("reference", request.reference)]
     asked += [(key, name) for key, name in named if name and not any(_bare(name) in known for known in aliases)]
     if asked:
         raise InputError(
@@ -125,13 +127,13 @@ def describe(request: FieldRequest, warn: Warn) -> list[Map]:
     for item, known in zip(maps, aliases, strict=True):
         if request.reference and _bare(request.reference) in known:
             item.origins["grid"] = "reference"
+    if not any(item.detect for item in maps) and DENSITY not in (request.detect or ()):
+        raise InputError("No band is used for detection. Give --detect a band, or set detect = true for one.")
     _check_together(maps)
     return maps
 
 
 def _check_together(maps: list[Map]) -> None:
-    if not any(item.detect for item in maps):
-        raise InputError("No band is used for detection. Give --detect a band, or set detect = true for one.")
     seen: dict[str, Map] = {}
     for item in maps:
         for name in (item.name.lower(), f"err_{item.name.lower()}"):  # flux_err_B is a column too
@@ -180,7 +182,7 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         raise InputError(
             f"{label}: its unit {text!r} cannot be used: {error}. Give it like --unit {name}=Jy/beam."
         ) from None
-    if not unit.per and unit_origin != "given":
+    if not unit.per and unit_origin != "given" and not is_density_unit(unit.text):
         warn(f"{label}: {unit.text!r} is not a flux unit, so this band is measured in that unit. --unit overrides it.")
     wavelength, wavelength_origin = _wavelength(band, raster)
     matrix = central_jacobian(wcs, raster.shape, icrs=False)
@@ -209,7 +211,9 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         key: _companion(s, key, layers["image"]) for key in BAND_IMAGES[1:] if (s := getattr(band, key)) is not None
     }
     origins = {"wavelength": wavelength_origin, "unit": unit_origin, "beam": beam_origin, "beam_area": area_origin}
-    return Map(name, title, layers, wavelength, unit, beam, area, herschel, max_size, band.detect, matrix, origins)
+    return Map(
+        name, title, layers, wavelength, unit, beam, area, herschel, max_size, band.detect, matrix, origins, band.offset
+    )
 
 
 def _beam(

@@ -5,6 +5,7 @@ import difflib
 import numbers
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import TypeVar
 
 from gpusources.errors import InputError
@@ -50,6 +51,16 @@ def as_whole(least: int, most: int = 10**6) -> Callable[[object], int]:
         if not whole or not least <= int(str(value)) <= most:
             raise ValueError(f"it must be a whole number from {least} to {most}")
         return int(str(value))
+
+    return parse
+
+
+def as_number(least: float, most: float) -> Callable[[object], float]:
+    def parse(value: object) -> float:
+        with suppress(ValueError):
+            if least <= (number := float(str(value))) <= most:
+                return number
+        raise ValueError(f"it must be a number from {least:g} to {most:g}")
 
     return parse
 

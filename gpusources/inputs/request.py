@@ -1,8 +1,10 @@
 """The maps that the user names, and how they are to be read."""
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -27,6 +29,19 @@ def _hdu(value: object) -> int | str:
     return as_whole(0)(value) if as_text(value).lstrip("-").isdecimal() else as_text(value)
 
 
+def _offset(value: object) -> float | Path:
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and is_file_name(value)):
+        return Path(value)
+    number, unit = quantities.split(value)
+    if unit.replace(" ", "") not in ("", "mjy/sr"):
+        raise ValueError("give it in MJy/sr, or name a calibrated FITS map")
+    return number
+
+
+def is_file_name(text: str) -> bool:
+    return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", text))
+
+
 BAND_PARSERS: dict[str, Callable[[object], object]] = {
     "name": as_text,
     "wavelength": quantities.wavelength,
@@ -37,6 +52,7 @@ BAND_PARSERS: dict[str, Callable[[object], object]] = {
     "beam": quantities.beam,
     "beam_area": quantities.area,
     "max_size": quantities.angle,
+    "offset": _offset,
     "detect": as_switch,
 }
 BAND_IMAGES = ("image", "mask", "detection_image", "detection_mask")
@@ -50,7 +66,7 @@ class Band:
 
     `image` is a path, an HDU, an `HDUList`, an `NDData`, or an array with `wcs`. Masks and the detection image take
     the same forms; a bare array is on the image's grid. Angles are in arcsec and wavelengths in microns, unless they
-    carry a unit.
+    carry a unit. `offset` is what to add for the true zero level, in MJy/sr, or the path of a calibrated map.
     """
 
     image: Image
@@ -63,6 +79,7 @@ class Band:
     beam: tuple[float, float, float] | None
     beam_area: float | None
     max_size: float | None
+    offset: float | Path | None
     detect: bool
     mask: "Image | None"
     detection_image: "Image | None"
@@ -82,6 +99,7 @@ class Band:
         beam: "Amount | Sequence[Amount] | None" = None,
         beam_area: "Amount | None" = None,
         max_size: "Amount | None" = None,
+        offset: "Amount | os.PathLike[str] | None" = None,
         detect: bool = True,
         mask: "Image | None" = None,
         detection_image: "Image | None" = None,

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from gpusources import __version__
 from gpusources.method.products import Cutout
-from gpusources.sky.frame import Frame
+from gpusources.sky.frame import DENSITY, Frame
 from gpusources.sky.grid import Grid, Window
 
 CONTENTS = {
@@ -22,6 +22,8 @@ CONTENTS = {
     "subtracted": "Observed minus background",
     "footprints": "Number of footprints on each pixel",
     "detection": "Detection image",
+    "density": "Column density of H2",
+    "temperature": "Dust temperature",
     "mask": "1 where the map has data",
     "flattened": "Detection image less its median, flattened (Eq. 21)",
     "scaling": "Scaling image over its median (Eq. 21)",
@@ -66,10 +68,16 @@ class ImageMaker:
             )
             major, minor, angle = *item.beam[:2], item.grid_angle
             header.update(BAND=header_text(item.title), BMAJ=major / 3600, BMIN=minor / 3600, BPA=angle)
+            header.update(item.cards)
             if item.wavelength:
                 header["WAVELNTH"] = item.wavelength, "[um]"
             if item.herschel_band:
                 header["TELESCOP"] = "Herschel"
+        return header
+
+    def temperature_header(self, beam: float) -> fits.Header:
+        header = self.header("temperature", DENSITY)
+        header.update(BUNIT="K", BAND="temperature", BMAJ=beam / 3600, BMIN=beam / 3600)
         return header
 
     def hdu(self, kind: str, band: str, data: np.ndarray) -> fits.PrimaryHDU:

@@ -10,7 +10,7 @@ import tomli_w
 
 from gpusources.errors import InputError
 from gpusources.inputs.parsing import checked, decode, suggest
-from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS, PER_BAND, Band
+from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS, PER_BAND, Band, is_file_name
 from gpusources.run.settings import RUN_KEYS, RUN_PARSERS
 
 CONFIG_FORMAT = 1
@@ -41,6 +41,8 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     table = _known(table, ("format", "band", *RUN_KEYS, *PER_BAND), folder, "")
+    if "format" in table:  # a run wrote it, and the runs that knew no column density must keep their bands
+        table.setdefault("density", False)
     if table.pop("format", CONFIG_FORMAT) != CONFIG_FORMAT:
         raise InputError(f"its format is not {CONFIG_FORMAT}. If a later gpusources wrote it, upgrade.")
     entries = table.pop("band", [])
@@ -70,12 +72,14 @@ def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path, where: st
         if key not in keys:
             hint = "Move it above the first [[band]]." if where and key in RUN_KEYS else suggest(key, keys)
             raise InputError(f"the key {key!r}{where} is not known. {hint}")
-    return {key: _located(key, value, folder) if key in _PATHS else value for key, value in table.items()}
+    return {key: _located(key, value, folder) if key in (*_PATHS, "offset") else value for key, value in table.items()}
 
 
 def _located(key: str, value: Any, folder: Path) -> Any:
-    if isinstance(value, dict) and key in PER_BAND and all(isinstance(item, str) for item in value.values()):
+    if isinstance(value, dict) and key in PER_BAND and not any(isinstance(item, dict) for item in value.values()):
         return {name: _located(key, item, folder) for name, item in value.items()}
+    if key == "offset" and not (isinstance(value, str) and is_file_name(value)):
+        return value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"{key} = {value!r} is not a path. Write the file's name in quotes.")
     return folder / os.path.expanduser(value)

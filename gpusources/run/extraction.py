@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from gpusources.run.result import ImageSource, Result, write_result
 from gpusources.run.setup import Setup, band_key
 from gpusources.run.stages import Stages
 from gpusources.run.storage import Folder
-from gpusources.sky.frame import Frame
+from gpusources.sky.frame import DENSITY, Frame
 
 MISALIGNED = 1.0  # pixels
 
@@ -54,6 +55,8 @@ def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) 
     monitor.say(f"Device: {backend.name}")
     with monitor.stage("reading"):
         bands = setup.read()
+    with monitor.stage("preparation"):
+        bands, temperature = setup.derive(backend, bands)
         keys = [band_key(band) if folder else "" for band in bands]
     if folder and folder.begin(setup.key(keys), setup.own_files(), setup.files()):
         return None
@@ -93,6 +96,10 @@ def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) 
             sources.x, sources.y = positions[order, :2].T
         catalog = catalog_of(setup, sources, ids, backend.name)
         images |= _input_images(setup, bands, maker, catalog.meta["settings"]["band"])
+        if setup.density and temperature is not None:
+            beam = setup.density.temperature_beam
+            images["density"] = partial(maker.hdu, "density", DENSITY, bands[-1].observed)
+            images["temperature"] = partial(fits.PrimaryHDU, temperature, maker.temperature_header(beam))
         result = assemble(frame, catalog, sources, profiles, images, monitor)
     if folder:
         with monitor.stage("writing"):
@@ -159,13 +166,14 @@ def _input_images(
     """
     save = setup.settings.save
     images: dict[str, ImageSource] = {}
-    for item, band, entry in zip(setup.field.maps, bands, entries, strict=True):
-        in_memory = any(layer.raster.path is None for layer in item.layers.values())
+    for item, band, entry in zip_longest(setup.field.maps, bands, entries):
+        in_memory = item and any(layer.raster.path is None for layer in item.layers.values())
         detection = band.observed if band.detection is None else band.detection
         if in_memory or "observed" in save:
             images[f"observed-{band.name}"] = partial(maker.hdu, "observed", band.name, band.observed)
         if "detection" in save and "flattened" not in setup.settings.steps.saves:
-            images[f"detection-{band.name}"] = partial(maker.hdu, "detection", band.name, detection)
+            searched = detection if band.corrected is None else band.corrected
+            images[f"detection-{band.name}"] = partial(maker.hdu, "detection", band.name, searched)
         if in_memory:
             for key in ("hdu", "plane", "mask", "detection_image", "detection_mask"):
                 entry.pop(key, None)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from gpusources.backends import device_index
+from gpusources.dust.model import Dust
 from gpusources.errors import InputError
 from gpusources.inputs import quantities
-from gpusources.inputs.parsing import as_choices, as_switch, as_text, as_whole, as_words, checked, suggest
+from gpusources.inputs.parsing import as_choices, as_number, as_switch, as_text, as_whole, as_words, checked, suggest
 from gpusources.inputs.request import PER_BAND, FieldRequest
 from gpusources.run.presets import PRESETS, SAVES, Preset
 
@@ -43,6 +44,11 @@ RUN_PARSERS: dict[str, Callable[[object], object]] = {
     "reference": as_text,
     "center": _center,
     "size": _extent,
+    "density": as_switch,
+    "resolution": quantities.angle,
+    "opacity": as_number(1e-5, 1e3),
+    "beta": as_number(0, 4),
+    "mu": as_number(1, 5),
     "device": lambda value: as_text(value).lower(),
     "threads": as_whole(1, 1024),
     "save": as_choices((*SAVES, "all")),
@@ -61,6 +67,11 @@ class Settings(FieldRequest):
 
     preset: str = "default"
     aperture_correction: bool = True
+    density: bool | None = None  # None: where the maps allow it
+    resolution: float | None = None
+    opacity: float = Dust.opacity
+    beta: float = Dust.beta
+    mu: float = Dust.mu
     device: str = "auto"
     threads: int | None = None
     save: tuple[str, ...] = ()
@@ -91,6 +102,10 @@ class Settings(FieldRequest):
     def steps(self) -> Preset:
         """The preset as a value. This is the one place where its name is looked up."""
         return PRESETS[self.preset]
+
+    @property
+    def dust(self) -> Dust:
+        return Dust(self.opacity, self.beta, self.mu)
 
 
 RUN_KEYS = tuple(item.name for item in fields(Settings) if item.name not in ("bands", "per_band"))

@@ -1,17 +1,22 @@
 """A run before its pixels are read: its settings, its field, and what follows from both."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
-from gpusources.inputs.maps import Map, Warn
+from gpusources.inputs.maps import Map
+from gpusources.run.density import DensityPlan, corrected_bands, plan_for_extraction, with_density
+from gpusources.run.monitor import Monitor
 from gpusources.run.presets import SCALE_SAVES
 from gpusources.run.result import planned_files
 from gpusources.run.settings import Settings
 from gpusources.run.storage import digest
-from gpusources.sky.frame import Frame
+from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Frame
 from gpusources.sky.grid import Window
 
 
@@ -21,14 +26,27 @@ class Setup:
     field: Field
     frame: Frame
 
+    density: DensityPlan | None = None
+
     @classmethod
-    def open(cls, settings: Settings, warn: Warn) -> "Setup":
-        field = Field.open(settings, warn)
-        return cls(settings, field, field.frame())
+    def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
+        field = Field.open(settings, monitor.warn)
+        frame, plan = field.frame(), plan_for_extraction(settings, field, monitor)
+        if plan:
+            corrected = {plan.bands[n] for n in corrected_bands(plan, field)}
+            bands = [
+                replace(b, detection_unit=DENSITY_UNIT) if n in corrected else b for n, b in enumerate(frame.bands)
+            ]
+            frame = replace(frame, bands=[*bands, plan.facts])
+        return cls(settings, field, frame, plan)
 
     def read(self, window: Window | None = None) -> list[Prepared]:
         """The pixels of the maps on the grid, or on a window of it."""
         return [self.field.prepare(item, window) for item in self.field.maps]
+
+    def derive(self, backend: Backend, bands: list[Prepared]) -> tuple[list[Prepared], np.ndarray | None]:
+        """All the bands of the frame, from those that were read, and the temperature map if there is one."""
+        return with_density(backend, self.density, self.field, bands) if self.density else (bands, None)
 
     def files(self) -> list[Path]:
         """The files that the run reads."""
@@ -45,7 +63,13 @@ class Setup:
         if isinstance(settings.positions, str | Path):
             run["positions"] = str(Path(settings.positions).resolve())
         run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
-        return _plain(run) | {"band": [_plain(_resolved_band(item)) for item in maps]}
+        run |= {"density": bool(self.density), "resolution": self.density and self.density.facts.fwhm}
+        run |= asdict(settings.dust)
+        if self.density and DENSITY in (settings.detect or ()):
+            run["detect"] = [band.name for band in self.frame.bands if band.detect]
+        offsets = self.density.given if self.density else {}
+        bands = [_plain(_resolved_band(item) | {"offset": offsets.get(n)}) for n, item in enumerate(maps)]
+        return _plain(run) | {"band": bands}
 
     def key(self, contents: list[str]) -> str:
         """What makes two runs the same. The device and the number of threads do not change the results."""
@@ -56,14 +80,18 @@ class Setup:
         """The files that the run will write."""
         settings, names = self.settings, [band.name for band in self.frame.bands]
         saved = [f"{kind}-{name}.fits" for kind in settings.save if kind not in SCALE_SAVES for name in names]
-        return planned_files(names, settings.formats, settings.report) + saved
+        return (
+            planned_files(names, settings.formats, settings.report)
+            + saved
+            + ["density.fits", "temperature.fits"] * bool(self.density)
+        )
 
 
 def band_key(band: Prepared) -> str:
     """What the method's results for a band depend on."""
     facts = band.facts
     shaping = facts.name, facts.is_flux, facts.wavelength, facts.max_size, facts.herschel_band, facts.detection_unit
-    return digest(band.observed, band.detection, facts.beam_size, shaping)
+    return digest(band.observed, band.detection, band.corrected, facts.beam_size, shaping)
 
 
 def _resolved_band(item: Map) -> dict[str, Any]:

@@ -77,6 +77,8 @@ def upload(backend: Backend, frame: Frame, band: Prepared) -> Channel:
 
     observed = plane(band.observed)
     detection = observed if band.detection is None else plane(band.detection)
+    if band.corrected is not None:
+        detection = replace(plane(band.corrected), tracer=1.0)
     return Channel(observed, detection, facts.detect, facts.detection_unit is None, facts.wavelength)
 
 

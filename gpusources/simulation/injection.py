@@ -63,9 +63,11 @@ def _range(name: str, text: str | None, parse: Callable[[Any], float]) -> Any:
 
 
 def make_plan(frame: Frame, catalog: Table, request: Request) -> Plan:
+    searched = [band["name"] for band in catalog.meta["settings"]["band"] if "detection_image" in band]
+    searched = [item.name for item in frame.bands if item.title in searched]
     usable = {item.name: n for n, item in enumerate(frame.bands) if item.is_flux and item.wavelength}
     for item in frame.bands:
-        if item.detect and (item.detection_unit is not None or (item.name not in usable and not item.is_density)):
+        if item.detect and (item.name in searched or (item.name not in usable and not item.is_density)):
             raise InputError(
                 f"{item.label}: no model can be put into this detection band, as that takes a flux map"
                 " with a wavelength, or a column density in H2/cm2, and no detection image."
@@ -167,7 +169,8 @@ def inject(frame: Frame, bands: list[Prepared], truth: Table, reference: int) ->
             str(row["kind"]), row["x"], row["y"], max(row["fwhm"] / CORE_FWHM / pixel, 0.3), row["temperature"]
         )
         total = row["flux"] / JY_PER_ARCSEC2 / pixel**2  # MJy/sr times pixels
-        for number, (item, band) in enumerate(zip(frame.bands, bands, strict=True)):
+        for number, band in enumerate(bands):
+            item = band.facts
             if item.is_flux and item.wavelength:
                 amount = total * model.spectrum(item.wavelength, wavelength)
             elif item.is_density:

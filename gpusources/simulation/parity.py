@@ -82,7 +82,7 @@ def _compare_extractions(device: str, say: Say, size: int) -> bool:
         catalogs, times = [], []
         for name in ("cpu", device):
             monitor = Monitor()
-            result = extract_field(Setup.open(Settings(bands, preset=preset, device=name), monitor.warn), monitor)
+            result = extract_field(Setup.open(Settings(bands, preset=preset, device=name), monitor), monitor)
             assert result is not None
             catalogs.append(result.catalog)
             times.append(1e3 * sum(monitor.seconds.values()))

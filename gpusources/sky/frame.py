@@ -2,11 +2,19 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpusources.sky.grid import Grid
+
+Cards = dict[str, tuple[float | str | bool, str]]
+#: The name of the column density band, and the unit of the one that we make.
+DENSITY, DENSITY_UNIT = "density", "cm-2"
+
+
+def is_density_unit(text: str) -> bool:
+    return re.sub(r"[ ^*_()]", "", text.lower()) in ("h2/cm2", "cm-2", "1/cm2", "/cm2", "h2cm-2", "nh2/cm2", "nh2cm-2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,7 @@ class BandFacts:
     detect: bool
     detection_unit: str | None  # of a detection image that is not the map
     origins: dict[str, str]  # where the wavelength, unit and beam came from
+    cards: Cards = field(default_factory=dict)  # more for the headers of its images
 
     @property
     def fwhm(self) -> float:
@@ -36,7 +45,7 @@ class BandFacts:
     @property
     def is_density(self) -> bool:
         """Whether the map is a column density in H2 per square cm."""
-        return re.sub(r"[ ^*_]", "", self.unit.lower()) in ("h2/cm2", "cm-2", "1/cm2", "/cm2", "h2cm-2")
+        return is_density_unit(self.unit)
 
 
 @dataclass(frozen=True, eq=False)

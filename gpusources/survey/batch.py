@@ -85,7 +85,7 @@ def _extract(config: Path, path: Path, device: str | None, overwrite: bool) -> d
     settings = with_options(
         base, {"device": device, "overwrite": overwrite or None, "threads": task_threads(base.get("threads"))}
     )
-    result = run_field(Setup.open(settings, monitor.warn), monitor, path)
+    result = run_field(Setup.open(settings, monitor), monitor, path)
     catalog = result.catalog if result else read_catalog(path / "catalog.ecsv")
     counts = {"sources": len(catalog), "reliable": int(catalog["reliable"].sum()), "warnings": len(monitor.warnings)}
     return counts | {

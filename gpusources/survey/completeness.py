@@ -42,7 +42,7 @@ def measure_completeness(
         raise InputError(
             f"{run}: was made with --positions or --tile. Give a plain run, or one on a cut-out (--center, --size)."
         )
-    setup = Setup.open(with_options(base | {"threads": None}, {"device": cluster.device}), lambda message: None)
+    setup = Setup.open(with_options(base | {"threads": None}, {"device": cluster.device}), Monitor())
     plan = make_plan(setup.frame, catalog, request)
     with monitor.stage("reading"):
         keys = [_unchanged(band, result, run) for band in setup.read()]

@@ -22,6 +22,7 @@ from gpusources.inputs.field import Prepared, check_content, content
 from gpusources.method import ellipses
 from gpusources.method.data import Sources
 from gpusources.method.products import PROFILE_RADII, BandProducts
+from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.catalog import ranking
 from gpusources.outputs.images import ImageMaker, create_blank, write_window
 from gpusources.run import extraction, memory, steps
@@ -32,7 +33,6 @@ from gpusources.run.stages import Stages
 from gpusources.run.storage import Folder, digest
 from gpusources.survey import tiling
 from gpusources.survey.cluster import Cluster, task_device
-from gpusources.survey.tiling import Tile
 
 Outcome = tuple[dict[str, np.ndarray], Any]  # as in a checkpoint
 Outcomes = Iterator[tuple[Tile, Outcome]]
@@ -47,7 +47,7 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
             f"--save {lacking[0]} does not work with --tile. Take a cut-out with --center and --size for it."
         )
     margin = tiling.halo(setup)
-    tiles = tiling.lay_tiles(setup.frame.grid.shape, settings.tile or 0, margin)
+    tiles = lay_tiles(setup.frame.grid.shape, settings.tile or 0, margin)
     monitor.say(f"Tiles: {len(tiles)}, with halos of {margin} pixels")
     with Cluster(settings.workers, settings.scheduler, settings.device) as cluster:
         if not settings.scheduler:

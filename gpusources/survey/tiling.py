@@ -1,73 +1,24 @@
 """The layout of tiles, and the local sigmas that they share."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from gpusources.backends.arrays import thinned
-from gpusources.backends.protocol import QUIET_REACH, Backend, Cells, Shape
+from gpusources.backends.protocol import QUIET_REACH, Backend, Cells
 from gpusources.inputs.field import Prepared
 from gpusources.method.data import SIGMA_FLOOR, Channel, Plane
-from gpusources.method.decomposition import MAX_STEP
 from gpusources.method.default.excess import cold_excess
 from gpusources.method.default.noise import Noise, Sigmas, sigmas_from_power
 from gpusources.method.default.scales import Rung, SingleScale, ladder, single_scales
+from gpusources.method.tiles import Tile
 from gpusources.run.setup import Setup
 from gpusources.sky.frame import Frame
 from gpusources.sky.grid import Window
 
 
-@dataclass(frozen=True, eq=False)
-class Tile:
-    """It owns the pixels of `core`, and works on `window`, whose corner lies on every coarse grid of the field."""
-
-    name: str
-    core: Window
-    window: Window
-
-    @property
-    def origin(self) -> tuple[int, int]:
-        return self.window[0].start, self.window[1].start
-
-    @property
-    def shape(self) -> Shape:
-        return self.window[0].stop - self.window[0].start, self.window[1].stop - self.window[1].start
-
-    def own(self, step: int = 1) -> Window:
-        """The core within the window, on a grid thinned by `step`."""
-        rows, columns = (
-            slice(-((start - part.start) // step), -((start - part.stop) // step))
-            for part, start in zip(self.core, self.origin, strict=True)
-        )
-        return rows, columns
-
-    def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """How far inside the core positions of the field lie. Negative outside."""
-        rows, columns = self.core
-        return np.min(
-            [x - columns.start + 0.5, columns.stop - 0.5 - x, y - rows.start + 0.5, rows.stop - 0.5 - y], axis=0
-        )
-
-
 def halo(setup: Setup) -> int:
     return math.ceil(setup.settings.steps.halo * max(map(setup.frame.max_size, setup.frame.bands)))
-
-
-def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
-    """Equal cores of at most `side` pixels."""
-    spans = []
-    for length in shape:
-        count = -(-length // side)
-        cores = [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
-        spans.append(
-            [(c, slice(max(c.start - margin, 0) // MAX_STEP * MAX_STEP, min(c.stop + margin, length))) for c in cores]
-        )
-    return [
-        Tile(f"{i}-{j}", (rows[0], columns[0]), (rows[1], columns[1]))
-        for i, rows in enumerate(spans[0])
-        for j, columns in enumerate(spans[1])
-    ]
 
 
 def shared_rungs(beam: float, max_size: float, margin: int) -> list[Rung]:

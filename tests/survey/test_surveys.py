@@ -15,10 +15,11 @@ from astropy.table import Table
 
 from gpusources import extract, load
 from gpusources.inputs.files import Raster
+from gpusources.method.tiles import lay_tiles
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import write_sky
-from gpusources.survey import completeness, tiles, tiling
+from gpusources.survey import completeness, tiles
 from tests.helpers import assert_same_catalog, gpusources, sky_map
 
 TILED = "--max-size", "60", "--tile", "210"
@@ -69,7 +70,7 @@ def test_a_source_that_both_tiles_or_neither_would_claim_is_kept_once():
 
 def test_cores_cover_the_field_once():
     count = np.zeros((333, 1001), int)
-    for tile in tiling.lay_tiles(count.shape, 128, 50):
+    for tile in lay_tiles(count.shape, 128, 50):
         count[tile.window][tile.own()] += 1
         assert not np.any(np.array(tile.origin) % 32) and max(tile.shape) <= 128 + 2 * 50 + 32
     assert (count == 1).all()

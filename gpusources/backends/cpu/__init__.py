@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, thinned
-from gpusources.backends.cpu import images, scales, sources
+from gpusources.backends.cpu import dust, images, scales, sources
 from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
 
 
@@ -151,6 +151,16 @@ class CpuBackend(ArrayOperations):
         self._split(images.sampled_median, len(median), deviation, valid, step, median)
         return median
 
+    def fit_dust(self, images: Sequence[Array], bands: np.ndarray) -> tuple[Array, Array]:
+        coldness, column = (np.empty_like(images[0]) for _ in range(2))
+        self._split(_fit_dust, len(column), images, bands.astype(np.float32), coldness, column)
+        return coldness, column
+
+    def dust_column(self, image: Array, coldness: Array, c: float, gain: float) -> Array:
+        column = np.empty_like(image)
+        self._split(dust.column, len(image), image, coldness, np.float32(c), np.float32(gain), column)
+        return column
+
 
 def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: np.ndarray) -> None:
     """Transform a few rows at a time, so that they stay in the cache.
@@ -161,3 +171,9 @@ def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: 
     for top in range(-(-start // strip) * strip, stop, strip):
         rows = image[top : top + strip]
         rows[:] = fft.irfft(modes[top : top + len(rows)], length, axis=1)[:, : rows.shape[1]]
+
+
+def _fit_dust(start: int, stop: int, images: Sequence[Array], bands: np.ndarray, *out: np.ndarray) -> None:
+    for top in range(start, stop, 32):
+        rows = slice(top, min(top + 32, stop))
+        dust.fit(np.array([image[rows].ravel() for image in images]), bands, *(part[rows].ravel() for part in out))

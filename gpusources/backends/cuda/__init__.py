@@ -168,6 +168,17 @@ class CudaBackend(ArrayOperations):
         )
         return median
 
+    def fit_dust(self, images: Sequence[Array], bands: np.ndarray) -> tuple[Array, Array]:
+        coldness, column = (cupy.empty(images[0].shape, np.float32) for _ in range(2))
+        table = self.upload(bands.astype(np.float32))
+        self._run.items("fit_dust", column.size, cupy.stack(images), column.size, table, len(bands), coldness, column)
+        return coldness, column
+
+    def dust_column(self, image: Array, coldness: Array, c: float, gain: float) -> Array:
+        column = cupy.empty(image.shape, np.float32)
+        self._run.items("dust_column", image.size, image, coldness, image.size, c, gain, column)
+        return column
+
 
 def _tile_lists(shape: Shape, ellipses: np.ndarray) -> list[np.ndarray]:
     """The tiles that any ellipse's box touches, where each one's members start, and the members in rising order."""

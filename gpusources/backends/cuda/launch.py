@@ -12,24 +12,11 @@ from gpusources.backends import protocol
 BLOCK = 256
 TILE = 32
 BLOCKS_PER_PROCESSOR = 16  # kernels stride over the rest
-_SHARED = (
-    "HISTOGRAM_BINS",
-    "HISTOGRAM_FIRST",
-    "HISTOGRAM_SHIFT",
-    "MEDIAN_SIZE",
-    "ONE_SIDED",
-    "FIT_TERMS",
-    "FIT_SAMPLES",
-    "CUSP",
-    "WING_STEP",
-    "SIGMA_REACH",
-    "SIGMA_CLIP",
-    "SIGMA_ROUNDS",
-    "QUIET_REACH",
-    "DEAD_CELL",
-    "RING_DIRECTIONS",
+_SHARED = {name: value for name, value in vars(protocol).items() if name.isupper() and isinstance(value, int | float)}
+OPTIONS = (
+    "--std=c++17",
+    *(f"-D{name}={value!r}" for name, value in (_SHARED | {"BLOCK": BLOCK, "TILE": TILE}).items()),
 )
-OPTIONS = ("--std=c++17", f"-DBLOCK={BLOCK}", f"-DTILE={TILE}", *(f"-D{n}={getattr(protocol, n)!r}" for n in _SHARED))
 _TYPES = {"float": "f4", "double": "f8", "float2": "c8", "bool": "?", "int": "i4", "unsigned": "u4", "index_t": "i8"}
 
 

@@ -129,6 +129,7 @@ class ndarray:
         _operator, (operator.add, operator.sub, operator.mul, operator.truediv)
     )
     __gt__, __eq__, __and__, __invert__ = map(_operator, (operator.gt, operator.eq, operator.and_, operator.invert))
+    __or__ = _operator(operator.or_)
     max, sum = _operator(np.max), _operator(np.sum)
     __float__, __int__, __bool__ = map(_synced, (float, int, bool))
 
@@ -178,6 +179,14 @@ def ascontiguousarray(a):
 
 def take(a, indices, axis):
     return _computed(lambda host, index: np.take(host, index, axis, mode="wrap"), a, indices)
+
+
+def maximum(one, other):
+    return _computed(np.maximum, one, other)
+
+
+def stack(tup):
+    return _computed(lambda *hosts: np.stack(hosts), *tup)
 
 
 def flatnonzero(a):
@@ -258,7 +267,7 @@ def _modules():
         import cucim.skimage.measure
         import cupy
         import cupyx.scipy.fft
-    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero)
+    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, stack)
     runtime = _checked_names(
         cupy.cuda.runtime,
         getDeviceCount=lambda: 1,
@@ -271,6 +280,7 @@ def _modules():
         cupy,
         ndarray=ndarray,
         RawModule=RawModule,
+        maximum=maximum,
         cuda=_checked_names(
             cupy.cuda, runtime=runtime, Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: None)
         ),

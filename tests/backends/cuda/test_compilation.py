@@ -45,7 +45,7 @@ def compile_for(cuda_packages, monkeypatch):
 def test_every_kernel_compiles_without_spills(compile_for, architecture):
     from gpusources.backends.cuda.launch import BLOCK, kernel_sources, signatures
 
-    assert len(kernel_sources()) == 4
+    assert len(kernel_sources()) >= 5
     for source in kernel_sources().values():
         log = compile_for(source, architecture)
         assert set(re.findall(rf"entry function '(\w+)' for 'sm_{architecture}'", log)) == set(signatures(source))

@@ -1,0 +1,1 @@
+"""What dust emission says of mass: column density, spectra, core classes and the mass function."""

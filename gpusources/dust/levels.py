@@ -1,0 +1,70 @@
+"""Whether maps show a cloud, and their zero levels, from a coarse sample of their pixels."""
+
+import warnings
+
+import numpy as np
+
+from gpusources.dust.model import Dust, calibration_error
+
+BLOCK_BEAMS = 3.0  # medians over blocks this wide drop sources and noise
+#: In a cloud the blocks differ by this much of the scatter within one. Noise and galaxies give about 0.3.
+CLOUD_CONTRAST = 0.8
+CLOUD_CORRELATION = 0.5
+DIFFUSE_TEMPERATURES = np.geomspace(10, 40, 60)
+GUESSED_TEMPERATURE = 17.5
+#: The faintest parts of a cloud are guessed to be this many times as bright as the median is above them.
+GUESSED_FLOOR = 2.0
+LEAST_FLOOR = 0.1  # likewise: a map whose floor is lower has lost its zero level
+COLOUR_ERRORS = 1.5  # calibration errors by which the floors may differ from dust
+
+
+def block_statistics(samples: np.ndarray, beam: float) -> tuple[np.ndarray, np.ndarray]:
+    """By band, the medians of the blocks that all bands cover, and the scatter within one. `beam` is in samples."""
+    side = max(min(max(round(BLOCK_BEAMS * beam), 4), min(samples.shape[1:]) // 4), 1)
+    rows, columns = (n // side for n in samples.shape[1:])
+    blocks = samples[:, : rows * side, : columns * side].reshape(len(samples), rows, side, columns, side)
+    blocks = blocks.swapaxes(2, 3).reshape(len(samples), rows * columns, -1)
+    blocks = blocks[:, (np.isfinite(blocks).mean(axis=2) > 0.5).all(axis=0)]
+    with warnings.catch_warnings(action="ignore"):  # there may be no such block
+        medians = np.nanmedian(blocks, axis=2)
+        return medians, 1.4826 * np.nanmedian(abs(blocks - medians[..., None]), axis=(1, 2))
+
+
+def shows_cloud(medians: np.ndarray, scatter: np.ndarray) -> bool:
+    """Whether extended emission stands above the noise and the sources, and is the same in neighbouring bands."""
+    if medians.shape[1] < 9:
+        return False
+    spread = np.diff(np.percentile(medians, (16, 84), axis=1), axis=0)[0] / 2
+    if not (spread > CLOUD_CONTRAST * scatter).all():
+        return False
+    ranks = medians.argsort(axis=1).argsort(axis=1)
+    return bool(np.diag(np.corrcoef(ranks), 1).min() > CLOUD_CORRELATION)
+
+
+def zero_levels(
+    dust: Dust, wavelengths: np.ndarray, medians: np.ndarray, scatter: np.ndarray, given: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to each band, and whether that is a guess. `given` is NaN where the user gave nothing.
+
+    Maps are believed if their faintest parts are above zero, with the colours of diffuse dust. The others are raised
+    to the spectrum of those that are believed, or to a typical one.
+    """
+    low, middle = np.percentile(medians, (2, 50), axis=1)
+    known, floor, rise = np.isfinite(given), low + np.nan_to_num(given), middle - low
+    spectra = dust.brightness(wavelengths, DIFFUSE_TEMPERATURES[:, None])
+    positive = floor > np.maximum(LEAST_FLOOR * rise, 0)
+
+    def misfit(bands: np.ndarray) -> np.ndarray:
+        weight, gap = calibration_error(wavelengths[bands]) ** -2, np.log(floor[bands] / spectra[:, bands])
+        return np.sqrt((gap - np.average(gap, 1, weight)[:, None]) ** 2 @ weight / max(bands.sum() - 2, 1))
+
+    believed = positive if positive.sum() > 1 and misfit(positive).min() < COLOUR_ERRORS else known & positive
+    spectrum = dust.brightness(wavelengths, GUESSED_TEMPERATURE)
+    if believed.sum() > 1:
+        spectrum = spectra[misfit(believed).argmin()]
+    if believed.any():
+        column = np.median((floor / spectrum)[believed])
+    else:
+        column = max(GUESSED_FLOOR * np.median(rise / spectrum), (5 * scatter / spectrum).max())
+    guessed = ~(believed | known)
+    return np.where(guessed, column * spectrum - low, np.nan_to_num(given)), guessed
