@@ -37,9 +37,9 @@ def extract(
             `NDData`, a pair (array, WCS or header), an array if `wcs` is given, or a `Band`.
         config: A config file. `bands` and the options override it.
         wcs: The WCS of the maps that are bare arrays.
-        **options: The options of the command, with underscores: `preset`, `detect`, `device`, `threads`, `positions`,
-            `aperture_correction`, `pixel`, `reference`, `center`, `size`, `save`, `formats`, `report`; and, as one
-            value or a dict by band name, `beam`, `max_size`, `mask` and the other keywords of `Band`.
+        **options: The options of the command, with underscores, such as `preset`, `detect`, `device` and `save`;
+            `method`, a dict of the parameters that `--set` changes; and, as one value or a dict by band name, `beam`,
+            `max_size`, `mask` and the other keywords of `Band`.
 
     Raises:
         InputError: The input is wrong. What is only assumed gives an `InputWarning`.

@@ -11,3 +11,7 @@ class NumericalError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Something about the input was assumed or looks wrong, and the run went on."""
+
+
+class DeviceError(RuntimeError):
+    """The GPU or its driver failed during a run."""

@@ -38,3 +38,24 @@ __device__ inline double bilinear(const float* image, index_t height, index_t wi
     const double u = x - left, v = y - top;
     return (1 - v) * ((1 - u) * upper[left] + u * upper[right]) + v * ((1 - u) * lower[left] + u * lower[right]);
 }
+
+constexpr float LN2 = 0.69314718f;
+
+// (1 + w s q)^(-1/w) / sqrt(1 + cusp q), which is a Gaussian for w = 0.
+struct Profile {
+    float wing, cusp, steepness;
+
+    __device__ explicit Profile(float w)
+        : wing(fabsf(w) > 1e-9f ? w : 1e-9f), cusp(float(CUSP) * fmaxf(-w, 0.0f)),
+          steepness(expm1f((LN2 - log1pf(cusp) / 2) * wing) / wing) {}
+
+    __device__ float operator()(float q) const {
+        const float z = wing * steepness * q;
+        return z > -1 ? expf(-log1pf(z) / wing) / sqrtf(1 + cusp * q) : 0.0f;
+    }
+
+    // Minus the derivative of its logarithm.
+    __device__ float fall(float q) const {
+        return steepness / fmaxf(1 + wing * steepness * q, 1e-3f) + cusp / (2 + 2 * cusp * q);
+    }
+};

@@ -1,102 +1,99 @@
-// Local sigmas and prominent peaks, for the default preset.
+// The local maxima of a single scale and their surroundings, for the default preset.
 #include "common.cuh"
 
-constexpr float HUGE_FLOAT = 1e30f;
-
-// One warp to a cell.
-extern "C" __global__ void cell_power(const float* image, const bool* valid, index_t height, index_t width, int size,
-                                      int top, int left, index_t rows, index_t columns, float* power) {
-    FOR_EACH_ITEM_BY_WARP(cell, rows * columns) {
-        const index_t first_row = cell / columns * size - top, first_column = cell % columns * size - left;
-        double squares = 0, count = 0;
-        for (int n = threadIdx.x % WARP; n < size * size; n += WARP) {
-            const index_t i = first_row + n / size, j = first_column + n % size;
-            if (i < 0 || i >= height || j < 0 || j >= width || !valid[i * width + j]) continue;
-            const double value = image[i * width + j];
-            squares += value * value;
-            count += 1;
-        }
-        squares = warp_sum(squares);
-        count = warp_sum(count);
-        if (threadIdx.x % WARP == 0) {
-            power[cell] = float(squares);
-            power[rows * columns + cell] = float(count);
-        }
-    }
-}
-
-// A cell with too few pixels gets -1. A NaN stays one, so that it is noticed.
-extern "C" __global__ void cell_rms(const float* power, index_t cells, float least, float lowest, float* rms) {
-    FOR_EACH_ITEM(n, cells) {
-        const float value = sqrtf(power[n] / fmaxf(power[cells + n], 1.0f));
-        rms[n] = power[cells + n] < least ? -1.0f : value < lowest ? lowest : value;
-    }
-}
-
-// The grid of cells is small enough to stay in the cache, so neighbours are read straight from it.
-extern "C" __global__ void local_sigma(const float* rms, index_t height, index_t width, float* local, float* quiet) {
-    FOR_EACH_PIXEL(i, j, height, width) {
-        float limit = HUGE_FLOAT, mean = HUGE_FLOAT;
-        for (int pass = 0; pass < SIGMA_ROUNDS; ++pass) {
-            double total = 0;
-            int count = 0;
-            for (index_t y = greater<index_t>(i - SIGMA_REACH, 0); y < lesser(i + SIGMA_REACH + 1, height); ++y)
-                for (index_t x = greater<index_t>(j - SIGMA_REACH, 0); x < lesser(j + SIGMA_REACH + 1, width); ++x) {
-                    const float value = rms[y * width + x];
-                    if (value < 0 || value > limit) continue;
-                    total += value;
-                    ++count;
-                }
-            mean = count ? float(total / count) : HUGE_FLOAT;
-            limit = float(SIGMA_CLIP * mean);
-        }
-        local[i * width + j] = mean;
-        const float dead = float(DEAD_CELL * mean);
-
-        double total = 0;
-        int count = 0;
-        for (index_t y = greater<index_t>(i - QUIET_REACH, 0); y < lesser(i + QUIET_REACH + 1, height); ++y)
-            for (index_t x = greater<index_t>(j - QUIET_REACH, 0); x < lesser(j + QUIET_REACH + 1, width); ++x) {
-                const float value = rms[y * width + x];
-                if (value < 0 || value < dead) continue;
-                total += 1.0f / (value * value);
-                ++count;
-            }
-        quiet[i * width + j] = count ? float(sqrt(count / total)) : HUGE_FLOAT;
-    }
-}
-
-// The offset of the top of a parabola through three values. Its height above the centre is added to `peak`.
-__device__ inline double vertex(double before, double centre, double after, double& peak) {
-    const double slope = (after - before) / 2, offset = slope / (2 * centre - before - after);
-    peak += slope * offset / 2;
-    return offset;
-}
-
-// Appends rows of (x, y, value, sigma, prominence, pixel). The atomic gives each row a place of its own, in an order
-// that varies: the host sorts by pixel. `found` counts on beyond `capacity`, so that the host can try again.
-extern "C" __global__ void peaks(const float* image, const bool* valid, index_t height, index_t width,
-                                 const float* sigma, index_t rows, index_t columns, int size, int top, int left,
-                                 double radius, double cut, index_t capacity, unsigned* found, double* out) {
+// Appends (x, y, pixel) of the maxima that are not plainly noise. The atomic gives each a place of its own, in an order
+// that varies: the host sorts. `found` counts on beyond `capacity`, so that the host can try again.
+extern "C" __global__ void maxima(const float* image, const bool* valid, index_t height, index_t width, const int* zone,
+                                  float cut, index_t capacity, unsigned* found, double* spots) {
     FOR_EACH_PIXEL(i, j, height - 1, width - 1) {
         if (i == 0 || j == 0) continue;
-        const float* here = image + i * width + j;
+        const float *here = image + i * width + j, *above = here - width, *below = here + width;
         const float value = *here;
-        if (value <= 0 || value <= here[-1] || value < here[1] || !valid[i * width + j]) continue;
-        if (value <= fmaxf(fmaxf(here[-width - 1], here[-width]), here[-width + 1])) continue;
-        if (value < fmaxf(fmaxf(here[width - 1], here[width]), here[width + 1])) continue;
-        const double noise = bilinear(sigma, rows, columns, (j + left + 0.5) / size - 0.5, (i + top + 0.5) / size - 0.5);
-        if (value <= cut * noise) continue;
+        if (!(value > cut * float(SIGMA_FLOOR)) || value <= here[-1] || value < here[1] || !valid[i * width + j]) continue;
+        if (value <= fmaxf(fmaxf(above[-1], above[0]), above[1]) || value < fmaxf(fmaxf(below[-1], below[0]), below[1]))
+            continue;
+        float roots = 0, used = 0;
+        for (int k = 0; k < QUICK_POINTS; ++k) {
+            const index_t y = i + zone[2 * k + 1], x = j + zone[2 * k];
+            if (y >= 0 && y < height && x >= 0 && x < width && valid[y * width + x])
+                roots += sqrtf(fabsf(image[y * width + x])), used += 1;
+        }
+        if (value * used * used < float(QUICK_CUT) * cut * roots * roots) continue;
         const index_t place = atomicAdd(found, 1u);
         if (place >= capacity) continue;
+        const float gx = (here[1] - here[-1]) / 2, gy = (below[0] - above[0]) / 2;
+        const float xx = (value - here[-1]) + (value - here[1]), yy = (value - above[0]) + (value - below[0]);
+        const float xy = ((above[1] - above[-1]) - (below[1] - below[-1])) / 4;
+        const float determinant = fmaxf(xx * yy - xy * xy, 0.1f * xx * yy);
+        spots[2 * place] = j + double(clamp((yy * gx - xy * gy) / determinant, -0.75f, 0.75f));
+        spots[2 * place + 1] = i + double(clamp((xx * gy - xy * gx) / determinant, -0.75f, 0.75f));
+    }
+}
 
-        double peak = value, ring = -HUGE_FLOAT;
-        const double x = j + vertex(here[-1], value, here[1], peak), y = i + vertex(here[-width], value, here[width], peak);
-        for (int k = 0; k < RING_DIRECTIONS; ++k) {
-            const double u = radius * cospi(double(k) / RING_DIRECTIONS), v = radius * sinpi(double(k) / RING_DIRECTIONS);
-            ring = fmax(ring, (bilinear(image, height, width, x + u, y + v) + bilinear(image, height, width, x - u, y - v)) / 2);
+// The value at an offset from a pixel. Offsets are small, so float32 holds them.
+__device__ inline float nearby(const float* image, int height, int width, int row, int column, float dx, float dy) {
+    dx = clamp(dx, float(-column), float(width - 1 - column)), dy = clamp(dy, float(-row), float(height - 1 - row));
+    const int left = column + int(floorf(dx)), top = row + int(floorf(dy)), right = lesser(left + 1, width - 1);
+    const float *upper = image + index_t(top) * width, *lower = image + index_t(lesser(top + 1, height - 1)) * width;
+    const float u = dx - floorf(dx), v = dy - floorf(dy);
+    return (1 - v) * ((1 - u) * upper[left] + u * upper[right]) + v * ((1 - u) * lower[left] + u * lower[right]);
+}
+
+// One warp to a place, with a zone's pixels in registers. The first `given` places are those of `places`, and keep
+// their rows of `out`. The others are the maxima, and each that passes takes a further row by an atomic. Row 0 of `out`
+// has the counts: of the maxima, and of those that passed.
+extern "C" __global__ void measure_peaks(const float* image, const bool* valid, int height, int width, const float* rings,
+                                         const int* zones, const float* softness, const double* places, index_t given,
+                                         const double* spots, index_t capacity, const unsigned* found, float cut,
+                                         index_t room, float* out) {
+    constexpr int EACH = ZONE_POINTS / WARP, POINTS = RINGS * RING_POINTS;
+    static_assert(RING_POINTS <= WARP && ZONE_POINTS % WARP == 0, "the first ring is read in one go");
+    const int lane = threadIdx.x % WARP;
+    unsigned* counts = reinterpret_cast<unsigned*>(out);
+    if (blockIdx.x == 0 && threadIdx.x == 0) counts[0] = *found;
+    FOR_EACH_ITEM_BY_WARP(n, given + lesser(index_t(*found), capacity)) {
+        const double* place = n < given ? places + 2 * n : spots + 2 * (n - given);
+        const int column = int(rint(place[0])), row = int(rint(place[1]));
+        const float dx = float(place[0] - column), dy = float(place[1] - row);
+        const float peak = nearby(image, height, width, row, column, dx, dy);
+        const auto has = [&](int i, int j) { return i >= 0 && i < height && j >= 0 && j < width && valid[index_t(i) * width + j]; };
+        float sigmas[ZONES], covered = 0;
+#pragma unroll
+        for (int zone = 0; zone < ZONES; ++zone) {
+            float squares[EACH], used = 0, known = 0, roots = 0;
+#pragma unroll
+            for (int k = 0; k < EACH; ++k) {
+                const int* offset = zones + 2 * (zone * ZONE_POINTS + k * WARP + lane);
+                const int i = row + offset[1], j = column + offset[0];
+                const float value = has(i, j) ? (known += 1, image[index_t(i) * width + j]) : 0.0f;
+                const bool live = !(fabsf(value) < float(SIGMA_FLOOR));  // a NaN is kept, so that it is noticed
+                squares[k] = live ? value * value : 0.0f, used += live, roots += live ? sqrtf(fabsf(value)) : 0.0f;
+            }
+            used = fmaxf(warp_sum(used), 1), roots = warp_sum(roots) / used;
+            if (zone == 0) covered = warp_sum(known) / ZONE_POINTS;
+            float sigma = roots * roots / 0.676f;
+            for (int pass = 0; pass < SIGMA_ROUNDS; ++pass) {
+                const float soft = softness[2 * zone] * sigma * sigma + 1e-30f;
+                float total = 0;
+#pragma unroll
+                for (int k = 0; k < EACH; ++k) total += squares[k] / (squares[k] + soft);
+                const float ratio = warp_sum(total) / used / softness[2 * zone + 1];
+                sigma *= ratio * ratio;
+            }
+            sigmas[zone] = sigma < float(SIGMA_FLOOR) ? float(SIGMA_FLOOR) : sigma;
         }
-        double* row = out + 6 * place;
-        row[0] = x, row[1] = y, row[2] = peak, row[3] = noise, row[4] = peak - ring, row[5] = double(i * width + j);
+        const bool lost = lane < RING_POINTS && !has(row + int(rintf(dy + rings[2 * lane + 1])), column + int(rintf(dx + rings[2 * lane])));
+        const bool passes = !warp_sum(int(lost)) && !(peak < cut * fminf(sigmas[ZONES - 2], sigmas[ZONES - 1]));
+        if (n >= given && !passes) continue;
+        const index_t slot = n < given ? n : given + warp_sum(lane ? 0u : atomicAdd(counts + 1, 1u));
+        if (slot >= given + room) continue;
+        float* result = out + (slot + 1) * PEAK_COLUMNS;
+        for (int k = lane; k < POINTS; k += WARP)
+            result[PEAK_RINGS + k] = nearby(image, height, width, row, column, dx + rings[2 * k], dy + rings[2 * k + 1]);
+        if (lane) continue;
+        result[0] = dx, result[1] = dy, result[2] = peak, result[3] = covered;
+        result[PEAK_PIXEL] = column, result[PEAK_PIXEL + 1] = row;
+#pragma unroll
+        for (int zone = 0; zone < ZONES; ++zone) result[PEAK_SIGMAS + zone] = sigmas[zone];
     }
 }

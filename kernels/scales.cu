@@ -1,11 +1,15 @@
 // Decomposition, cleaning and combination of single-scale images (Sects. 2.2-2.4).
 #include "common.cuh"
 
-// Crop a spectrum to the modes of a coarser grid and multiply by a separable difference of Gaussians.
+__device__ inline float2 times(float2 a, float2 b) { return make_float2(a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x); }
+
+// Crop a spectrum to the modes of a coarser grid, shift it, and multiply by a separable difference of Gaussians.
+// The two Gaussians nearly cancel, so their difference is taken in float64.
 extern "C" __global__ void band_filter(const float2* modes, index_t full_height, index_t full_width, const double* rows,
-                                       const double* columns, index_t height, index_t width, float2* out) {
+                                       const double* columns, const float2* down, const float2* across, index_t height,
+                                       index_t width, float2* out) {
     FOR_EACH_PIXEL(i, j, height, width) {
-        const float2 mode = modes[(i < (height + 1) / 2 ? i : full_height - height + i) * full_width + j];
+        const float2 mode = times(modes[(i < (height + 1) / 2 ? i : full_height - height + i) * full_width + j], times(down[i], across[j]));
         const float gain = float(rows[i] * columns[j] - rows[height + i] * columns[width + j]);
         out[i * width + j] = make_float2(mode.x * gain, mode.y * gain);
     }

@@ -106,4 +106,12 @@ def assert_true_sky(catalog, band="850", centre=CENTRE, tolerance=0.03):
 def assert_same_catalog(first, second, rtol=0.0):
     assert first.colnames == second.colnames
     for name in first.colnames:
-        np.testing.assert_allclose(filled(first, name), filled(second, name), rtol=rtol, err_msg=name)
+        if first[name].dtype.kind in "US":
+            assert words(first, name) == words(second, name), name
+        else:
+            np.testing.assert_allclose(filled(first, name), filled(second, name), rtol=rtol, err_msg=name)
+
+
+def words(table, name):
+    """A column of text, with "" where it is masked."""
+    return np.ma.filled(np.ma.asarray(table[name]).astype(str), "").tolist()

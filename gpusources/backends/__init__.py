@@ -1,11 +1,14 @@
 """The choice of device. Backends are imported only when they are used."""
 
+import ctypes.util
+import glob
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +25,12 @@ def gpu_is_present() -> bool:
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return False
     drivers = ("/dev/nvidiactl", "/usr/lib/wsl/lib/libcuda.so.1", "C:/Windows/System32/nvcuda.dll")
-    return any(Path(driver).exists() for driver in drivers)
+    if any(Path(driver).exists() for driver in drivers):
+        return True
+    # A container on WSL2 has only this device, which any maker's GPU gives, and the driver's library on its path.
+    return Path("/dev/dxg").exists() and bool(
+        ctypes.util.find_library("cuda") or glob.glob("/usr/lib/wsl/drivers/*/libcuda.so*")
+    )
 
 
 def device_index(device: str) -> int | None:
@@ -37,9 +45,10 @@ def device_index(device: str) -> int | None:
 def open_cuda(index: int) -> "Backend | str":
     """A working CUDA backend, or the reason why there is none."""
     try:
+        ensure_kernel_cache()
         from gpusources.backends.cuda import CudaBackend
 
-        return CudaBackend(index)
+        return CudaBackend(index, int(os.environ.get("GPUSOURCES_GPU_SHARERS", 1)))
     except ModuleNotFoundError as error:
         return f"{error.name} is not installed (install gpusources with the extra cuda12 or cuda13)"
     except Exception as error:  # CuPy, its libraries and the driver each fail in their own way

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import Backend, Cells, Shape
+from gpusources.backends.protocol import (
+    FIT_PROBLEM,
+    RING_POINTS,
+    RINGS,
+    ZONE_POINTS,
+    ZONES,
+    Backend,
+    Neighbours,
+    Pattern,
+    Shape,
+)
 
 
 def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarray]:
@@ -23,6 +33,28 @@ def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarr
     return {"image": image, "valid": valid, "table": table}
 
 
+def sample_pattern() -> Pattern:
+    rng = np.random.default_rng(0)
+    rings = np.outer(np.arange(1, RINGS + 1), np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)).ravel()
+    zones = rng.integers(-12, 13, (ZONES, ZONE_POINTS, 2), np.int32)
+    return Pattern(
+        np.c_[rings.real, rings.imag].astype(np.float32), zones, np.full((ZONES, 2), (0.25, 0.562), np.float32)
+    )
+
+
+def sample_problems(table: np.ndarray) -> tuple[np.ndarray, Neighbours]:
+    """Fits of round profiles near the sources of a table, each with all the others as neighbours."""
+    count = len(table)
+    problems = np.zeros((1, count), FIT_PROBLEM)
+    problems["start"] = problems["mean"] = (1, 0.1, np.log(9), 0, 0, 0, 0, 0)
+    problems["precision"], problems["low"] = (1, 1, 9, 25, 1, 1, 9, 9), (-9, 0, 1, -0.5, -2, -2, -1, -1)
+    problems["high"], problems["centre"] = (9, 1, 4, 0.5, 2, 2, 1, 1), np.floor(table[:, :2]) + 0.5
+    problems["window"], problems["beam"], problems["block"] = (1 / 200, 0, 1 / 150), (9, 1, 12), 2
+    problems["error"], problems["smoothness"], problems["damping"] = 0.2, 1.5, 0.7
+    members = np.nonzero(~np.eye(count, dtype=bool))[1].astype(np.int32)
+    return problems, Neighbours(np.arange(count + 1, dtype=np.int32) * max(count - 1, 0), members)
+
+
 def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callable[[], list[np.ndarray]]]:
     """Functions, by operation, that return host arrays."""
     image, valid, table, shape = (
@@ -31,20 +63,22 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         data["table"],
         data["image"].shape,
     )
-    padded, cells = (shape[0] // 8 * 8 + 24, shape[1] // 8 * 8 + 32), Cells(5, 2, 3)
+    padded = shape[0] // 8 * 8 + 24, shape[1] // 8 * 8 + 32
 
     dust = np.array([[89.9, 90.0, 25], [57.6, 9.6, 100], [41.1, 1.8, 100]])
 
-    def sigmas() -> Any:
-        return backend.local_sigma(backend.cell_power(image, valid, cells), 6, 1e-6)
-
     def band_pass() -> Any:
         spectra = [backend.spectrum(image, padded, mirror) for mirror in (False, True)]
-        return [backend.band_pass(spectra[0], 0.0, 2.0, 1), backend.band_pass(spectra[1], 16.0, 20.0, 4)]
+        return [backend.band_pass(spectra[0], 0.0, 2.0, 1), backend.band_pass(spectra[1], 16.0, 20.0, 4, (1.5, 2.0))]
 
     def combine() -> Any:
         cleans = [backend.clean(image, valid, 2.0, 3), backend.clean(image * -1, valid, 2.5, 1)]
         return backend.combine(cleans, np.array([[2.0, 0.3, 1.5], [2.5, 0.1, 4.0]]))
+
+    def fit() -> Any:
+        blobs = backend.paint(shape, table[:4]) + image * 0.01
+        solutions = backend.fit([blobs], [valid], *sample_problems(table[:4]), 6, 1e-3)[0]
+        return [solutions["value"], solutions["rms"]]
 
     calls: dict[str, Callable[[], Any]] = {
         "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
@@ -57,14 +91,12 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
         "combine": combine,
         "sample": lambda: [backend.sample([image], table[:, 0], table[:, 1])],
-        "cell_power": lambda: [backend.cell_power(image, valid, cells)],
-        "local_sigma": sigmas,
-        "peaks": lambda: [backend.peaks(image, valid, sigmas()[0], cells, 2.5, 1.5)],
+        "peaks": lambda: [backend.peaks(image, valid, sample_pattern(), 1.2, table[:, :2]).astype(float)],
         "paint": lambda: [backend.paint(shape, table)],
         "background": lambda: [backend.background(image, valid, backend.paint(shape, table[:6]) > 0.3)],
         "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table)],
         "ring_sums": lambda: [backend.ring_sums(image, valid, table)],
-        "fit_sums": lambda: [backend.fit_sums(image, valid, image * 0.25, table)],
+        "fit": fit,
         "median_deviation": lambda: [backend.median_deviation(image, valid, 6)],
     }
 

@@ -1,15 +1,13 @@
 """Compiled host loops: cached on disk, and free of the interpreter lock so that threads can share the work."""
 
-import getpass
-import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+
+from gpusources.backends.caches import private_folder
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -18,23 +16,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
-        folder = _private_folder()
+        folder = private_folder()
         if folder is None:
             return numba.njit(**options)(function)
         numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
         return numba.njit(cache=True, **options)(function)
-
-
-def _private_folder() -> Path | None:
-    """A temporary folder that only this user can write: the cache holds code that will be run."""
-    owner = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    folder = Path(tempfile.gettempdir()) / f"gpusources-cache-{owner}"
-    try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    return folder if os.name == "nt" or (status.st_uid == owner and not status.st_mode & 0o022) else None
 
 
 class _FirstCompilation(event.Listener):

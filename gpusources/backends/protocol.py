@@ -18,6 +18,7 @@ import numpy as np
 
 Array = Any
 Shape = tuple[int, int]
+Point = tuple[float, float]  # x, y
 
 #: Histogram bins are the leading bits of a float32: 64 to an octave, from 2^-44 to 2^20, for each sign.
 HISTOGRAM_SHIFT = 17
@@ -28,24 +29,44 @@ MEDIAN_SIZE = 21
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 #: The weight of a direction with one end on an edge: it counts only where no other has two ends.
 ONE_SIDED = 1e-6
-#: Terms of a fit: amplitude, x, y, the shape's a, b and c, the wing, a plane (1, dx, dy), and last the data.
-FIT_TERMS = 11
 #: With this, a profile of negative wing follows the column density of a Bonnor-Ebert sphere.
 CUSP = 2.0
 #: The derivative by the wing is a difference over this step.
 WING_STEP = 0.05
-#: A fit averages blocks of pixels, so that its window keeps at least this many samples along its minor semi-axis.
-FIT_SAMPLES = 8
-#: Local sigma is the mean over (2 SIGMA_REACH + 1)^2 cells, less those above SIGMA_CLIP times that mean.
-SIGMA_REACH = 5
-SIGMA_CLIP = 1.7
-SIGMA_ROUNDS = 4
-#: Quiet sigma is the harmonic mean of the variance over (2 QUIET_REACH + 1)^2 cells. Those below DEAD_CELL
-#: times the local sigma are left out: a patch that was filled with a constant would rule the mean.
-QUIET_REACH = 10
-DEAD_CELL = 0.1
-#: Directions, over half a turn, in which a peak is compared with its surroundings.
-RING_DIRECTIONS = 16
+#: A peak is measured on RINGS circles of RING_POINTS points, and in ZONES zones of ZONE_POINTS pixels. The first
+#: QUICK_POINTS of the last zone serve to pass over most of the noise.
+RINGS, RING_POINTS, ZONES, ZONE_POINTS, QUICK_POINTS = 4, 16, 3, 256, 16
+#: That takes the maxima under this share of the cut, by the square of the mean root of those pixels.
+QUICK_CUT = 0.7
+#: A row of `Backend.peaks`: the offset (x, y) from the nearest pixel, the height, the share of the first zone that has
+#: data, that pixel (x, y), the sigmas, and the rings.
+PEAK_PIXEL, PEAK_SIGMAS = 4, 6
+PEAK_RINGS = PEAK_SIGMAS + ZONES
+PEAK_COLUMNS = PEAK_RINGS + RINGS * RING_POINTS
+SIGMA_ROUNDS = 3
+#: The least sigma, in units of an image's own scatter. Below it lie the rounding errors of float32.
+SIGMA_FLOOR = 2e-6
+#: A fit sees STAMP x STAMP blocks of pixels.
+STAMP = 16
+#: Its parameters: the peaks of the profile and of a point source within it, the logarithm of the profile's mean FWHM,
+#: its wing, its offset from the stamp's centre, and its two ellipticities.
+AMPLITUDE, POINT, LOG_WIDTH, WING, SHIFT_X, SHIFT_Y, PLUS, CROSS = range(8)
+PARAMETERS = 8
+#: A step changes no shape parameter by more than this, and no position by more than this many widths.
+LONGEST_STEP = 0.3
+#: A source at rest moves again when a neighbour changes by this many tolerances.
+WAKING = 3.0
+#: One source in one image, as `Backend.fit` takes it. kernels/fit.cu has the same layout.
+FIT_PROBLEM = np.dtype(
+    [(name, "f4", PARAMETERS) for name in ("start", "mean", "precision", "low", "high")]
+    + [("centre", "f4", 2), ("window", "f4", 3), ("beam", "f4", 3)]
+    + [(name, "f4") for name in ("block", "error", "smoothness", "damping")]
+)
+#: And as it returns it: the covariance is that of the first four parameters, and the variance that of the others.
+FIT_SOLUTION = np.dtype(
+    [("value", "f4", PARAMETERS), ("step", "f4", PARAMETERS), ("covariance", "f4", (4, 4)), ("variance", "f4", 4)]
+    + [(name, "f4") for name in ("change", "damping", "rms")]
+)
 #: A dust fit stays between these inverse temperatures, in 1/K, and takes this many steps.
 LEAST_COLDNESS, MOST_COLDNESS, DUST_STEPS = 1 / 60, 1 / 5, 7
 
@@ -58,16 +79,19 @@ class Spectrum(NamedTuple):
     padded: Shape
 
 
-class Cells(NamedTuple):
-    """Squares of `size` pixels. Pixel (0, 0) is at row `top` and column `left` of the first one."""
+class Pattern(NamedTuple):
+    """Where the surroundings of a peak are read, as offsets (x, y) in pixels."""
 
-    size: int
-    top: int = 0
-    left: int = 0
+    rings: np.ndarray  # float32
+    zones: np.ndarray  # int32, by zone
+    softness: np.ndarray  # float32, by zone: k, and the mean of v^2 / (v^2 + k) for a unit normal v
 
-    def cover(self, shape: Shape) -> Shape:
-        """Rows and columns of cells that cover an image."""
-        return -(-(shape[0] + self.top) // self.size), -(-(shape[1] + self.left) // self.size)
+
+class Neighbours(NamedTuple):
+    """Row n has the neighbours `members[starts[n]:starts[n + 1]]`. Both are int32."""
+
+    starts: np.ndarray
+    members: np.ndarray
 
 
 class Backend(Protocol):
@@ -105,8 +129,11 @@ class Backend(Protocol):
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
         """Pad with repeated or mirrored edges, and transform."""
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
-        """G(fine) * image - G(coarse) * image at every `step`-th pixel (Eq. 1). An infinite FWHM subtracts nothing."""
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
+        """G(fine) * image - G(coarse) * image (Eq. 1), at every `step`-th pixel from the position `first`.
+
+        An infinite FWHM subtracts nothing.
+        """
 
     def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
         """Counts of valid pixels by image, sign (positive first) and bin. The last bin holds what is not finite."""
@@ -124,20 +151,30 @@ class Backend(Protocol):
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Bilinear values by image and position. Positions beyond an edge take the edge's value."""
 
-    def cell_power(self, image: Array, valid: Array, cells: Cells) -> Array:
-        """Two planes of cells: the sum of the squares of their valid pixels, and their count."""
+    def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
+        """Rows of PEAK_COLUMNS for the `places` (x, y), and then for the local maxima in row order.
 
-    def local_sigma(self, power: Array, least: float, floor: float) -> tuple[Array, Array]:
-        """Local and quiet sigma round each cell, from the rms, at least `floor`, of cells with `least` pixels or more.
-
-        Where there is no such cell, they are 1e30.
+        A maximum needs data all round its first ring, and a height of `cut` times the lesser of the last two sigmas.
+        A zone's sigma s makes the mean of v^2 / (v^2 + k s^2) that of a normal law, so bright neighbours hardly
+        count. Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else.
         """
 
-    def peaks(self, image: Array, valid: Array, sigma: Array, cells: Cells, radius: float, cut: float) -> np.ndarray:
-        """Rows (x, y, value, sigma, prominence), in row order, of the local maxima above `cut` local sigmas.
+    def fit(
+        self,
+        images: Sequence[Array],
+        valids: Sequence[Array],
+        problems: np.ndarray,
+        neighbours: Neighbours,
+        iterations: int,
+        tolerance: float,
+    ) -> np.ndarray:
+        """Solve FIT_PROBLEMs, by image and source, into FIT_SOLUTIONs. `neighbours` counts their flattened rows.
 
-        The prominence is the least, over directions, by which the peak exceeds the mean of two opposite points at
-        `radius`. It is blind to a slope, and zero on a ridge.
+        Each is a profile and a point source on a plane, in a stamp of blocks with the weight w = 1 - q^2 of its
+        window. The cost is the sum of w r^2, plus `smoothness` times that of the squared differences of r between
+        adjacent blocks, scaled so that the amplitude alone would have `error`; plus Gaussian priors, within bounds.
+        All take damped Gauss-Newton steps together, each with its neighbours' last models subtracted. One rests
+        while its own and its neighbours' changes are under `tolerance` errors.
         """
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
@@ -155,13 +192,6 @@ class Backend(Protocol):
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
         """Per source, inside the limit and outside the shape, if any: count, sum, sum of squares, and pixels not
         usable.
-        """
-
-    def fit_sums(self, image: Array, valid: Array, model: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Per source, the FIT_TERMS^2 weighted products of the derivatives of a profile on a plane, and the residual.
-
-        The residual is image - model. The weight is 1 - q^2 of the limit. The derivatives by position, shape
-        and wing are those for a unit amplitude.
         """
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:

@@ -8,8 +8,20 @@ from typing import Annotated
 import typer
 
 from gpusources import __version__
-from gpusources.cli import batch, completeness, demo, density, doctor, extract, inspect, prepare, report, simulate
-from gpusources.errors import InputError, NumericalError
+from gpusources.cli import (
+    batch,
+    completeness,
+    demo,
+    density,
+    doctor,
+    extract,
+    inspect,
+    parameters,
+    prepare,
+    report,
+    simulate,
+)
+from gpusources.errors import DeviceError, InputError, NumericalError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -22,7 +34,7 @@ for command in (
     batch.batch,
 ):
     app.command(no_args_is_help=True)(command)
-for tool in (simulate.simulate, demo.demo, doctor.doctor):
+for tool in (parameters.parameters, simulate.simulate, demo.demo, doctor.doctor):
     app.command()(tool)
 
 
@@ -47,6 +59,8 @@ def main(arguments: list[str] | None = None) -> None:
         _fail(2, str(error))
     except NumericalError as error:
         _fail(1, str(error))
+    except DeviceError as error:
+        _fail(1, f"{error} {again}")
     except MemoryError:
         _fail(1, "Out of memory. Give --tile 2048, or a coarser --pixel.")
     except OSError as error:

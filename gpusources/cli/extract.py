@@ -16,6 +16,7 @@ def extract(
     output: o.Output = None,
     config: o.Config = None,
     preset: o.Preset = None,
+    method: o.Method = None,
     detect: o.Detect = None,
     beam: o.Beam = None,
     max_size: o.MaxSize = None,

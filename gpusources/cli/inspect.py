@@ -14,6 +14,7 @@ def inspect(
     config: o.Config = None,
     write: Annotated[Path | None, Option("--write", "-o", metavar="FILE", help="Write a starting run.toml.")] = None,
     preset: o.Preset = None,
+    method: o.Method = None,
     detect: o.Detect = None,
     beam: o.Beam = None,
     max_size: o.MaxSize = None,

@@ -40,6 +40,10 @@ Detect = Annotated[
     list[str] | None, Option(metavar="BANDS", help="Bands used for detection, such as 160,250. Default: all.")
 ]
 Preset = Annotated[str | None, Option(metavar="default|paper", help="paper is the method as published.")]
+Method = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A parameter of the preset. Repeatable; see `gpusources parameters`."),
+]
 Pixel = Annotated[str | None, Option(metavar="ARCSEC", help="Pixel of the working grid. Default: the finest map's.")]
 Reference = Annotated[str | None, Option(metavar="BAND", help="The band whose grid is used.")]
 Center = Annotated[str | None, Option(metavar="'RA DEC'", help="Centre of a cut-out, in ICRS, or 'galactic L B'.")]
@@ -65,7 +69,8 @@ Density = Annotated[
     bool | None, Option(help="Make, search and measure a column density band. Default: where the maps show a cloud.")
 ]
 Resolution = Annotated[
-    str | None, Option(metavar="ARCSEC", help="Of the column density: any fitted band's beam. Default: the finest.")
+    str | None,
+    Option(metavar="ARCSEC", help="Of the column density: any fitted band's beam. Default: the second finest."),
 ]
 Offset = Annotated[
     list[str] | None, _per_band("MJy/sr|FILE", "What a map lacks of its zero level, or a calibrated map.")

@@ -3,16 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpusources.method.default.peaks import Peaks
-
 LEAST_MATCHES = 4
-COMPACT_RUNGS = 2
-
-
-def compact(peaks: Peaks) -> np.ndarray:
-    """Positions of the distinct peaks at the scale of the beam."""
-    chosen = (peaks.rung == COMPACT_RUNGS - 1) & (peaks.distinctness() >= 1)
-    return np.c_[peaks.x[chosen], peaks.y[chosen]]
 
 
 def offsets(points: list[np.ndarray], beams: list[float]) -> np.ndarray:

@@ -6,12 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Point
 from gpusources.errors import NumericalError
 from gpusources.method.ellipses import MOFFAT_WING
-
-#: The least sigma, in units of an image's own scatter. Below it lie the rounding errors of float32.
-SIGMA_FLOOR = 2e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,8 @@ class Plane:
     max_size: float
     tracer: float = 0.0  # how well it shows mass rather than heat, from 0 to 1
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
-    excess_of: str = ""  # the band of which this is the cold excess, in which a source may be a hole
+    is_excess: bool = False  # the cold excess, in which a source may be a hole
+    anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
 
     @property
     def beam(self) -> float:
@@ -60,6 +58,7 @@ class Channel:
     detect: bool
     smooth: bool  # the detection image is not the user's own, so the paper's smoothing applies
     wavelength: float | None = None  # microns
+    own: bool = False  # the detection image or its mask is the user's, so the map itself must not be searched
 
 
 @dataclass
@@ -72,7 +71,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: np.ndarray) -> Self:
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return replace(self, **{name: value[rows] for name, value in self.arrays().items()})
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -105,7 +104,14 @@ class Sources(Detections):
     footprint: np.ndarray  # by band: the size matrix of the footprint
     active: np.ndarray  # by band: the footprint counts in the background and in the flags
     flags: np.ndarray
-    reliable: np.ndarray
+    point: np.ndarray  # by band: the part of the peak that is a point source
+    body: np.ndarray  # by band: the size matrix of the rest
+    goodness: np.ndarray
+    doubt: np.ndarray  # a `Doubt`, or 0 for a reliable source
+
+    @property
+    def reliable(self) -> np.ndarray:
+        return self.doubt == 0
 
     @classmethod
     def unmeasured(cls, found: Detections) -> Self:
@@ -119,7 +125,10 @@ class Sources(Detections):
             footprint=size.copy(),
             active=np.ones(found.scale.shape, bool),
             flags=np.zeros(found.scale.shape, np.int32),
-            reliable=np.ones(len(found), bool),
+            point=np.zeros(found.scale.shape),
+            body=size.copy(),
+            goodness=np.zeros(len(found)),
+            doubt=np.zeros(len(found), np.int8),
         )
 
 

@@ -1,11 +1,14 @@
 """Single-scale images by successive unsharp masking (Sect. 2.2, Eqs. 1-2)."""
 
 import math
+import operator
+from functools import reduce
 
 import numpy as np
 from scipy.fft import next_fast_len
 
-from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.arrays import thinned
+from gpusources.backends.protocol import Array, Backend, Point, Shape
 from gpusources.method.data import Plane
 
 MAX_STEP = 32
@@ -13,9 +16,19 @@ MAX_STEP = 32
 SAMPLES_PER_SCALE = 4.0
 
 
-def grid_step(fine: float) -> int:
+def grid_step(fine: float, samples: float = SAMPLES_PER_SCALE) -> int:
     """The coarsest grid, a power of two, that holds an image smoothed to the FWHM `fine`."""
-    return min(2 ** int(math.log2(max(fine / SAMPLES_PER_SCALE, 1))), MAX_STEP)
+    return min(2 ** int(math.log2(max(fine / samples, 1))), MAX_STEP)
+
+
+def thin_mask(backend: Backend, valid: Array, step: int, first: Point) -> Array:
+    """Where a coarse grid that starts at `first` has data in all the pixels that its points touch."""
+    rows, columns = thinned(valid.shape, step, first)
+    corners = {
+        (down(first[1]), across(first[0])) for down in (math.floor, math.ceil) for across in (math.floor, math.ceil)
+    }
+    parts = [valid[top::step, left::step][:rows, :columns] for top, left in corners]
+    return backend.thin(reduce(operator.and_, parts), 1)
 
 
 def padded_shape(shape: Shape, largest: float) -> Shape:
@@ -38,9 +51,9 @@ class Decomposition:
         self._spectrum = backend.spectrum(image, padded_shape(image.shape, largest), mirror)
         self._valid = {1: plane.valid}
 
-    def between(self, fine: float, coarse: float, step: int = 1) -> Array:
-        """The single scale between two FWHM, at every `step`-th pixel."""
-        return self._backend.band_pass(self._spectrum, fine, coarse, step)
+    def between(self, fine: float, coarse: float, step: int = 1, first: Point = (0, 0)) -> Array:
+        """The single scale between two FWHM, at every `step`-th pixel from the position `first`."""
+        return self._backend.band_pass(self._spectrum, fine, coarse, step, first)
 
     def smoothed(self, fwhm: float) -> Array:
         return self.between(fwhm, np.inf)

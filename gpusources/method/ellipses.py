@@ -79,6 +79,13 @@ def table(
     return rows
 
 
+def evaluate(rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The profiles of rows of an ellipse table at positions, with which they broadcast."""
+    dx, dy = x - rows[..., 0], y - rows[..., 1]
+    shape, limit = (rows[..., k] * dx**2 + 2 * rows[..., k + 1] * dx * dy + rows[..., k + 2] * dy**2 for k in (3, 6))
+    return rows[..., 2] * profile(shape, rows[..., 9]) * (limit <= 1)
+
+
 def pairs_within(
     x: np.ndarray, y: np.ndarray, radius: np.ndarray, other_x: np.ndarray, other_y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The registry of per-band flags, and the flags that both presets set in the same way (Sect. 2.6)."""
 
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Flag(IntFlag):
     CUT = 512
     UNCOVERED = 1024
     SIZE_ASSUMED = 2048
+    ENVELOPE = 4096
+    SATURATED = 8192
 
 
 MEANINGS = {
@@ -37,6 +39,8 @@ MEANINGS = {
     Flag.CUT: "an edge or a hole cuts its footprint",
     Flag.UNCOVERED: "this band has no data at its position",
     Flag.SIZE_ASSUMED: "too faint for a size of its own, which comes mostly from other bands",
+    Flag.ENVELOPE: "it is fitted as a point source within an envelope",
+    Flag.SATURATED: "its peak is blank or clipped, so its peak and flux come from its flanks",
 }
 GLOBAL_MEANINGS = ("isolated", "blended", "sub-structured", "sub-structuring")
 
@@ -96,3 +100,30 @@ def global_flag(flags: np.ndarray) -> np.ndarray:
     return np.select(
         [anywhere & flag > 0 for flag in (Flag.SUBSTRUCTURING, Flag.SUBSTRUCTURED, Flag.BLENDED)], [3, 2, 1]
     )
+
+
+class Doubt(IntEnum):
+    """Why a source is tentative."""
+
+    FAINT = 1
+    RIDGE = 2
+    CIRRUS = 3
+    LEFTOVER = 4
+    EDGE = 5
+    NARROW = 6
+    ARTEFACT = 7
+    UNCOVERED = 8
+    UNCONFIRMED = 9
+
+
+DOUBTS = {
+    Doubt.FAINT: "it is too low for the fluctuations round it",
+    Doubt.RIDGE: "it is a stretch of a filament or a shoulder, more than a peak",
+    Doubt.CIRRUS: "it has the colour of the cloud round it",
+    Doubt.LEFTOVER: "it may be what the fit of a brighter source left, or a piece of a saturated one",
+    Doubt.EDGE: "it lies near an edge of the data, where the noise rises",
+    Doubt.NARROW: "it is far narrower than the beam, like a hot pixel",
+    Doubt.ARTEFACT: "it lies by a far brighter source, among negative peaks as strong as itself or in the beam's wing",
+    Doubt.UNCONFIRMED: "too few of the detection bands show it (paper preset)",
+    Doubt.UNCOVERED: "no detection band has data at its position",
+}

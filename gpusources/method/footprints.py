@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import SIGMA_FLOOR, Array, Backend
 from gpusources.method import ellipses
-from gpusources.method.data import SIGMA_FLOOR, Plane, Sources
+from gpusources.method.data import Plane, Sources
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 FOOTPRINT_FACTOR = 2.3  # full axis of a footprint, in FWHM

@@ -20,3 +20,11 @@ def parameter(default: T, text: str, unit: str = "", least: float = 0.0, most: f
 
 def meanings(parameters: Any) -> dict[str, Meaning]:
     return {item.name: item.metadata["meaning"] for item in dataclasses.fields(parameters)}
+
+
+def changed(parameters: Any) -> dict[str, Any]:
+    """Those that differ from their defaults."""
+    values = dataclasses.asdict(parameters)
+    return {
+        item.name: values[item.name] for item in dataclasses.fields(parameters) if values[item.name] != item.default
+    }

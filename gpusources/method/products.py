@@ -8,7 +8,7 @@ import numpy as np
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
-from gpusources.method.default.model import profiles
+from gpusources.method.default.model import points, profiles
 from gpusources.method.footprints import annuli, paint_active
 
 PROFILE_RADII = np.linspace(0, 1.5, 13)  # FWHM
@@ -35,13 +35,14 @@ class BandProducts:
         self._rows = np.flatnonzero(sources.active[:, band])
         x, y = sources.x[self._rows], sources.y[self._rows]
         peak, size, wing, footprint = (
-            a[self._rows, band] for a in (sources.peak, sources.size, sources.wing, sources.footprint)
+            a[self._rows, band] for a in (sources.peak - sources.point, sources.body, sources.wing, sources.footprint)
         )
         peak = peak / plane.unit
         self._table = (
             profiles(x, y, peak, size, wing) if fitted else ellipses.table(x, y, footprint, abs(peak), size, wing)
         )
-        self._shapes = backend.paint(plane.image.shape, self._table)
+        self._points = points(x, y, sources.point[self._rows, band] / plane.unit, plane)
+        self._shapes = backend.paint(plane.image.shape, np.r_[self._table, self._points[self._points[:, 2] > 0]])
         self._count = paint_active(backend, plane, sources, band)
         smooth = plane.image - self._shapes if fitted else plane.image
         self._background = backend.background(smooth, plane.valid, self._count > 0)
@@ -78,14 +79,12 @@ class BandProducts:
         return self._backend.download((rings > 0) & free).astype(np.uint8)
 
     def _deblended(
-        self, table: np.ndarray, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
+        self, rows: np.ndarray | int, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
     ) -> np.ndarray:
-        """At whole pixels. The last axis of `table` is an ellipse table's row, and the others broadcast."""
-        dx, dy = x - table[..., 0], y - table[..., 1]
-        shape, limit = (
-            table[..., k] * dx**2 + 2 * table[..., k + 1] * dx * dy + table[..., k + 2] * dy**2 for k in (3, 6)
-        )
-        own = table[..., 2] * ellipses.profile(shape, table[..., 9]) * (limit <= 1)
+        """At whole pixels, for `rows` of the active sources, which broadcast with them."""
+        own = ellipses.evaluate(self._table[rows], x, y)
+        if self._points[rows, 2].any():
+            own += ellipses.evaluate(self._points[rows], x, y)
         return (
             subtracted - total + own if self._fitted else subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
         )
@@ -104,7 +103,7 @@ class BandProducts:
         valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
         rows, deblended = self._rows, np.full(x.shape, np.nan)
         deblended[rows] = self._deblended(
-            self._table[:, None, None], x[rows], y[rows], (observed - background)[rows], total[rows]
+            np.arange(len(rows))[:, None, None], x[rows], y[rows], (observed - background)[rows], total[rows]
         )
         count = valid.sum(axis=-1)
         means = np.array([(v * valid).sum(axis=-1) for v in (observed, observed - background, deblended)])
@@ -117,10 +116,10 @@ class BandProducts:
         subtracted, total = (
             self._host(image) / self._plane.unit for image in (self._plane.image - self._background, self._shapes)
         )
-        for row, table in zip(self._rows, self._table, strict=True):
+        for number, (row, table) in enumerate(zip(self._rows, self._table, strict=True)):
             half = np.sqrt(np.diag(self._sources.footprint[row, self._band])) / 2 + 1
             left, top = np.maximum(table[:2] - half, 0).astype(int).tolist()
             window = slice(top, int(table[1] + half[1]) + 2), slice(left, int(table[0] + half[0]) + 2)
             y, x = np.indices(total[window].shape)
-            image = self._deblended(table, x + left, y + top, subtracted[window], total[window]) * self._plane.unit
+            image = self._deblended(number, x + left, y + top, subtracted[window], total[window]) * self._plane.unit
             yield Cutout(int(row), top, left, image.astype(np.float32))

@@ -16,8 +16,8 @@ from gpusources.errors import InputError
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
 from gpusources.method.default.aperture import aperture_correction
-from gpusources.method.flags import global_flag
-from gpusources.sky.constants import JY_PER_ARCSEC2
+from gpusources.method.flags import Doubt, global_flag
+from gpusources.sky.constants import GAUSSIAN_AREA, JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import jacobian
 
@@ -31,9 +31,10 @@ COLUMNS = {
     "glon": "Galactic longitude",
     "glat": "Galactic latitude",
     "significance": "Significances of the detection bands, added in quadrature (Eq. 18)",
-    "goodness": "Detection and measurement quality, at most 1 (Eq. 19)",
+    "goodness": "How sure the source is, at most 1: from its score, or by Eq. 19 in the paper preset",
     "flag": "0 isolated, 1 blended, 2 sub-structured, 3 sub-structuring",
     "reliable": "False for a tentative source",
+    "doubt": "Why a source is tentative",
 }
 BAND_COLUMNS = {
     "significance": "Single-scale signal over sigma (Eq. 17)",
@@ -47,6 +48,10 @@ BAND_COLUMNS = {
     "pa": "Position angle of the major axis, east of ICRS north",
     "aperture_correction": "Factor in the total flux for the wings of the beam",
 }
+EQUATION_16 = (
+    ". Eq. 16 has the fluctuations alone, and covers a fifth of true fluxes: it leaves out the 12% that a footprint"
+    " loses, and the errors of the background and of deblending"
+)
 
 
 def known_unit(text: str) -> units.UnitBase | None:
@@ -70,23 +75,26 @@ def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
     return np.lexsort((sources.x, -quality.in_quadrature(sources.significance, detect)))
 
 
-def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, corrected: bool, meta: dict[str, Any]) -> Table:
-    """With `corrected`, fluxes get the aperture correction. `meta` has the device and the settings."""
+def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool, meta: dict[str, Any]) -> Table:
+    """Only `fitted` fluxes can get the aperture correction. `meta` has the device and the settings."""
+    corrected = fitted and meta["settings"]["aperture_correction"]
     detect, wcs = frame.detect, frame.grid.wcs
     place = wcs.pixel_to_world(sources.x, sources.y)
     values = {"id": ids, "x": sources.x, "y": sources.y, "ra": place.icrs.ra.deg, "dec": place.icrs.dec.deg}
     if frame.galactic:
         values |= {"glon": place.galactic.l.deg, "glat": place.galactic.b.deg}
-    values |= {
-        "significance": quality.in_quadrature(sources.significance, detect),
-        "goodness": quality.goodness(sources, detect),
-    }
+    values |= {"significance": quality.in_quadrature(sources.significance, detect), "goodness": sources.goodness}
     values |= {"flag": global_flag(sources.flags).astype(np.int16), "reliable": sources.reliable}
+    values["doubt"] = np.array(["", *(doubt.name.lower() for doubt in Doubt)])[sources.doubt]
     unit_of = {"x": "pix", "y": "pix"} | dict.fromkeys(("ra", "dec", "glon", "glat"), "deg")
     columns = {name: Column(value, unit=unit_of.get(name), description=COLUMNS[name]) for name, value in values.items()}
+    columns["doubt"] = MaskedColumn(columns["doubt"], mask=sources.reliable, fill_value="")
     to_sky = jacobian(wcs, sources.x, sources.y)
     for band, item in enumerate(frame.bands):
         columns |= _band_columns(item, sources, band, to_sky, item.herschel_band if corrected else None)
+    if not fitted:
+        for item in frame.bands:
+            columns[f"flux_err_{item.name}"].description += EQUATION_16
     meta = {"creator": "gpusources", "version": __version__, "format": CATALOG_FORMAT} | meta
     return Table(columns, meta=meta | {"bands": [band_facts(item) for item in frame.bands]})
 
@@ -97,7 +105,7 @@ def _band_columns(
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
     major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
     correction = (
-        aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm, sources.wing[:, band]) * measured
+        aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm, _winged(sources, band)) * measured
     )
     per_pixel = abs(np.linalg.det(to_sky)) * correction
     peak_unit: Any
@@ -130,6 +138,12 @@ def _band_columns(
     made = {key: column(value, unit, BAND_COLUMNS[key] + extra) for key, (value, unit, extra) in described.items()}
     made["flag"] = Column(sources.flags[:, band], description=BAND_COLUMNS["flag"])
     return {f"{key}_{item.name}": made[key] for key in BAND_COLUMNS}
+
+
+def _winged(sources: Sources, band: int) -> np.ndarray:
+    """Each flux over that of a Gaussian with the same peak and FWHM."""
+    plain = GAUSSIAN_AREA * ellipses.width(sources.size[:, band]) ** 2 * sources.peak[:, band]
+    return np.divide(sources.flux[:, band], plain, out=np.ones(len(plain)), where=abs(plain) > 0)
 
 
 def band_facts(item: BandFacts) -> dict[str, Any]:

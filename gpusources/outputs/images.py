@@ -25,7 +25,7 @@ CONTENTS = {
     "density": "Column density of H2",
     "temperature": "Dust temperature",
     "mask": "1 where the map has data",
-    "flattened": "Detection image less its median, flattened (Eq. 21)",
+    "flattened": "Detection image less its smooth level, flattened (Eq. 21)",
     "scaling": "Scaling image over its median (Eq. 21)",
     "shapes": "Sum of the deblending shapes or fitted profiles",
     "errors": "Peak error over each footprint",

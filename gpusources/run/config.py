@@ -61,6 +61,8 @@ def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             raise InputError(f"in band {number}, {error}") from None
     for key in table.keys() & RUN_PARSERS.keys():
         checked(key, table[key], RUN_PARSERS[key])
+    if not isinstance(table.get("method", {}), dict):
+        raise InputError("the parameters need a table of their own, headed [method].")
     per_band = {
         key: v if isinstance(v, dict) else {"": v} for key, v in shared.items() if key not in defaults or not bands
     }

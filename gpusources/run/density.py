@@ -84,7 +84,7 @@ def plan_density(settings: Settings, field: Field, monitor: Monitor, asked: bool
             " guessed, so the absolute values of the column density and temperature maps are too. Fluxes do not depend"
             " on them. Give --offset BAND=MJy/sr, or --offset BAND=FILE with a calibrated map."
         )
-    beams, finest = tuple(item.fwhm / grid.pixel for item in maps), _finest(settings.resolution, maps)
+    beams, finest = tuple(item.fwhm / grid.pixel for item in maps), _finest(settings.resolution or maps[1].fwhm, maps)
     recipe = Recipe(settings.dust, tuple(wavelengths.tolist()), beams, tuple(offsets.tolist()), finest)
     origins = [
         "guessed" if lost else "given" if math.isfinite(g) else "maps" for lost, g in zip(guessed, given, strict=True)
@@ -94,8 +94,8 @@ def plan_density(settings: Settings, field: Field, monitor: Monitor, asked: bool
     return DensityPlan(recipe, bands, _facts(recipe, maps, origins, detect), maps[recipe.fits[0]].fwhm, known)
 
 
-def _finest(resolution: float | None, maps: list[Map]) -> int:
-    gaps = [abs(item.fwhm / (resolution or maps[0].fwhm) - 1) for item in maps]
+def _finest(resolution: float, maps: list[Map]) -> int:
+    gaps = [abs(item.fwhm / resolution - 1) for item in maps]
     if min(gaps) > 0.03:
         beams = ", ".join(dict.fromkeys(f"{item.fwhm:.3g}" for item in maps))
         raise InputError(f"--resolution {resolution:g} is no beam of the fitted bands. Choose from: {beams}.")

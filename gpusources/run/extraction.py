@@ -1,6 +1,6 @@
 """One whole extraction: read the maps, run the pipeline on a device, and gather the products."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -37,21 +37,30 @@ def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = 
 
 
 def start_job(
-    backend: Backend, frame: Frame, bands: list[Prepared], stages: Stages, given: steps.Positions | None = None
+    backend: Backend,
+    frame: Frame,
+    bands: list[Prepared],
+    stages: Stages,
+    given: steps.Positions | None = None,
+    origin: tuple[int, int] = (0, 0),
 ) -> steps.Job:
     """Put bands on the device."""
     with stages.monitor.stage("preparation"):
-        channels = [steps.upload(backend, frame, band) for band in bands]
+        channels = [steps.upload(backend, frame, band, origin) for band in bands]
     rows, columns = bands[0].observed.shape
     # A position far off the image is as uncovered just beyond its edge.
     given = given and (np.clip(given[0], -99, columns + 99), np.clip(given[1], -99, rows + 99))
-    return steps.Job(backend, channels, stages, [""] * len(bands), given)
+    return steps.Job(backend, channels, stages, [""] * len(bands), given, origin=origin)
 
 
 def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) -> Result | None:
     """Extract, and with a `folder` also checkpoint and write. Returns None if it already holds this run."""
-    settings, frame, positions = setup.settings, setup.frame, setup.field.positions
-    backend, maker = open_device(setup, monitor), ImageMaker(frame)
+    with open_device(setup, monitor) as backend:
+        return _extract(setup, backend, monitor, folder)
+
+
+def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | None) -> Result | None:
+    settings, frame, positions, maker = setup.settings, setup.frame, setup.field.positions, ImageMaker(setup.frame)
     monitor.say(f"Device: {backend.name}")
     with monitor.stage("reading"):
         bands = setup.read()
@@ -112,8 +121,8 @@ def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
 
 
 def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> Table:
-    corrected = setup.settings.aperture_correction and setup.settings.steps.fitted
-    return build_catalog(setup.frame, sources, ids, corrected, {"device": device, "settings": setup.resolved()})
+    meta = {"device": device, "settings": setup.resolved(), "parameters": asdict(setup.settings.steps.parameters)}
+    return build_catalog(setup.frame, sources, ids, setup.settings.steps.fitted, meta)
 
 
 def assemble(

@@ -35,6 +35,8 @@ class Monitor(Observer):
         self.seconds[name] += time.perf_counter() - start
 
     def note(self, table: str, **row: float | str) -> None:
+        if table == "convergence" and "iteration" not in row:
+            row["iteration"] = 1 + sum(other["band"] == row["band"] for other in self.tables[table])
         self.tables[table].append({"stage": self.current, **row})
 
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.paper.parameters import PaperParameters
-from gpusources.run import steps
+from gpusources.run import paper_steps, steps
 
 P = TypeVar("P")
 #: Of the images that can be saved, those that come from the single scales, and those that the method hands over as
@@ -23,20 +24,22 @@ class Preset(Generic[P]):
     fitted: bool  # sources are fitted profiles with an aperture correction, not sums over footprints
     halo: float  # of a tile, in maximum sizes: the surroundings that judge a peak, and its neighbours' neighbours
     device_bytes: tuple[int, int]  # a pixel: for each band, and once
+    surveys: Callable[[P], tuple[paper_steps.Survey, ...]] = lambda parameters: ()  # what tiles must first share
 
     def find(self, job: steps.Job) -> steps.Found:
         return self.method(job, self.parameters)
 
 
 PRESETS: dict[str, Preset] = {
-    "default": Preset(None, steps.run_default, _SAVES, fitted=True, halo=6.0, device_bytes=(6, 44)),
+    "default": Preset(DefaultParameters(), steps.run_default, _SAVES, fitted=True, halo=6.0, device_bytes=(6, 44)),
     "paper": Preset(
         PaperParameters(),
-        steps.run_paper,
+        paper_steps.run_paper,
         (*_SAVES, "flattened", "scaling", "annuli", "combined", "segmentation"),
         fitted=False,
         halo=6.0,
         device_bytes=(26, 44),
+        surveys=paper_steps.surveys,
     ),
 }
 SAVES = tuple(dict.fromkeys(kind for preset in PRESETS.values() for kind in preset.saves))

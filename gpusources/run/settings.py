@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from gpusources.backends import device_index
@@ -11,7 +11,9 @@ from gpusources.errors import InputError
 from gpusources.inputs import quantities
 from gpusources.inputs.parsing import as_choices, as_number, as_switch, as_text, as_whole, as_words, checked, suggest
 from gpusources.inputs.request import PER_BAND, FieldRequest
+from gpusources.method.parameters import changed
 from gpusources.run.presets import PRESETS, SAVES, Preset
+from gpusources.run.tuning import as_assignments, tuned
 
 MOST_BANDS = 32
 FORMATS = ("csv", "votable", "getsources")
@@ -38,6 +40,7 @@ def _center(value: object) -> str:
 
 RUN_PARSERS: dict[str, Callable[[object], object]] = {
     "preset": _preset,
+    "method": as_assignments,
     "detect": as_words,
     "aperture_correction": as_switch,
     "pixel": quantities.angle,
@@ -66,6 +69,7 @@ class Settings(FieldRequest):
     """A whole run: the field, the method, and what is written."""
 
     preset: str = "default"
+    method: Mapping[str, object] = field(default_factory=dict)  # parameters of the preset
     aperture_correction: bool = True
     density: bool | None = None  # None: where the maps allow it
     resolution: float | None = None
@@ -87,6 +91,7 @@ class Settings(FieldRequest):
         for key, parse in RUN_PARSERS.items():
             object.__setattr__(self, key, checked(key, getattr(self, key), parse))
         device_index(self.device)
+        object.__setattr__(self, "method", changed(self.steps.parameters))
         if not 1 <= len(self.bands) <= MOST_BANDS:
             raise InputError(f"There are {len(self.bands)} maps. Give 1 to {MOST_BANDS}, as files or with --config.")
         if (self.center is None) != (self.size is None):
@@ -101,7 +106,8 @@ class Settings(FieldRequest):
     @property
     def steps(self) -> Preset:
         """The preset as a value. This is the one place where its name is looked up."""
-        return PRESETS[self.preset]
+        preset = PRESETS[self.preset]
+        return replace(preset, parameters=tuned(self.preset, preset.parameters, self.method))
 
     @property
     def dust(self) -> Dust:
@@ -124,6 +130,8 @@ def with_options(base: Mapping[str, Any], options: Mapping[str, Any]) -> Setting
                 else {"": value}
             )
             per_band[key] = table if "" in table else per_band.get(key, {}) | table
+        elif value is not None and key == "method":
+            values[key] = {**values.get(key, {}), **(checked(key, value, as_assignments) or {})}
         elif value is not None:
             values[key] = value
     return Settings(**{"bands": (), **values, "per_band": per_band})

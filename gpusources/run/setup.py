@@ -64,7 +64,7 @@ class Setup:
             run["positions"] = str(Path(settings.positions).resolve())
         run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
         run |= {"density": bool(self.density), "resolution": self.density and self.density.facts.fwhm}
-        run |= asdict(settings.dust)
+        run |= asdict(settings.dust) | {"method": dict(settings.method) or None}
         if self.density and DENSITY in (settings.detect or ()):
             run["detect"] = [band.name for band in self.frame.bands if band.detect]
         offsets = self.density.given if self.density else {}

@@ -1,6 +1,6 @@
-"""From bands on one grid to measured sources, by either preset."""
+"""Bands on the device, and the steps of the default preset from there to measured sources."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,15 +9,13 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
 from gpusources.method import alignment
-from gpusources.method.data import Channel, Detections, Observer, Plane, Sources
+from gpusources.method.data import Channel, Observer, Plane, Sources
 from gpusources.method.default import detection as default_detection
 from gpusources.method.default import measurement as default_measurement
 from gpusources.method.default.excess import cold_excess
-from gpusources.method.default.linking import Seeds
-from gpusources.method.default.noise import Noise
-from gpusources.method.default.peaks import Peaks
-from gpusources.method.paper import detection, flattening, measurement
-from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.default.fitting import Fitter
+from gpusources.method.default.linking import SURE, Seeds, link
+from gpusources.method.default.parameters import DefaultParameters
 from gpusources.run.monitor import Recording, Sink
 from gpusources.run.stages import Stages
 from gpusources.sky.frame import Frame
@@ -43,7 +41,8 @@ class Job:
     keys: list[str]
     given: Positions | None = None  # measure here, and detect nothing
     sink: Sink | None = None  # takes the intermediate images that are to be saved
-    noise: Noise | None = None  # a tile's, which knows the whole field
+    origin: tuple[int, int] = (0, 0)  # the row and column of the field at which the bands start
+    known: dict[str, np.ndarray] = field(default_factory=dict)  # to a tile: what the surveys found of the whole field
 
     @property
     def recording(self) -> Observer:
@@ -64,7 +63,9 @@ class Job:
         return [self.keys, self.detect.tolist(), self.given and np.array(self.given).tolist()]
 
 
-def upload(backend: Backend, frame: Frame, band: Prepared) -> Channel:
+def upload(backend: Backend, frame: Frame, band: Prepared, origin: tuple[int, int] = (0, 0)) -> Channel:
+    """`origin` is the row and column of the field at which the band's pixels start."""
+    x, y = (frame.grid.wcs.wcs.crpix - 1 - origin[::-1]).round(6).tolist()
     facts = band.facts
     longest = max(other.wavelength or np.inf for other in frame.bands if other.detect)
     cold = (facts.wavelength or np.inf) >= min(COLD_WAVELENGTH, longest)
@@ -73,70 +74,45 @@ def upload(backend: Backend, frame: Frame, band: Prepared) -> Channel:
 
     def plane(image: np.ndarray) -> Plane:
         made = Plane.upload(backend, facts.name, image, facts.beam_size, frame.max_size(facts))
-        return replace(made, tracer=COLD_TRACER * cold if facts.is_flux else 1.0, beam_error=uneven)
+        return replace(made, tracer=COLD_TRACER * cold if facts.is_flux else 1.0, beam_error=uneven, anchor=(x, y))
 
     observed = plane(band.observed)
     detection = observed if band.detection is None else plane(band.detection)
     if band.corrected is not None:
         detection = replace(plane(band.corrected), tracer=1.0)
-    return Channel(observed, detection, facts.detect, facts.detection_unit is None, facts.wavelength)
-
-
-def run_default(job: Job, parameters: None) -> Found:
-    """Search each band, gather the peaks into sources, and fit them."""
-    stages, monitor, noise = job.stages, job.stages.monitor, job.noise or Noise(job.backend)
-    planes = [channel.detection for channel in job.channels]
-    peaks = [
-        stages.run(
-            "search",
-            Peaks,
-            partial(default_detection.search, noise, plane, job.recording, 1 / len(planes)),
-            depends=key,
-            name=f"search-{plane.name}",
-            always=bool(job.sink),
-        )
-        for plane, key in zip(planes, job.keys, strict=True)
-    ]
-    excess = None
-    if job.given:
-        seeds = Seeds.at(*job.given, [plane.beam for plane in planes])
-    else:
-        with monitor.stage("preparation"):
-            excess = cold_excess(noise, job.channels)
-        bands = np.flatnonzero(job.detect)
-        searched = [planes[b] for b in bands] + ([excess] if excess else [])
-        find = partial(default_detection.detect, noise, searched, [peaks[b] for b in bands], monitor)
-        seeds = stages.run("detection", Seeds, find, depends=[job.keys[b] for b in bands])
-    measure = partial(
-        default_measurement.measure, noise, job.observed, seeds, job.detect, monitor, excess, given=bool(job.given)
+    return Channel(
+        observed, detection, facts.detect, facts.detection_unit is None, facts.wavelength, band.detection is not None
     )
-    return Found(stages.run("measurement", Sources, measure, depends=job.everything), _offsets(peaks, planes))
 
 
-def run_paper(job: Job, parameters: PaperParameters) -> Found:
-    """A deep initial extraction, the flattening that it allows, and the final extraction (Sect. 2.8)."""
-    backend, monitor = job.backend, job.stages.monitor
+def run_default(job: Job, parameters: DefaultParameters) -> Found:
+    """Search each band, gather the peaks into candidates, fit them, and keep those that score well."""
+    fitter, seeds, offsets = propose(job, parameters)
+    searched = np.array([channel.detect and not channel.own for channel in job.channels])
+    measure = partial(default_measurement.measure, fitter, seeds, searched, bool(job.given))
+    return Found(job.stages.run("measurement", Sources, measure, depends=[job.everything, asdict(parameters)]), offsets)
+
+
+def propose(job: Job, parameters: DefaultParameters) -> tuple[Fitter, Seeds, np.ndarray]:
+    """The default preset's fitter, its candidates, and the offsets of the bands."""
+    backend, stages, monitor = job.backend, job.stages, job.stages.monitor
     with monitor.stage("preparation"):
-        planes = [flattening.detection_plane(backend, channel, parameters) for channel in job.channels]
-        narrow = [replace(channel.detection, max_size=channel.detection.beam) for channel in job.channels]
-        offsets = _offsets([default_detection.search(Noise(backend), plane, Observer(), 0) for plane in narrow], narrow)
-    initial = _extraction(replace(job, sink=None, given=None), planes, parameters.initial(), "initial")
-    with monitor.stage("flattening"):
-        for band, plane in enumerate(planes):
-            planes[band] = flattening.flatten(backend, plane, initial, band, parameters, job.recording)
-            monitor.advance(1 / len(planes))
-    return Found(_extraction(job, planes, parameters, "final"), offsets)
-
-
-def _extraction(job: Job, planes: list[Plane], parameters: PaperParameters, title: str) -> Sources:
-    backend, stages, depends = job.backend, job.stages, [job.everything, asdict(parameters)]
-    find = partial(detection.detect, backend, planes, job.detect, parameters, job.recording, job.given)
-    found = stages.run(f"{title} detection", Detections, find, depends=depends, always=bool(job.sink))
-    measure = partial(
-        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.monitor, bool(job.given)
-    )
-    return stages.run(f"{title} measurement", Sources, measure, depends=depends)
-
-
-def _offsets(peaks: list[Peaks], planes: list[Plane]) -> np.ndarray:
-    return alignment.offsets([alignment.compact(part) for part in peaks], [plane.beam for plane in planes])
+        excess = cold_excess(backend, job.channels) if parameters.cold_excess and not job.given else None
+    planes = [channel.detection for channel in job.channels] + ([excess] if excess else [])
+    steer, peaks = np.r_[job.detect, True][: len(planes)], []
+    for plane, key in zip(planes, [*job.keys, job.everything], strict=False):
+        search = partial(default_detection.search, backend, plane, parameters, job.recording)
+        name, depends = f"search-{plane.name.replace('/', '-')}", [key, plane.tracer, asdict(parameters)]
+        peaks.append(stages.run("search", Seeds, search, depends=depends, name=name, always=bool(job.sink)))
+        monitor.advance(1 / len(planes))
+    beams = [channel.detection.beam for channel in job.channels]
+    compact = [part[(part.score > SURE) & (abs(part.width / part.beam - 1.4) < 0.1)] for part in peaks[: len(beams)]]
+    if job.given:
+        seeds = Seeds.at(*job.given, beams, peaks[0].measures.shape[1])
+    else:
+        with monitor.stage("search"):
+            seeds = link(
+                Seeds.join([part for part, used in zip(peaks, steer, strict=True) if used]), parameters.same_source
+            )
+    fitter = Fitter(backend, job.observed + planes[len(beams) :], steer, parameters, monitor)
+    return fitter, seeds, alignment.offsets([np.c_[part.x, part.y] for part in compact], beams)

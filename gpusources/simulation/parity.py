@@ -68,10 +68,11 @@ def _row(say: Say, name: str, difference: float, tolerance: float, cpu: float, g
 
 def _compare_operations(gpu: Backend, say: Say, size: int) -> bool:
     data, passed = sample_data((2 * size + 1, 2 * size - 3), size // 4), True
-    on_gpu = exercises(gpu, data)
-    for name, call in exercises(backends.select("cpu"), data).items():
-        (expected, cpu_time), (found, gpu_time) = _timed(call), _timed(on_gpu[name])
-        passed &= _row(say, name, disagreement(found, expected), OPERATION_TOLERANCE, cpu_time, gpu_time)
+    with gpu:
+        on_gpu = exercises(gpu, data)
+        for name, call in exercises(backends.select("cpu"), data).items():
+            (expected, cpu_time), (found, gpu_time) = _timed(call), _timed(on_gpu[name])
+            passed &= _row(say, name, disagreement(found, expected), OPERATION_TOLERANCE, cpu_time, gpu_time)
     return passed
 
 

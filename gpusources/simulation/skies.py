@@ -9,10 +9,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 from scipy import fft
-from scipy.spatial import KDTree
 
 from gpusources.errors import InputError
 from gpusources.run.storage import Folder, digest
+from gpusources.simulation.filaments import draw_filament, paint_filaments
 from gpusources.simulation.models import Model, add_stamp, greybody, half_maximum_width
 from gpusources.sky.constants import FWHM_PER_SIGMA, GAUSSIAN_AREA, JY_PER_ARCSEC2
 
@@ -58,12 +58,12 @@ def simulate(
     wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.radesys = ("RA---TAN", "DEC--TAN"), (247.0, -24.5), "ICRS"
     wcs.wcs.cdelt, wcs.wcs.crpix = (-pixel / 3600, pixel / 3600), ((size + 1) / 2,) * 2
 
-    column = _cirrus(rng, size, pixel)
+    column = cirrus(rng, size, pixel)
     ramp = np.linspace(0, 2.5, size, dtype=np.float32)
     temperature = 17.5 + ramp[:, None] - ramp
-    spines = [_spine(rng, size, pixel) for _ in range(max(2, round(20 * area)) if filaments else 0)]
-    ridges = _ridges(rng, spines, size, pixel)
-    models = _population(rng, count, size, pixel, spines)
+    lines = [draw_filament(rng, size, pixel) for _ in range(max(2, round(20 * area)) if filaments else 0)]
+    ridges = paint_filaments(lines, size)
+    models = _population(rng, count, size, pixel, [line.spine for line in lines])
     x, y = np.array([m.x for m in models]), np.array([m.y for m in models])
     peaks = 10 ** rng.uniform(0.55, 2.5, count)  # MJy/sr at 250 microns
     totals = [peak / m.stamp(beams[3] / pixel, 250)[0].max() for peak, m in zip(peaks, models, strict=True)]
@@ -73,8 +73,8 @@ def simulate(
     maps = {}
     for wavelength, beam, noise in zip(WAVELENGTHS, beams, NOISE, strict=True):
         heating = np.expm1(57.55 / 17.5) / np.expm1(57.55 / temperature)  # the Planck function at 250 microns
-        cirrus = (CIRRUS * column * heating * greybody(wavelength, temperature)).astype(np.float32)
-        image = _smooth(cirrus + ridges * np.float32(greybody(wavelength, 14.0)), beam / pixel)
+        cloud = (CIRRUS * column * heating * greybody(wavelength, temperature)).astype(np.float32)
+        image = _smooth(cloud + ridges * np.float32(greybody(wavelength, 14.0)), beam / pixel)
         image += rng.standard_normal(image.shape, np.float32) * np.float32(noise * 3 / pixel)
         gauge = _Gauge(beam / pixel, pixel, noise * 3 / pixel)
         rows = np.zeros((count, 4))
@@ -82,7 +82,7 @@ def simulate(
             stamp, top, left = model.stamp(beam / pixel, wavelength)
             stamp *= total * model.spectrum(wavelength)
             add_stamp(image, stamp, top, left)
-            snr = gauge.best(stamp, model.y - top, model.x - left, cirrus[round(model.y), round(model.x)])
+            snr = gauge.best(stamp, model.y - top, model.x - left, cloud[round(model.y), round(model.x)])
             row[:] = stamp.max(), stamp.sum(), half_maximum_width(stamp), snr
         truth[f"peak_{wavelength}"] = rows[:, 0] * JY_PER_ARCSEC2 * GAUSSIAN_AREA * beam**2
         truth[f"flux_{wavelength}"] = rows[:, 1] * JY_PER_ARCSEC2 * pixel**2
@@ -121,7 +121,7 @@ def _cirrus_power(frequency: np.ndarray, pixel: float) -> np.ndarray:
     return CIRRUS_CONTRAST**2 * knee / (2 * np.pi) * (frequency**2 + knee**2) ** -1.5
 
 
-def _cirrus(rng: np.random.Generator, size: int, pixel: float) -> np.ndarray:
+def cirrus(rng: np.random.Generator, size: int, pixel: float) -> np.ndarray:
     """Log-normal column density around 1. It is cut from a larger field, so it is not periodic."""
     n = fft.next_fast_len(size + size // 8, real=True)
     frequency = np.hypot(fft.fftfreq(n)[:, None], fft.rfftfreq(n)).astype(np.float32)
@@ -135,29 +135,6 @@ def _smooth(image: np.ndarray, fwhm: float) -> np.ndarray:
     taper = np.exp(-2 * (np.pi * np.arange(len(image)) / (2 * len(image)) * fwhm / FWHM_PER_SIGMA) ** 2)
     taper = np.where(taper > 1e-10, taper, 0).astype(np.float32)
     return fft.idctn(fft.dctn(image) * taper * taper[:, None])
-
-
-def _spine(rng: np.random.Generator, size: int, pixel: float) -> np.ndarray:
-    """A gently bending line, as (x, y) points one pixel apart."""
-    length = int(rng.uniform(500, 1200) / pixel)
-    bends = np.interp(np.arange(length), np.linspace(0, length, 6), rng.normal(0, pixel / 400, 6))
-    heading = rng.uniform(0, 2 * np.pi) + np.cumsum(bends)
-    path = np.cumsum(np.c_[np.cos(heading), np.sin(heading)], axis=0)
-    return path - path.mean(axis=0) + rng.uniform(0.15, 0.85, 2) * size
-
-
-def _ridges(rng: np.random.Generator, spines: list[np.ndarray], size: int, pixel: float) -> np.ndarray:
-    """Filaments with Plummer-like cross-sections, in MJy/sr at 250 microns."""
-    image = np.zeros((size, size), np.float32)
-    for spine in spines:
-        width, crest = rng.uniform(15, 40) / pixel, rng.uniform(15, 60)
-        low, high = (spine.min(axis=0) - 8 * width).astype(int), (spine.max(axis=0) + 8 * width).astype(int)
-        points = np.stack(np.meshgrid(np.arange(low[0], high[0]), np.arange(low[1], high[1])), axis=-1)
-        distance, nearest = KDTree(spine).query(points)
-        taper = np.sin(np.pi * (nearest + 0.5) / len(spine)) ** 0.7
-        profile = np.maximum(1 / (1 + (distance / width) ** 2) - 1 / 65, 0)
-        add_stamp(image, crest * taper * profile, low[1], low[0])
-    return image
 
 
 def _population(rng: np.random.Generator, count: int, size: int, pixel: float, spines: list[np.ndarray]) -> list[Model]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpusources import __version__, backends
+from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.errors import InputError
 from gpusources.run.extraction import open_device
@@ -22,6 +23,7 @@ def _gpu_count() -> int:
     if not backends.gpu_is_present():
         return 0
     try:
+        ensure_kernel_cache()
         import cupy
 
         return cupy.cuda.runtime.getDeviceCount()
@@ -132,7 +134,7 @@ class Cluster:
         specs = {}
         for number in range(count):
             environment = {"GPUSOURCES_THREADS": str(max(backends.available_threads() // count, 1))}
-            environment |= {"CUDA_VISIBLE_DEVICES": visible[number]} if gpus else {}
+            environment |= {"CUDA_VISIBLE_DEVICES": visible[number]} if gpus else {"GPUSOURCES_GPU_SHARERS": str(count)}
             options = shared | {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.CRITICAL}
             specs[number] = {"cls": distributed.Nanny, "options": options}
         scheduler = {"cls": distributed.Scheduler, "options": shared | {"port": 0}}

@@ -1,12 +1,14 @@
 """`extract --tile`: a field in overlapping tiles, merged into one catalog and full-size images.
 
-Each tile is visited three times: for the cell sums that give the wide sigmas, for its sources, and, once those are
-merged, for its images. Each visit leaves a checkpoint. Workers only read: all writing is done here.
+Each tile is visited three times: to see that each band has something in it, for its sources, and, once those are
+merged, for its images. The paper preset adds its surveys. Each visit leaves a checkpoint.
+Workers only read: all writing is done here.
 """
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,8 +17,7 @@ from typing import Any
 import numpy as np
 
 from gpusources import backends
-from gpusources.backends.arrays import thinned
-from gpusources.backends.protocol import QUIET_REACH, Backend, Cells
+from gpusources.backends.protocol import Backend
 from gpusources.errors import InputError
 from gpusources.inputs.field import Prepared, check_content, content
 from gpusources.method import ellipses
@@ -27,11 +28,12 @@ from gpusources.outputs.catalog import ranking
 from gpusources.outputs.images import ImageMaker, create_blank, write_window
 from gpusources.run import extraction, memory, steps
 from gpusources.run.monitor import Monitor
+from gpusources.run.paper_steps import Survey
 from gpusources.run.result import BAND_PRODUCTS, ImageSource, Result, write_result
 from gpusources.run.setup import Setup
 from gpusources.run.stages import Stages
 from gpusources.run.storage import Folder, digest
-from gpusources.survey import tiling
+from gpusources.sky.frame import DENSITY
 from gpusources.survey.cluster import Cluster, task_device
 
 Outcome = tuple[dict[str, np.ndarray], Any]  # as in a checkpoint
@@ -46,7 +48,7 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
         raise InputError(
             f"--save {lacking[0]} does not work with --tile. Take a cut-out with --center and --size for it."
         )
-    margin = tiling.halo(setup)
+    margin = math.ceil(setup.settings.steps.halo * max(map(setup.frame.max_size, setup.frame.bands)))
     tiles = lay_tiles(setup.frame.grid.shape, settings.tile or 0, margin)
     monitor.say(f"Tiles: {len(tiles)}, with halos of {margin} pixels")
     with Cluster(settings.workers, settings.scheduler, settings.device) as cluster:
@@ -64,18 +66,14 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
         }
         visit = partial(_visit, tiles, cluster, monitor, folder)
         search_key = digest(stamps, resolved)
-        powers = _merge_powers(
-            setup, visit(search_key, "statistics", lambda tile: partial(_statistics, setup, tile, margin))
-        )
-
-        def search(tile: Tile) -> Callable[[], Outcome]:
-            near = {
-                k: p[:, *tiling.cell_window(tile, tiling.rung_of(k, setup.frame), QUIET_REACH)]
-                for k, p in powers.items()
-            }
-            return partial(_search, setup, tile, near)
-
-        found = dict(sorted(visit(search_key, "sources", search), key=lambda item: item[0].name))
+        _check_contents(setup, visit(search_key, "statistics", lambda tile: partial(_contents, setup, tile)))
+        known: dict[str, np.ndarray] = {}
+        for survey in settings.steps.surveys(settings.steps.parameters):
+            outcomes = visit(search_key, survey.name, partial(partial, _survey, setup, survey, dict(known)))
+            parts = ((tile, arrays["part"]) for tile, (arrays, _) in outcomes)
+            known[survey.name] = survey.merge(setup.frame, settings.steps.parameters, parts)
+        outcomes = visit(search_key, "sources", partial(partial, _search, setup, known))
+        found = dict(sorted(outcomes, key=lambda item: item[0].name))
         sources, rows, device = _merge_sources(setup, found, monitor)
         order = ranking(sources, setup.frame.detect)
         sources, ids = sources[order], extraction.source_ids(setup.field.positions, rows[order])
@@ -85,7 +83,8 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
         result = extraction.assemble(setup.frame, catalog, sources, profiles, images, monitor)
         write_result(result, folder)
     for tile in tiles:  # they are as large as the images
-        folder.checkpoints.remove(f"images-{tile.name}")
+        for stage in ("images", *known):
+            folder.checkpoints.remove(f"{stage}-{tile.name}")
     return result
 
 
@@ -114,51 +113,45 @@ def _visit(
             yield tiles[number], outcome
 
 
-def _open(setup: Setup, tile: Tile, monitor: Monitor) -> tuple[Backend, list[Prepared]]:
-    """On a worker: its device, and the tile's window of each band."""
-    return task_device(setup, monitor, tile.shape), setup.read(tile.window)
+@contextmanager
+def _opened(setup: Setup, tile: Tile, monitor: Monitor) -> Iterator[tuple[Backend, list[Prepared], np.ndarray | None]]:
+    """On a worker: its device, and the tile's window of each band and of the temperature map."""
+    with task_device(setup, monitor, tile.shape) as backend:
+        yield backend, *setup.derive(backend, setup.read(tile.window))
 
 
-def _statistics(setup: Setup, tile: Tile, margin: int) -> Outcome:
-    backend, bands = _open(setup, tile, Monitor())
-    contents = [[content(image) for image in tiling.core_of(band, tile)] for band in bands]
-    if not setup.settings.steps.fitted:
-        return {}, contents
-    return tiling.core_power(
-        backend, [steps.upload(backend, setup.frame, band) for band in bands], tile, margin
-    ), contents
+def _contents(setup: Setup, tile: Tile) -> Outcome:
+    images = [
+        [image for image in (band.observed, band.detection) if image is not None] for band in setup.read(tile.core)
+    ]
+    return {}, [[content(image) for image in band] for band in images]
 
 
-def _merge_powers(setup: Setup, outcomes: Outcomes) -> dict[str, np.ndarray]:
-    """The cell sums of the whole field. Also checks that each band has something in it."""
-    powers: dict[str, np.ndarray] = {}
-    contents = []
-    for tile, (parts, seen) in outcomes:
-        contents.append(seen)
-        for key, part in parts.items():
-            rung = tiling.rung_of(key, setup.frame)
-            if key not in powers:
-                powers[key] = np.zeros((2, *Cells(rung.cell).cover(thinned(setup.frame.grid.shape, rung.step))))
-            powers[key][:, *tiling.cell_window(tile, rung)] += part
+def _check_contents(setup: Setup, outcomes: Outcomes) -> None:
+    """Refuse a band that has nothing in any tile."""
+    contents = [seen for _, (_, seen) in outcomes]
     for band, item in enumerate(setup.field.maps):
         for plane, (counts, lows, highs) in enumerate(np.array([seen[band] for seen in contents]).transpose(1, 2, 0)):
             if item.detect or not plane:
                 check_content(item, int(counts.sum()), lows.min(), highs.max(), detection=bool(plane))
-    return powers
 
 
-def _search(setup: Setup, tile: Tile, powers: dict[str, np.ndarray]) -> Outcome:
+def _survey(setup: Setup, survey: Survey, known: dict[str, np.ndarray], tile: Tile) -> Outcome:
+    with _opened(setup, tile, monitor := Monitor()) as (backend, bands, _):
+        job = extraction.start_job(backend, setup.frame, bands, Stages(monitor), None, tile.origin)
+        return {"part": survey.measure(replace(job, known=known), setup.settings.steps.parameters, tile)}, None
+
+
+def _search(setup: Setup, known: dict[str, np.ndarray], tile: Tile) -> Outcome:
     monitor, (top, left) = Monitor(), tile.origin
-    backend, bands = _open(setup, tile, monitor)
     given, rows = None, np.empty(0, int)
     if setup.field.positions is not None:
         x, y = _on_grid(setup, *setup.field.positions[:, :2].T)
         rows = np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0)
         given = setup.field.positions[rows, 0] - left, setup.field.positions[rows, 1] - top
-    job = extraction.start_job(backend, setup.frame, bands, Stages(monitor), given)
-    sources, offsets = setup.settings.steps.find(
-        replace(job, noise=tiling.TileNoise(backend, job.channels, tile, powers))
-    )
+    with _opened(setup, tile, monitor) as (backend, bands, _):
+        job = extraction.start_job(backend, setup.frame, bands, Stages(monitor), given, tile.origin)
+        sources, offsets = setup.settings.steps.find(replace(job, known=known))
     sources.x, sources.y = sources.x + left, sources.y + top
     notes = {
         "device": backend.name,
@@ -217,19 +210,20 @@ def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.nda
 
 
 def _products(setup: Setup, tile: Tile, sources: Sources, kinds: list[str]) -> Outcome:
-    backend, bands = _open(setup, tile, Monitor())
     sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
     images: dict[str, np.ndarray] = {}
     profiles = []
-    for number, band in enumerate(bands):
-        products = BandProducts(
-            backend, steps.upload(backend, setup.frame, band).observed, sources, number, setup.settings.steps.fitted
-        )
-        made = {kind: getattr(products, kind)() for kind in kinds if kind not in ("observed", "subtracted")}
-        made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
-        images |= {f"{kind}-{band.name}": made[kind][tile.own()].copy() for kind in kinds}
-        profiles.append(products.profiles())
-    return images | {"profiles": np.array(profiles)}, None
+    with _opened(setup, tile, Monitor()) as (backend, bands, temperature):
+        for number, band in enumerate(bands):
+            plane = steps.upload(backend, setup.frame, band).observed
+            products = BandProducts(backend, plane, sources, number, setup.settings.steps.fitted)
+            made = {kind: getattr(products, kind)() for kind in kinds if kind not in ("observed", "subtracted")}
+            made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
+            images |= {f"{kind}-{band.name}": made[kind] for kind in kinds}
+            profiles.append(products.profiles())
+    if temperature is not None:
+        images |= {"density": bands[-1].observed, "temperature": temperature}
+    return {name: image[tile.own()].copy() for name, image in images.items()} | {"profiles": np.array(profiles)}, None
 
 
 def _paint_images(
@@ -242,13 +236,13 @@ def _paint_images(
     profiles = np.full((len(setup.frame.bands), len(sources), 4, len(PROFILE_RADII)), np.nan)
     folder.withdraw("catalog.ecsv", "catalog.fits")
     with ExitStack() as stack:
-        paths = {}
-        for item in setup.frame.bands:
-            for kind in kinds:
-                path = paths[f"{kind}-{item.name}"] = stack.enter_context(folder.file(f"{kind}-{item.name}.fits"))
-                create_blank(
-                    path, maker.header(kind, item.name), setup.frame.grid.shape, "u1" if kind == "footprints" else "f4"
-                )
+        headers = {f"{kind}-{item.name}": maker.header(kind, item.name) for item in setup.frame.bands for kind in kinds}
+        if setup.density:
+            headers["density"] = maker.header("density", DENSITY)
+            headers["temperature"] = maker.temperature_header(setup.density.temperature_beam)
+        paths = {name: stack.enter_context(folder.file(f"{name}.fits")) for name in headers}
+        for name, path in paths.items():
+            create_blank(path, headers[name], setup.frame.grid.shape, "u1" if name.startswith("footprints") else "f4")
         for tile, (made, _) in visit(lambda tile: partial(_products, setup, tile, sources[near[tile]], kinds)):
             for name, path in paths.items():
                 write_window(path, tile.core, made[name])

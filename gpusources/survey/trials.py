@@ -18,7 +18,9 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, trial: int) -> dict[str
     monitor, frame, name = Monitor(), setup.frame, setup.frame.bands[plan.band].name
     backend, bands = task_device(setup, monitor), setup.read()
     searched = [
-        np.isfinite(band.observed if band.detection is None else band.detection) for band in bands if band.facts.detect
+        np.isfinite(band.observed if band.detection is None else band.detection)
+        for band in bands
+        if band.facts.detect or not frame.detect[: len(bands)].any()
     ]
     truth = draw_models(plan, frame, np.isfinite(bands[plan.band].observed) & np.any(searched, axis=0), trial)
     place = frame.grid.wcs.pixel_to_world(truth["x"].data, truth["y"].data).icrs
@@ -27,7 +29,9 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, trial: int) -> dict[str
         bands[plan.band].observed, truth, frame.bands[plan.band].fwhm / frame.grid.pixel
     )
     inject(frame, bands, truth, plan.band)
-    sources = setup.settings.steps.find(start_job(backend, frame, bands, Stages(monitor))).sources
+    with backend:
+        job = start_job(backend, frame, setup.derive(backend, bands)[0], Stages(monitor))
+        sources = setup.settings.steps.find(job).sources
     catalog = catalog_of(setup, sources[sources.reliable], np.arange(sources.reliable.sum()), backend.name)
     # A row at the place of one of the run's own sources is that source. Those that have moved compete for the rest.
     radius = np.maximum(truth["observed_fwhm"].data, frame.bands[plan.band].fwhm) / 2

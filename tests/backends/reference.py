@@ -1,7 +1,7 @@
 """The backend operations in plain, slow NumPy and SciPy, sharing no code with either backend."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 
 def forms(row, x, y):
@@ -41,42 +41,11 @@ def sample(image, x, y):
     return ndimage.map_coordinates(image.astype(float), [y, x], order=1, mode="nearest")
 
 
-def cell_power(image, valid, cells):
-    rows, columns = np.indices(image.shape)
-    power = np.zeros((2, *cells.cover(image.shape)))
-    for plane, values in zip(power, (image.astype(float) ** 2 * valid, valid), strict=True):
-        np.add.at(plane, ((rows + cells.top) // cells.size, (columns + cells.left) // cells.size), values)
-    return power
-
-
-def local_sigma(power, least):
-    rms = np.where(power[1] >= least, np.sqrt(power[0] / np.maximum(power[1], 1)), np.nan)
-
-    def clipped(values):
-        kept = values = values[np.isfinite(values)]
-        for _ in range(3):
-            kept = values[values <= 1.7 * kept.mean()]
-        return kept.mean()
-
-    local = ndimage.generic_filter(rms, clipped, 11, mode="constant", cval=np.nan)
-    wide = np.lib.stride_tricks.sliding_window_view(np.pad(rms, 10, constant_values=np.nan), (21, 21))
-    return local, np.nanmean(np.where(wide >= 0.1 * local[..., None, None], wide, np.nan) ** -2, axis=(2, 3)) ** -0.5
-
-
-def peaks(image, valid, sigma, cells, radius, cut):
-    rows = []
-    for i, j in np.argwhere(valid & (image == ndimage.maximum_filter(image, 3))):
-        noise = sample(sigma, [(j + cells.left + 0.5) / cells.size - 0.5], [(i + cells.top + 0.5) / cells.size - 0.5])[
-            0
-        ]
-        if 0 < i < len(image) - 1 and 0 < j < image.shape[1] - 1 and image[i, j] > cut * noise:
-            parabolas = [np.polyfit([-1, 0, 1], line, 2) for line in (image[i, j - 1 : j + 2], image[i - 1 : i + 2, j])]
-            dx, dy = (-b / (2 * a) for a, b, _ in parabolas)
-            peak = np.polyval(parabolas[0], dx) + np.polyval(parabolas[1], dy) - image[i, j]
-            ring = radius * np.exp(2j * np.pi * np.arange(32) / 32)
-            around = sample(image, j + dx + ring.real, i + dy + ring.imag).reshape(2, 16).mean(axis=0)
-            rows.append((j + dx, i + dy, peak, noise, peak - around.max()))
-    return np.reshape(rows, (-1, 5))
+def zone_sigma(image, valid, column, row, zone, softness):
+    x, y = (zone + np.array([column, row])).T
+    inside = (x >= 0) & (y >= 0) & (x < image.shape[1]) & (y < image.shape[0])
+    squares = image[y[inside], x[inside]][valid[y[inside], x[inside]]].astype(float) ** 2
+    return optimize.brentq(lambda s: (squares / (squares + softness[0] * s * s)).mean() - softness[1], 1e-3, 1e3)
 
 
 def background(image, valid, covered):
@@ -119,29 +88,50 @@ def ring_sums(image, usable, table, margin=80):
     return np.reshape(sums, (-1, 4))
 
 
-def fit_sums(image, valid, model, table):
-    """With numerical derivatives, and blocks of pixels from reshaping."""
-    sums = []
-    for row in table:
-        limit = np.array([[row[6], row[7]], [row[7], row[8]]])
-        side = max(int(np.linalg.eigvalsh(limit).max() ** -0.5 / 8), 1)
-        left, top = np.maximum(np.ceil(row[:2] - np.sqrt(np.diag(np.linalg.inv(limit)))), 0).astype(int)
-        residual = np.where(valid, image - model, np.nan)[top:, left:]
-        rows, columns = np.array(residual.shape) // side
-        residual = residual[: rows * side, : columns * side].reshape(rows, side, columns, side).mean(axis=(1, 3))
-        y, x = np.indices((rows, columns)) * side + (side - 1) / 2
-        dx, dy, q, edge = forms(row, x + left, y + top)
-        plain, terms = profile(q, row[9]), []
-        for k in (0, 1, 3, 4, 5):
-            up, down = (
-                profile(forms(row + step * np.eye(10)[k], x + left, y + top)[2], row[9]) for step in (1e-8, -1e-8)
-            )
-            terms.append((up - down) / 2e-8)
-        terms = [plain, *terms, (profile(q, row[9] + 0.05) - plain) / 0.05, 1 + 0 * dx, dx, dy, residual]
-        used = (edge < 1) & np.isfinite(residual)
-        design = np.array([term[used] for term in terms])
-        sums.append(design * side**2 * (1 - edge[used] ** 2) @ design.T)
-    return np.reshape(sums, (-1, 11, 11))
+def fit(image, valid, problem):
+    """One source in blocks of one pixel, by SciPy's bounded least squares. Returns its eight parameters."""
+    v, u = np.indices((16, 16)) - 7.5
+    window = tuple(slice(int(c - 7.5), int(c + 8.5)) for c in problem["centre"][::-1])
+    edge = problem["window"] @ np.array([u * u, 2 * u * v, v * v]).reshape(3, -1)
+    weight = np.maximum(1 - edge.reshape(16, 16) ** 2, 0) * valid[window]
+
+    def weighted(r):
+        pairs = [(np.minimum(w[1:], w[:-1]), np.diff(a, axis=0)) for w, a in ((weight, r), (weight.T, r.T))]
+        parts = [np.sqrt(weight) * r, *(np.sqrt(problem["smoothness"] * w) * step for w, step in pairs)]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def shape(size, x, y, wing):
+        offset = np.stack([u - x, v - y])
+        return profile(4 * np.einsum("iab,ij,jab->ab", offset, np.linalg.inv(size), offset), wing)
+
+    plane = np.array([weighted(term) for term in (1 + 0 * u, u, v)]).T
+
+    def off_the_plane(r):
+        return weighted(r) - plane @ np.linalg.lstsq(plane, weighted(r))[0]
+
+    def cost(p, scale=None):
+        peak, point, width, wing, x, y, plus, cross = p
+        mean = np.sqrt(1 + plus**2 + cross**2)
+        body = shape(np.exp(2 * width) * np.array([[mean + plus, cross], [cross, mean - plus]]), x, y, wing)
+        if scale is None:
+            return np.linalg.norm(off_the_plane(body)) * problem["error"]
+        rest = image[window] - peak * body - point * shape(problem["beam"][[[0, 1], [1, 2]]], x, y, 0)
+        return np.r_[off_the_plane(rest) / scale, (p - problem["mean"]) * np.sqrt(problem["precision"])]
+
+    best = problem["start"].astype(float)
+    for _ in range(4):
+        best = optimize.least_squares(cost, best, bounds=(problem["low"], problem["high"]), args=(cost(best),)).x
+    return best
+
+
+def fit_dust(values, bands):
+    """The inverse temperature and the column of one pixel."""
+    c, gain, weight = bands.T
+
+    def residuals(p):
+        return np.sqrt(weight) * (p[1] * gain / np.expm1(c * p[0]) / values - 1)
+
+    return optimize.least_squares(residuals, [0.07, 10], xtol=1e-12, x_scale=[0.01, 1]).x
 
 
 def median_deviation(image, valid, step):

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from gpusources import backends
-from gpusources.backends.exercises import disagreement, exercises, sample_data
-from gpusources.backends.protocol import Backend, Cells
+from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_pattern, sample_problems
+from gpusources.backends.protocol import PEAK_COLUMNS, PEAK_PIXEL, PEAK_RINGS, PEAK_SIGMAS, Backend
 from gpusources.method.paper.cleaning import EDGES
 from tests.backends import reference
+from tests.helpers import gaussian
 
 
 @pytest.fixture(params=[((37, 53), 7), ((11, 291), 3), ((33, 32), 0)], ids=["odd", "wide", "no sources"])
@@ -32,12 +33,11 @@ def test_fill_takes_a_nearest_pixel_or_its_mirror_image(backend, case):
 
 
 def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
-    image, nothing, cells = case.on[0], backend.upload(np.zeros(case.shape, bool)), Cells(4)
-    sigma, _ = backend.local_sigma(backend.cell_power(image, nothing, cells), 1, 1e-6)
+    image, nothing = case.on[0], backend.upload(np.zeros(case.shape, bool))
     assert not case.get(backend.fill(image, nothing, True)).any()
     assert not case.get(backend.median_deviation(image, nothing, 9)).any()
     assert not backend.histograms([image], [nothing]).any()
-    assert backend.peaks(image, nothing, sigma, cells, 2, 1).shape == (0, 5)
+    assert backend.peaks(image, nothing, sample_pattern(), 1, np.empty((0, 2))).shape == (0, PEAK_COLUMNS)
     assert [len(part) for part in backend.combine([backend.clean(image, nothing, 1, 1)], np.ones((1, 3)))] == [0, 0, 0]
 
 
@@ -82,27 +82,42 @@ def test_sample(backend, case):
     assert_allclose(backend.sample([case.on[0]], x, y)[0], reference.sample(case.image, x, y), atol=1e-6)
 
 
-def test_sigmas_and_peaks(backend, case):
-    cells, image = Cells(4, 1, 3), case.image.copy()
-    image[8, 20] = 60  # its cell must be clipped
-    image[3:7, 25:29] *= 1e-4  # and this one left out of the quiet sigma
-    power = backend.cell_power(backend.upload(image), case.on[1], cells)
-    assert_allclose(case.get(power), reference.cell_power(image, case.valid, cells), rtol=1e-6)
-    sigmas = backend.local_sigma(power, 5, 1e-6)
-    assert_allclose(
-        [case.get(sigma) for sigma in sigmas], reference.local_sigma(case.get(power).astype(float), 5), rtol=1e-5
-    )
-    expected = reference.peaks(image, case.valid, case.get(sigmas[0]), cells, 2.5, 1.5)
-    assert len(expected) > 5
-    assert_allclose(backend.peaks(backend.upload(image), case.on[1], sigmas[0], cells, 2.5, 1.5), expected, atol=2e-5)
+def test_the_sigmas_and_rings_of_given_places(backend, case):
+    pattern, places = sample_pattern(), np.array([[20.3, 5.8], [29.0, 9.4]])
+    rows = backend.peaks(*case.on, pattern, np.inf, places)
+    for row, (x, y) in zip(rows, places, strict=True):
+        assert_allclose(row[:2] + row[PEAK_PIXEL:PEAK_SIGMAS], (x, y), atol=1e-5)
+        sigmas = [
+            reference.zone_sigma(case.image, case.valid, round(x), round(y), *zone)
+            for zone in zip(pattern.zones, pattern.softness, strict=True)
+        ]
+        assert_allclose(row[PEAK_SIGMAS:PEAK_RINGS], sigmas, rtol=0.02)
+        assert_allclose(
+            row[PEAK_RINGS:], reference.sample(case.image, *(pattern.rings + np.array([x, y])).T), atol=1e-4
+        )
+
+
+def test_the_peaks_above_the_cut_are_found_in_row_order(backend):
+    places, valid = [(40.3, 12.6), (15.8, 30.1), (50.0, 31.0), (30.0, 45.0)], np.ones((60, 71), bool)
+    image = sum(height * gaussian(valid.shape, *at, 4) for at, height in zip(places, (9, 20, 9, 0.02), strict=True))
+    image += 0.01 * np.random.default_rng(0).standard_normal(valid.shape)
+    valid[31, 51] = False  # on the first ring of the third
+    rows = backend.peaks(*map(backend.upload, (image.astype("f4"), valid)), sample_pattern(), 8, np.empty((0, 2)))
+    assert_allclose(rows[:, :2] + rows[:, PEAK_PIXEL:PEAK_SIGMAS], places[:2], atol=0.05)
+
+
+def test_a_grid_may_start_between_pixels(backend, case):
+    spectrum, (y, x) = backend.spectrum(case.on[0], (160, 416), True), np.indices(case.shape)
+    whole = reference.band_pass(case.image, 16, 20, "reflect")
+    found = case.get(backend.band_pass(spectrum, 16, 20, 4, (1.5, 2.0)))
+    assert_allclose(found, reference.sample(whole, x + 1.5, y + 2.0)[:-2:4, :-2:4], atol=2e-3)
 
 
 def test_more_peaks_than_the_first_buffer_holds(backend):
-    image = np.zeros((151, 151), np.float32)
-    image[1::2, 1::2] = 1
-    sigma = backend.upload(np.full((1, 1), 0.1, np.float32))
-    rows = backend.peaks(backend.upload(image), backend.upload(image > -1), sigma, Cells(151), 1, 3)
-    assert_array_equal(rows[:, 1::-1], np.argwhere(image))
+    image = np.full((151, 151), 0.01, np.float32)
+    image[2:-1:2, 2:-1:2] = 1
+    rows = backend.peaks(backend.upload(image), backend.upload(image > -1), sample_pattern(), 1e-3, np.empty((0, 2)))
+    assert_array_equal(rows[:, [PEAK_PIXEL + 1, PEAK_PIXEL]], np.argwhere(image == 1))
 
 
 def test_paint_and_deblend(backend, case):
@@ -132,11 +147,43 @@ def test_ring_sums(backend, case):
     )
 
 
-def test_fit_sums(backend, case):
-    expected = reference.fit_sums(case.image, case.valid, case.image * 0.25, case.table)
-    found = backend.fit_sums(*case.on, case.on[0] * 0.25, case.table)
-    norm = np.sqrt(np.einsum("nii->ni", expected)) + 1e-9
-    assert_allclose(*(sums / norm[:, None] / norm[..., None] for sums in (found, expected)), atol=2e-3)
+@pytest.mark.parametrize("smoothness", [0, 1.5])
+def test_a_fit_ends_where_scipy_s_does(backend, smoothness):
+    (y, x), problems, alone = np.indices((40, 41)), *sample_problems(np.array([[20.0, 19.0]]))
+    image = 3 * gaussian(x.shape, 20.9, 19.2, 7, 5, 0.6) + gaussian(x.shape, 20.9, 19.2, 3.2) + 0.05 * x - 0.02 * y
+    image = (image + 0.03 * np.random.default_rng(1).standard_normal(x.shape)).astype(np.float32)
+    valid = (x != 23) | (y < 20)
+    problems["block"], problems["window"], problems["smoothness"] = 1, (1 / 60, 0.002, 1 / 55), smoothness
+    found = backend.fit([backend.upload(image)], [backend.upload(valid)], problems, alone, 200, 1e-3)[0, 0]
+    assert found["change"] < 3e-3
+    assert_allclose(found["value"], reference.fit(image, valid, problems[0, 0]), atol=0.01)
+
+
+def test_a_close_pair_is_solved_together(backend):
+    places = np.array([[30.5, 30.5], [39.5, 33.5]])
+    image = 5 * gaussian((64, 70), *places[0], 9) + 2 * gaussian((64, 70), *places[1], 9) + 4
+    problems, neighbours = sample_problems(places)
+    problems["error"], problems["high"][..., 1] = 0.01, 0
+    images = [backend.upload(image.astype(np.float32))], [backend.upload(image > 0)]
+    found = backend.fit(*images, problems, neighbours, 300, 1e-3)[0]["value"]
+    assert_allclose(found[:, [0, 2, 4, 5]], [(5, np.log(9), 0, 0), (2, np.log(9), 0, 0)], atol=0.03)
+
+
+def test_dust_fits_are_scipy_s_and_bad_pixels_give_no_column(backend):
+    rng, bands = np.random.default_rng(2), np.array([[89.9, 90.0, 25], [57.6, 9.6, 100], [28.8, 0.3, 100]])
+    coldness = 1 / rng.uniform(7, 40, (3, 5))
+    values = (8 * bands[:, 1, None, None] / np.expm1(bands[:, 0, None, None] * coldness)).astype(np.float32)
+    column = backend.dust_column(*map(backend.upload, (values[0], coldness.astype(np.float32))), 89.9, 90.0)
+    assert_allclose(backend.download(column), 8, rtol=1e-4)
+    values *= rng.normal(1, 0.05, values.shape).astype(np.float32)
+    values[1, 0, 0], values[:, 0, 1] = -1, (1e5, 100, 0.1)  # not positive, and hotter than the limit
+    found = np.array([backend.download(a).ravel() for a in backend.fit_dust(list(map(backend.upload, values)), bands)])
+    assert found[1, :2].tolist() == [0, 0]
+    assert_allclose(found.T[2:], [reference.fit_dust(pixel, bands) for pixel in values.reshape(3, -1).T[2:]], rtol=5e-3)
+
+
+def test_maximum(backend, case):
+    assert_array_equal(case.get(backend.maximum(case.on[0], case.on[0] * -1)), abs(case.image))
 
 
 def test_median_deviation(backend, case):

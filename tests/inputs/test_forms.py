@@ -193,14 +193,14 @@ def test_spire_maps_in_jy_per_beam_use_the_true_area():
 
 
 def test_a_map_that_is_no_flux_is_measured_in_its_own_unit():
-    hdu = edited(sky_map(), BUNIT="H2/cm^2", WAVELNTH=500)
+    hdu = edited(sky_map(), BUNIT="counts", WAVELNTH=500)
     hdu.data *= np.float32(1e20)
     with pytest.warns(InputWarning, match="not a flux unit"):
         catalog = extract(Band(hdu, name="column density")).catalog
     assert filled(rows_for(catalog), "flux_column_density") == pytest.approx(
         np.array([8, 5, 3]) * MJY_PER_SR * 1e20, rel=0.03
     )
-    assert "H2/cm^2" in catalog["flux_column_density"].info.description
+    assert "counts" in catalog["flux_column_density"].info.description
 
 
 def test_the_user_s_values_beat_the_header():

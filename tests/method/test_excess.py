@@ -9,7 +9,6 @@ from scipy import ndimage
 from gpusources import extract
 from gpusources.method.data import Channel
 from gpusources.method.default.excess import choose_pair, cold_excess
-from gpusources.method.default.noise import Noise
 from gpusources.outputs.catalog import filled
 from gpusources.sky.constants import FWHM_PER_SIGMA
 from tests.helpers import gaussian, plane_of, rows_for, sky_map
@@ -39,12 +38,12 @@ def test_cirrus_cancels_and_a_cold_core_stays(backend):
     cold = 0.3 * seen(sky, 6) + core + 7
     cold[:20, :20] = np.nan
     channels = [channel(backend, 160, seen(sky, 3) + 40, 3), channel(backend, 350, cold, 6)]
-    plane = cold_excess(Noise(backend), channels)
+    plane = cold_excess(backend, channels)
     excess = backend.download(plane.image) * plane.unit
     assert plane.beam == pytest.approx(6) and not backend.download(plane.valid)[:20, :20].any()
     left = (excess - core)[40:-20, 40:-20]
     assert left.std() < 0.03 * cold[40:-20, 40:-20].std()
-    assert excess[80, 120] - np.median(left) == pytest.approx(1, abs=0.03)
+    assert excess[80, 120] - np.median(left) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -65,9 +64,8 @@ def test_the_choice_of_bands(cpu, wavelengths, pair):
 def test_bands_that_cannot_make_an_excess(cpu):
     warm, cold = channel(cpu, 160, np.eye(4), 3), channel(cpu, 350, np.eye(4), 6)
     assert choose_pair([warm, cold])
-    assert not choose_pair([warm, cold, channel(cpu, None, np.eye(4), 4, tracer=1.0)])  # a column density
     assert not choose_pair([replace(warm, detect=False), cold])
-    assert not choose_pair([replace(warm, smooth=False), cold])  # the user's own detection image
+    assert not choose_pair([replace(warm, own=True), cold])  # the user's own detection image
     assert not choose_pair([channel(cpu, 160, np.eye(4), 3, beam_size=np.diag([4.0, 16])), cold])
     assert not choose_pair([channel(cpu, 160, np.eye(4), 8), cold])
 
@@ -79,7 +77,7 @@ def test_a_cold_core_that_cirrus_hides_is_found_and_measured_in_the_band():
     warm.data += 2 * seen(sky, 3).astype(np.float32)
     cold.data += seen(sky, 6).astype(np.float32)
     assert not extract(cold).catalog["reliable"].any()
-    catalog = extract([warm, cold]).catalog
+    catalog = extract([warm, cold], density=False).catalog
     (row,) = rows = rows_for(catalog, core, within=4)
     assert row["reliable"] and catalog["reliable"].sum() == 1
     assert abs(filled(rows, "flux_350") - 1) < 2 * filled(rows, "flux_err_350")

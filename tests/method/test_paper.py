@@ -1,5 +1,7 @@
 """Each step of the published method against a formula, a plain slow version or injected sources."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +16,7 @@ from gpusources.method.footprints import annuli
 from gpusources.method.paper import cleaning, combination, flattening, measurement
 from gpusources.method.paper.detection import detect, scale_ladder
 from gpusources.method.paper.levels import Landscape, levels
-from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.paper.parameters import PUBLISHED, PaperParameters
 from gpusources.method.paper.tracking import Tracker
 from tests.helpers import gaussian, plane_of
 
@@ -60,7 +62,7 @@ def test_the_histogram_gives_the_threshold_of_plain_clipping(cpu, law, factor):
 
 
 def test_n_is_lowered_only_until_the_limits_hold(cpu):
-    cleaner = cleaning.Cleaner(PAPER)
+    cleaner = cleaning.Cleaner(replace(PAPER, **PUBLISHED))
     first = cleaner.next_cut(counts_of(cpu, noise(200_000)))
     assert first.threshold == pytest.approx(6, rel=0.01)
     assert cleaner.limit == pytest.approx(2.14 * np.log(4.6 + 220) - 11.3, abs=0.01)
@@ -82,7 +84,7 @@ def test_combination_follows_equations_5_to_9(cpu):
     images[0][2, 2:5] = 50  # three pixels, where Eq. 5 asks for 4.2
     combiner, thresholds = combination.Combiner(cpu, {0: 4.0, 1: 8.0}, PAPER), {0: 2.0, 1: 3.0}
     cleans = {b: combiner.clean(b, images[b], images[b] > -1, thresholds[b], 1) for b in (0, 1)}
-    combined = combiner.combine(6.0, 1, cleans, thresholds)
+    combined = combiner.combine(6.0, 1, cleans, {b: cleaning.Cut(t, 1, t, 0, 0, 10) for b, t in thresholds.items()})
     assert not cleans[0][2].any()
     assert [combiner.takes(1, scale) for scale in (2.6, 2.7)] == [False, True]
     expected = (np.maximum(cleans[0], 2) / 2 + (6 / 8) ** 3 * np.maximum(cleans[1], 3) / 3) / 2
@@ -220,8 +222,16 @@ def test_flattening_evens_out_the_noise_and_sampling_the_median_costs_nothing(cp
     sources = Sources.unmeasured(
         Detections(np.array([100.0]), np.array([100.0]), np.array([[24.0]]), np.ones((1, 1)), np.ones(1))
     )
-    sampled, exact = (flattening.scaling_image(cpu, plane, sources, 0, PAPER, step) for step in (None, 1))
-    assert_allclose(sampled, exact, rtol=0.03)
-    flat = plane.image / sampled
+    covered = flattening.footprints(cpu, plane, sources, 0, PAPER)
+    sampled, exact = (
+        flattening.scaling_image(flattening.deviations(cpu, plane, step, covered), 48 / step, PAPER) for step in (4, 1)
+    )
+    assert_allclose(sampled[0], exact[0, ::4, ::4], rtol=0.03)
+    flat = flattening.flatten(cpu, plane, sampled, 4, Observer()).image
     assert flat[:60, 30:90].std() == pytest.approx(flat[:60, 310:370].std(), rel=0.06)
-    assert sampled[100, 100] == pytest.approx(sampled[30, 100], rel=0.08)
+    assert exact[0, 100, 100] == pytest.approx(exact[0, 30, 100], rel=0.08)
+
+
+def test_one_band_of_two_confirms_a_source_and_one_of_six_does_not():
+    significance = np.array([[50, 0, *[np.nan] * 4], [50, 0, 0, 0, 0, 0], [9, 7, 7, 5, 0, -3]])
+    assert measurement.is_confirmed(significance, PAPER).tolist() == [True, False, True]

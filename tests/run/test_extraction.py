@@ -20,7 +20,16 @@ both = pytest.mark.parametrize("preset", ["default", "paper"])
 
 
 def test_the_public_names():
-    assert dir(gpusources) == ["Band", "InputError", "InputWarning", "Result", "__version__", "extract", "load"]
+    assert dir(gpusources) == [
+        "Band",
+        "InputError",
+        "InputWarning",
+        "Result",
+        "__version__",
+        "density",
+        "extract",
+        "load",
+    ]
     assert all(hasattr(gpusources, name) for name in gpusources.__all__)
 
 

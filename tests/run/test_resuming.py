@@ -87,7 +87,7 @@ def test_two_runs_cannot_share_a_folder(command, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "error", "last"),
     [
-        (measurement, "measure", KeyboardInterrupt(), "detection"),
+        (measurement, "measure", KeyboardInterrupt(), "search 350 excess"),
         (result, "region_text", OSError(errno.ENOSPC, "No space left on device"), "measurement"),
     ],
     ids=["Ctrl-C", "full disk"],
@@ -104,6 +104,7 @@ def test_an_interrupted_run_resumes(command, finished, tmp_path, monkeypatch, ow
 
 
 def test_the_paper_preset_resumes_after_its_initial_extraction(command, tmp_path, monkeypatch):
+    command = *command, "--set", "initial_extraction=true"
     with monkeypatch.context() as patch:
         patch.setattr(flattening, "flatten", failing(KeyboardInterrupt()))
         assert gpusources(*command, "--preset", "paper").status == 1
@@ -115,22 +116,22 @@ def test_the_paper_preset_resumes_after_its_initial_extraction(command, tmp_path
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_run_resumes(command, finished, tmp_path):
     with subprocess.Popen([sys.executable, "-m", "gpusources", *command], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (tmp_path / "out/.gpusources/extract/detection.npz").exists():
+        while process.poll() is None and not (tmp_path / "out/.gpusources/extract/search-250.npz").exists():
             time.sleep(0.005)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    assert "detection" in resumed(gpusources(*command))
+    assert "search 250" in resumed(gpusources(*command))
     assert_same_catalog(load(tmp_path / "out").catalog, load(finished).catalog)
 
 
 def test_a_change_invalidates_just_the_stages_that_depend_on_it(small_sky, tmp_path):
     maps = [shutil.copy(path, tmp_path) for path in small_sky]
-    command = "extract", *maps, "-o", tmp_path / "out", "--overwrite", "--detect", "160,250"
+    command = "extract", *maps, "-o", tmp_path / "out", "--overwrite", "--detect", "160,250", "--no-density"
     assert resumed(gpusources(*command)) == []
-    assert resumed(gpusources(*command, "--format", "csv"))[-2:] == ["detection", "measurement"]
+    assert resumed(gpusources(*command, "--format", "csv"))[-1] == "measurement"
     with fits.open(maps[2], "update") as hdus:
         hdus[0].data[50, 50] += 1
-    assert resumed(gpusources(*command)) == ["search 160", "search 250", "detection"]
+    assert resumed(gpusources(*command)) == ["search 160", "search 250"]
     assert resumed(gpusources(*command, "--max-size", "160=60")) == ["search 250", "search 350"]
 
 

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table, vstack
 from astropy.wcs import WCS
 from scipy import ndimage
@@ -15,9 +16,9 @@ from bench import accuracy, aperture
 from gpusources import extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
-from gpusources.simulation.scoring import score
-from gpusources.simulation.skies import simulate
-from tests.helpers import gpusources
+from gpusources.simulation.scoring import match, score
+from gpusources.simulation.skies import cirrus, simulate
+from tests.helpers import gaussian, gpusources, make_wcs
 
 
 def tool(shared, name, folder, truth):
@@ -109,3 +110,39 @@ def test_other_real_files(shared, tmp_path, pattern, options):
     brightest = result.catalog[filled(result.catalog, f"peak_{name}").argmax()]
     peak = WCS(image.header).pixel_to_world(*np.unravel_index(np.nanargmax(image.data), image.shape)[::-1])
     assert SkyCoord(brightest["ra"], brightest["dec"]).separation(peak).deg < image.header["BMAJ"]
+
+
+def test_the_paper_preset_finds_what_the_original_program_found(shared, tmp_path):
+    maps = sorted((shared / "data/aquila").glob("aquila-*.fits"))
+    assert gpusources("extract", *maps, "-o", tmp_path, "--preset", "paper").status == 0
+    marks = tool(shared, "compare.py", tmp_path, shared / "data/aquila/published.ecsv")
+    assert marks["recovered"] >= 0.70 and marks["cataloged"] <= 480
+    assert 0.9 <= marks["peak_250_ratio"] <= 1.1 and 0.85 <= marks["flux_250_ratio"] <= 1.15
+
+
+def column_density_map(seed, size, crowd):
+    """Quiet cirrus with cores of 9 to 60 times its fluctuations, within `crowd` pixels of the centre."""
+    rng = np.random.default_rng(seed)
+    image = ndimage.gaussian_filter(cirrus(rng, size, 4.0), 1.9) + 0.01 * rng.standard_normal((size, size))
+    places = (size - 1) / 2 + crowd * (np.indices((7, 7)).reshape(2, -1).T / 3 - 1) + rng.uniform(-4, 4, (49, 2))
+    for place, peak in zip(places, np.geomspace(0.45, 3, len(places)), strict=True):
+        image += peak * gaussian(image.shape, *place, rng.uniform(5, 9))
+    wcs = make_wcs(image.shape)
+    header = wcs.to_header()
+    header.update(BUNIT="cm-2", BMAJ=18 / 3600, BMIN=18 / 3600)
+    truth = Table(wcs.pixel_to_world_values(*places.T), names=("ra", "dec"))
+    return fits.PrimaryHDU((1e21 * image).astype(np.float32), header), truth
+
+
+def test_the_paper_preset_on_one_column_density_of_a_quiet_cloud():
+    hdu, truth = column_density_map(1, 500, 200)
+    catalog = extract(hdu, preset="paper").catalog
+    found = match(truth, catalog[catalog["reliable"]], np.full(len(truth), 9.0)) >= 0
+    assert found.mean() > 0.85 and catalog["reliable"].sum() - found.sum() <= 6
+
+
+def test_the_paper_preset_finds_in_a_crowded_cutout_what_it_finds_in_the_large_map():
+    hdu, truth = column_density_map(2, 800, 75)
+    catalogs = [extract(hdu, preset="paper", **cut).catalog for cut in ({}, {"center": "277.5 -2", "size": 800})]
+    whole, part = (match(truth, c[c["reliable"]], np.full(len(truth), 9.0)) >= 0 for c in catalogs)
+    assert whole.mean() > 0.8 and (whole == part).mean() > 0.85

@@ -201,3 +201,11 @@ def test_the_limits_and_errors_of_a_known_curve():
     error = np.sqrt(middle["completeness"] * (1 - middle["completeness"]) / middle["injected"])
     assert middle["completeness_high"] - middle["completeness_low"] == pytest.approx(2 * error, rel=0.01)
     assert middle["flux_ratio"] == pytest.approx(1.1)
+
+
+def test_the_paper_preset_has_the_same_thresholds_and_sources_in_tiles(mosaic, tmp_path):
+    assert gpusources("extract", *mosaic, *TILED, "--preset", "paper", "-o", tmp_path).status == 0
+    whole, parts = extract(mosaic, max_size=60, preset="paper"), load(tmp_path)
+    np.testing.assert_allclose(*(filled(run.tables["thresholds"], "factor") for run in (whole, parts)), rtol=0.04)
+    expected, found = (run.catalog[run.catalog["reliable"]] for run in (whole, parts))
+    assert (match(expected, found, np.full(len(expected), 2.0)) >= 0).sum() >= 0.97 * max(len(expected), len(found))

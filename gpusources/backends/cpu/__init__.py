@@ -8,9 +8,28 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, thinned
-from gpusources.backends.cpu import dust, images, scales, sources
-from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
+from gpusources.backends.arrays import (
+    ArrayOperations,
+    filter_factors,
+    first_solutions,
+    in_row_order,
+    padding,
+    shift_factors,
+    thinned,
+)
+from gpusources.backends.cpu import dust, fitting, images, peaks, scales, sources
+from gpusources.backends.protocol import (
+    DIRECTIONS,
+    HISTOGRAM_BINS,
+    PEAK_COLUMNS,
+    STAMP,
+    Array,
+    Neighbours,
+    Pattern,
+    Point,
+    Shape,
+    Spectrum,
+)
 
 
 class CpuBackend(ArrayOperations):
@@ -56,11 +75,19 @@ class CpuBackend(ArrayOperations):
             padded,
         )
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
         rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
-        height, width = thinned(spectrum.shape, step)
+        height, width = thinned(spectrum.shape, step, first)
         modes = np.empty((rows.shape[1], columns.shape[1]), np.complex64)
-        self._split(scales.band_filter, len(modes), spectrum.modes, rows, columns, modes)
+        self._split(
+            scales.band_filter,
+            len(modes),
+            spectrum.modes,
+            rows,
+            columns,
+            *shift_factors(spectrum.padded, step, first),
+            modes,
+        )
         # Columns that the filter empties, and rows of the padding, need no transform.
         passed = modes[:, : np.count_nonzero(columns[0])]
         transformed = fft.ifft(passed, axis=0, workers=self.threads, overwrite_x=True)
@@ -100,22 +127,41 @@ class CpuBackend(ArrayOperations):
             scales.sample(image, np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), row)
         return values
 
-    def cell_power(self, image: Array, valid: Array, cells: Cells) -> Array:
-        power = np.zeros((2, *cells.cover(image.shape)), np.float32)
-        self._split(scales.cell_power, power.shape[1], image, valid, *cells, power)
-        return power
+    def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
+        def measured(x: np.ndarray, y: np.ndarray, least: float) -> np.ndarray:
+            rows = np.empty((len(x), PEAK_COLUMNS), np.float32)
+            return rows[: peaks.measure(image, valid, *pattern, x, y, least, rows)]
 
-    def local_sigma(self, power: Array, least: float, floor: float) -> tuple[Array, Array]:
-        rms = np.maximum(np.sqrt(power[0] / np.maximum(power[1], 1)), np.float32(floor))
-        rms[power[1] < least] = np.inf
-        local, quiet = np.empty_like(rms), np.empty_like(rms)
-        self._split(scales.local_sigma, len(rms), rms, local)
-        self._split(scales.quiet_sigma, len(rms), rms, local, quiet)
-        return local, quiet
+        def found(start: int, stop: int) -> np.ndarray:
+            spots = np.empty((2, ((stop - start) // 2 + 1) * (image.shape[1] // 2 + 1)))  # untouched pages cost nothing
+            count = peaks.maxima(start, stop, image, valid, pattern.zones[-1], float(cut), spots)
+            return measured(spots[0, :count], spots[1, :count], float(cut))
 
-    def peaks(self, image: Array, valid: Array, sigma: Array, cells: Cells, radius: float, cut: float) -> np.ndarray:
-        arguments = image, valid, sigma, *cells, float(radius), float(cut)
-        return np.concatenate(self._split(scales.peaks, len(image), *arguments))
+        x, y = np.array(places.T, float, order="C")
+        given = self._split(lambda start, stop: measured(x[start:stop], y[start:stop], 0.0), len(x))
+        return in_row_order(np.concatenate(given + self._split(found, len(image))), len(x))
+
+    def fit(
+        self,
+        images: Sequence[Array],
+        valids: Sequence[Array],
+        problems: np.ndarray,
+        neighbours: Neighbours,
+        iterations: int,
+        tolerance: float,
+    ) -> np.ndarray:
+        solutions, count = first_solutions(problems), problems.shape[1]
+
+        def one_image(number: int) -> None:
+            stamps, rows = np.empty((count, STAMP**2), np.float32), slice(number * count, (number + 1) * count + 1)
+            fitting.cut_stamps(images[number], valids[number], problems[number], stamps)
+            near = neighbours.starts[rows], neighbours.members, number * count
+            fitting.solve(
+                stamps, problems[number], *near, iterations, tolerance, solutions[number].copy(), solutions[number]
+            )
+
+        list(self._pool.map(one_image, range(len(images))))
+        return solutions
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
         image = np.zeros(shape, np.float32)
@@ -137,11 +183,6 @@ class CpuBackend(ArrayOperations):
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(ellipses), 4))
         self._split(sources.ring_sums, len(sums), image, usable, ellipses, sums)
-        return sums
-
-    def fit_sums(self, image: Array, valid: Array, model: Array, ellipses: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(ellipses), FIT_TERMS, FIT_TERMS))
-        self._split(sources.fit_sums, len(sums), image, valid, model, ellipses, sums)
         return sums
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from gpusources.backends.jit import compiled
-from gpusources.backends.protocol import CUSP, FIT_SAMPLES, FIT_TERMS, WING_STEP
+from gpusources.backends.protocol import CUSP
 
 Image = np.ndarray
 LN2 = math.log(2)
 LANES = 8
-BATCH = 256  # samples whose terms stay in the first cache until their products are summed
 
 
 @compiled
@@ -46,7 +45,7 @@ def _steepness(wing: float) -> float:
 
 
 @compiled
-def _profile(u: np.float32, wing: np.float32) -> np.float32:
+def profile(u: np.float32, wing: np.float32) -> np.float32:
     """(1 + w u)^(-1/w) to 1e-6, with u = q times the steepness. Its series vectorise, which log and exp would not."""
     one = np.float32(1)
     square_root = np.sqrt(max(one + wing * u, np.float32(0)))
@@ -76,7 +75,7 @@ def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int
     for j in range(len(out)):
         offset = start + stride * np.float32(np.int32(j))
         u = curve * offset * offset + base
-        out[j] = _profile(u, single) / np.sqrt(np.float32(1) + cusp * u)
+        out[j] = profile(u, single) / np.sqrt(np.float32(1) + cusp * u)
 
 
 @compiled
@@ -145,98 +144,3 @@ def ring_sums(start: int, stop: int, image: Image, usable: Image, ellipses: np.n
                 else:
                     lost += 1
         sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = count, total, squares, lost
-
-
-@compiled
-def fit_sums(
-    start: int, stop: int, image: Image, valid: Image, model: Image, ellipses: np.ndarray, sums: Image
-) -> None:
-    height, width = image.shape
-    terms = np.empty((FIT_TERMS, BATCH + width + LANES))
-    lines = np.empty((4, width + LANES), np.float32)
-    for n in range(start, stop):
-        ellipse = ellipses[n]
-        a, b, c = ellipse[6], ellipse[7], ellipse[8]
-        block = max(int(1 / math.sqrt((a + c) / 2 + math.hypot((a - c) / 2, b)) / FIT_SAMPLES), 1)
-        top, bottom = _rows(ellipse)
-        left = max(math.ceil(ellipse[0] - math.sqrt(c / (a * c - b * b))), 0)
-        middle, used = (block - 1) / 2, 0
-        for i in range(max(top, 0), min(bottom, height - block + 1), block):
-            dy = i + middle - ellipse[1]
-            low, high = _columns(ellipse, dy)
-            first = left + max((low - left - block // 2) // block, 0) * block  # blocks lie on one lattice in all rows
-            count = min((high - first) // block + 1, (width - first) // block)
-            if count <= 0:
-                continue
-            dx = first + middle - ellipse[0]
-            _along_row(ellipse, ellipse[9], dx, dy, block, _padded(lines[0], count))
-            _along_row(ellipse, ellipse[9] + WING_STEP, dx, dy, block, _padded(lines[1], count))
-            _block_residuals(image, valid, model, i, first, block, count, lines[2], lines[3])
-            _row_terms(ellipse, dx, dy, block, count, lines, terms, used)
-            used += count
-            if used >= BATCH:
-                _add_products(terms, used, sums[n])
-                used = 0
-        _add_products(terms, used, sums[n])
-
-
-@compiled
-def _block_residuals(
-    image: Image,
-    valid: Image,
-    model: Image,
-    top: int,
-    left: int,
-    block: int,
-    count: int,
-    mean: np.ndarray,
-    usable: np.ndarray,
-) -> None:
-    """For a row of blocks: the mean of the image less the model, and 1 if no pixel is masked or else 0."""
-    length = count * block
-    for j in range(length):
-        mean[j], usable[j] = 0, 1
-    for i in range(top, top + block):
-        seen, painted, known = image[i, left:], model[i, left:], valid[i, left:]
-        for j in range(length):
-            mean[j] += seen[j] - painted[j]
-            usable[j] *= np.float32(known[j])
-    for k in range(count if block > 1 else 0):
-        total, whole = np.float32(0), np.float32(1)
-        for j in range(np.uint64(k * block), np.uint64(k * block + block)):
-            total, whole = total + mean[j], whole * usable[j]
-        mean[k], usable[k] = total / (block * block), whole
-
-
-@compiled
-def _row_terms(
-    ellipse: np.ndarray, first: float, dy: float, block: int, count: int, lines: Image, terms: Image, used: int
-) -> None:
-    """Append the terms of a row of blocks. They are 0 outside the limit. No loop has a branch, so all vectorise."""
-    plain, winged, residual, usable = lines[0], lines[1], lines[2], lines[3]
-    a, b, c, wing = ellipse[3], ellipse[4], ellipse[5], ellipse[9]
-    square, linear, constant = ellipse[6], 2 * ellipse[7] * dy, ellipse[8] * dy * dy
-    steepness, cusp = _steepness(wing), _cusp(wing)
-    weight, slope = terms[7, used:], terms[5, used:]
-    for k in range(count):
-        dx = first + block * float(np.int32(k))
-        edge, q = (square * dx + linear) * dx + constant, (a * dx + 2 * b * dy) * dx + c * dy * dy
-        weight[k] = usable[k] * block * math.sqrt(max(1 - edge * edge, 0.0))
-        slope[k] = weight[k] * plain[k] * (steepness / max(1 + wing * steepness * q, 1e-3) + cusp / (2 + 2 * cusp * q))
-    for k in range(count):
-        dx, at, fall, here = first + block * k, np.uint64(used + k), slope[k], weight[k]
-        terms[0, at], terms[6, at] = here * plain[k], here * (winged[k] - plain[k]) * (1 / WING_STEP)
-        terms[1, at], terms[2, at] = 2 * fall * (a * dx + b * dy), 2 * fall * (b * dx + c * dy)
-        terms[3, at], terms[4, at], terms[5, at] = -fall * dx * dx, -2 * fall * dx * dy, -fall * dy * dy
-        terms[8, at], terms[9, at], terms[10, at] = here * dx, here * dy, here * residual[k]
-
-
-@compiled
-def _add_products(terms: np.ndarray, used: int, out: np.ndarray) -> None:
-    for k in range(FIT_TERMS):
-        for m in range(k + 1):
-            total = 0.0
-            for s in range(used):
-                total += terms[k, s] * terms[m, s]
-            out[k, m] += total
-            out[m, k] = out[k, m]

@@ -5,21 +5,46 @@ Every sync with the host is a `download`, or has a comment.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Self
 
 import cupy
 import numpy as np
 from cucim.skimage.measure import label
 from cupyx.scipy import fft
 
-from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, thinned
+from gpusources.backends.arrays import (
+    ArrayOperations,
+    filter_factors,
+    first_solutions,
+    in_row_order,
+    padding,
+    shift_factors,
+    thinned,
+)
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
-from gpusources.backends.protocol import DIRECTIONS, FIT_TERMS, HISTOGRAM_BINS, Array, Cells, Shape, Spectrum
+from gpusources.backends.protocol import (
+    DIRECTIONS,
+    FIT_SOLUTION,
+    HISTOGRAM_BINS,
+    PEAK_COLUMNS,
+    STAMP,
+    Array,
+    Neighbours,
+    Pattern,
+    Point,
+    Shape,
+    Spectrum,
+)
+from gpusources.errors import DeviceError
 
+DRIVER_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
 WARP = 32
 MOST_PLANS = 32
 PLAN_IMAGES = 8  # the work areas of the cached FFT plans may take as much as this many padded images
 LEAST_PLAN_BYTES = 64 << 20
-FIRST_PEAK_ROWS = 4096
+PIXELS_PER_PEAK = 2000  # the first guess, which sets how much comes back with the counts
+QUEUED_STEPS = 16  # iterations of the fits between two syncs
 
 
 class CudaBackend(ArrayOperations):
@@ -27,21 +52,49 @@ class CudaBackend(ArrayOperations):
 
     xp = cupy
 
-    def __init__(self, index: int) -> None:
+    def __init__(self, index: int, sharers: int = 1) -> None:
         count = cupy.cuda.runtime.getDeviceCount()
         if index >= count:
             raise RuntimeError(f"there is no GPU {index}: this machine shows {count}")
-        cupy.cuda.Device(index).use()
         properties = cupy.cuda.runtime.getDeviceProperties(index)
-        self.name = f"cuda:{index} ({properties['name'].decode()})"
-        self._run = Launcher(properties["multiProcessorCount"])
-        self._plan_bytes = 0
-        # Use each library once, so that a broken one fails here and `auto` can fall back.
-        image = self.band_pass(self.spectrum(cupy.ones((32, 32), np.float32), (32, 32), False), 1.0, math.inf, 1)
-        self.download(self.clean(image, image > 0, 0.5, 1))
+        self.name, self._index, self._sharers = f"cuda:{index} ({properties['name'].decode()})", index, sharers
+        if properties["major"] * 10 + properties["minor"] < 75 and cupy.cuda.nvrtc.getVersion()[0] >= 13:
+            raise RuntimeError(f"CUDA 13 cannot compile for the {self.name}: install gpusources with the extra cuda12")
+        self._borrowed: list[tuple[int, int, int]] = []
+        with self:  # Use each library once, so that a broken one fails here and `auto` can fall back.
+            self._run = Launcher(properties["multiProcessorCount"])
+            image = self.band_pass(self.spectrum(cupy.ones((32, 32), np.float32), (32, 32), False), 1.0, math.inf, 1)
+            self.download(self.clean(image, image > 0, 0.5, 1))
+
+    def __enter__(self) -> Self:
+        current = cupy.cuda.runtime.getDevice()
+        cupy.cuda.Device(self._index).use()
+        plans = cupy.fft.config.get_plan_cache()
+        self._borrowed.append((current, plans.get_size(), plans.get_memsize()))
+        return self
+
+    def __exit__(self, kind: object = None, error: Any = None, *details: object) -> None:
+        """The thread's plan cache, its current device and the pool are the caller's too.
+
+        The plans stay, within the caller's limits, so the next tile finds them.
+        """
+        current, size, memsize = self._borrowed.pop()
+        with suppress(*DRIVER_ERRORS):  # after a fault, every call fails
+            plans = cupy.fft.config.get_plan_cache()
+            plans.set_size(size)
+            plans.set_memsize(memsize)
+            cupy.get_default_memory_pool().free_all_blocks()
+            cupy.cuda.Device(current).use()
+        # cuFFT's error goes by its name: CuPy finds that library only when a transform first needs it.
+        if isinstance(error, DRIVER_ERRORS) or type(error).__name__ == "CuFFTError":
+            raise DeviceError(
+                f"The GPU {self.name} failed ({error}). Run `gpusources doctor`, or give --device cpu."
+            ) from error
 
     def free_memory(self) -> float | None:
-        return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        with self:
+            free, total = cupy.cuda.runtime.memGetInfo()
+            return min(free + cupy.get_default_memory_pool().free_bytes(), total / self._sharers)
 
     def download(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
@@ -53,22 +106,22 @@ class CudaBackend(ArrayOperations):
         return filled
 
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
-        if (needed := max(PLAN_IMAGES * 4 * math.prod(padded), LEAST_PLAN_BYTES)) > self._plan_bytes:
-            plans, self._plan_bytes = cupy.fft.config.get_plan_cache(), needed
-            plans.set_size(MOST_PLANS)
-            plans.set_memsize(needed)
+        if self._borrowed:  # the cap grows with the images, and never evicts a plan that is already there
+            plans, needed = cupy.fft.config.get_plan_cache(), max(PLAN_IMAGES * 4 * math.prod(padded), LEAST_PLAN_BYTES)
+            plans.set_size(max(plans.get_size(), MOST_PLANS))
+            plans.set_memsize(max(plans.get_memsize(), plans.get_curr_memsize(), needed))
         rows, columns = map(self.upload, padding(image.shape, padded, mirror))
         modes = fft.rfft2(cupy.take(cupy.take(image, columns, axis=1), rows, axis=0))
         return Spectrum(cupy.ascontiguousarray(modes), image.shape, padded)
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int) -> Array:
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
         rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
         modes = cupy.empty((rows.shape[1], columns.shape[1]), np.complex64)
-        factors = self.upload(rows), self.upload(columns)
+        factors = map(self.upload, (rows, columns, *shift_factors(spectrum.padded, step, first)))
         self._run.pixels(
             "band_filter", modes.shape, spectrum.modes, *spectrum.modes.shape, *factors, *modes.shape, modes
         )
-        height, width = thinned(spectrum.shape, step)
+        height, width = thinned(spectrum.shape, step, first)
         return cupy.ascontiguousarray(
             fft.irfft2(modes, s=thinned(spectrum.padded, step), overwrite_x=True)[:height, :width]
         )
@@ -104,34 +157,65 @@ class CudaBackend(ArrayOperations):
             self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
         return self.download(values)
 
-    def cell_power(self, image: Array, valid: Array, cells: Cells) -> Array:
-        shape = cells.cover(image.shape)
-        power = cupy.empty((2, *shape), np.float32)
-        self._run.items("cell_power", math.prod(shape), image, valid, *image.shape, *cells, *shape, power, threads=WARP)
-        return power
+    def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
+        tables, given = [self.upload(part) for part in pattern], len(places)
+        capacity, room = image.size // 16 + 64, image.size // PIXELS_PER_PEAK + 64
+        while True:
+            found, spots = cupy.zeros(1, np.uint32), cupy.empty((capacity, 2), float)
+            rows = cupy.zeros((1 + given + room, PEAK_COLUMNS), np.float32)
+            self._run.pixels(
+                "maxima", image.shape, image, valid, *image.shape, tables[1][-1], float(cut), capacity, found, spots
+            )
+            arguments = (
+                *tables,
+                self.upload(places.astype(float)),
+                given,
+                spots,
+                capacity,
+                found,
+                float(cut),
+                room,
+                rows,
+            )
+            self._run.items("measure_peaks", given + room, image, valid, *image.shape, *arguments, threads=WARP)
+            rows = self.download(rows)
+            maxima, passed = rows[0, :2].view(np.uint32).tolist()
+            if maxima <= capacity and passed <= room:
+                return in_row_order(rows[1 : 1 + given + passed], given)
+            capacity, room = max(capacity, maxima), max(room, passed if maxima <= capacity else maxima)
 
-    def local_sigma(self, power: Array, least: float, floor: float) -> tuple[Array, Array]:
-        rms, local, quiet = (cupy.empty(power.shape[1:], np.float32) for _ in range(3))
-        self._run.items("cell_rms", rms.size, power, rms.size, float(least), float(floor), rms)
-        self._run.pixels("local_sigma", rms.shape, rms, *rms.shape, local, quiet)
-        return local, quiet
-
-    def peaks(self, image: Array, valid: Array, sigma: Array, cells: Cells, radius: float, cut: float) -> np.ndarray:
-        arguments = image, valid, *image.shape, sigma, *sigma.shape, *cells, float(radius), float(cut)
-        count, capacity = FIRST_PEAK_ROWS, 0
-        while count > capacity:
-            capacity, found, rows = count, cupy.zeros(1, np.uint32), cupy.empty((count, 6), float)
-            self._run.pixels("peaks", image.shape, *arguments, capacity, found, rows)
-            count = int(self.download(found)[0])
-        rows = self.download(rows[:count])
-        return rows[np.argsort(rows[:, 5]), :5]
+    def fit(
+        self,
+        images: Sequence[Array],
+        valids: Sequence[Array],
+        problems: np.ndarray,
+        neighbours: Neighbours,
+        iterations: int,
+        tolerance: float,
+    ) -> np.ndarray:
+        count, first = problems.shape[1], first_solutions(problems)
+        table, stamps = self.upload(problems.view(np.float32)), cupy.empty((*problems.shape, STAMP**2), np.float32)
+        for number, (image, valid) in enumerate(zip(images, valids, strict=True)):
+            arguments = image, valid, *image.shape, table[number], count, stamps[number]
+            self._run.items("cut_stamps", count, *arguments, threads=STAMP**2)
+        old, new = (self.upload(first.view(np.float32)) for _ in range(2))
+        near, moving = (
+            [self.upload(part) for part in neighbours],
+            self.upload(np.eye(1, iterations + 1, dtype=np.uint32)[0]),
+        )
+        for step in range(iterations):
+            step_arguments = stamps, table, *near, problems.size, float(tolerance), old, new, moving[step:]
+            self._run.items("fit_step", problems.size, *step_arguments, threads=BLOCK)
+            old, new = new, old
+            if (step + 1) % QUEUED_STEPS == 0 and not self.download(moving)[step + 1]:
+                break
+        return self.download(old).view(FIT_SOLUTION)
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
         image, lists = cupy.zeros(shape, np.float32), _tile_lists(shape, ellipses)
-        count = len(lists[0])
-        self._run.items(
-            "paint", count, self.upload(ellipses), *map(self.upload, lists), count, *shape, image, threads=BLOCK
-        )
+        count, table = len(lists[0]), cupy.empty((len(ellipses), 12), np.float32)
+        self._run.items("localise", len(ellipses), self.upload(ellipses), len(ellipses), table)
+        self._run.items("paint", count, table, *map(self.upload, lists), count, *shape, image, threads=BLOCK)
         return image
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
@@ -156,9 +240,6 @@ class CudaBackend(ArrayOperations):
 
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
         return self._per_source("ring_sums", (image, usable), ellipses, (4,), WARP)
-
-    def fit_sums(self, image: Array, valid: Array, model: Array, ellipses: np.ndarray) -> np.ndarray:
-        return self._per_source("fit_sums", (image, valid, model), ellipses, (FIT_TERMS, FIT_TERMS), BLOCK)
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:
         deviation, median = cupy.empty(image.shape, np.float32), cupy.empty(thinned(image.shape, step), np.float32)

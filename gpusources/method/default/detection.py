@@ -1,104 +1,114 @@
-"""Detection in the default preset: search the maps, subtract what was found, and search what is left."""
+"""Candidates: the scored peaks of an image, and those that show once the fitted sources are subtracted."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
+from scipy.special import expit
 
-from gpusources.backends.protocol import Backend
+from gpusources.backends.arrays import thinned
+from gpusources.backends.protocol import AMPLITUDE, POINT, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane
-from gpusources.method.default import linking
-from gpusources.method.default import peaks as rules
-from gpusources.method.default.fitting import fit
-from gpusources.method.default.linking import Seeds, link
+from gpusources.method.default import scoring
+from gpusources.method.default.linking import Seeds
 from gpusources.method.default.model import Model
-from gpusources.method.default.noise import Noise
-from gpusources.method.default.peaks import Peaks, find_peaks
+from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.peaks import LOCAL, Peaks, ring_value, survey
 from gpusources.method.default.scales import SingleScale, response, single_scales
 
-SEARCHES = 3  # of what is left
-ITERATIONS = 8
-SHIFT = 0.12  # widths: a model that slid further toward an unseen companion would absorb it
-LEFTOVER = 0.01  # of a subtracted source's height: the sigma of what its fit leaves
+LEFTOVER = 0.01  # of a subtracted source's height: the least sigma of what its fit leaves
 LEFTOVER_SPREAD = 2.5  # the area of that, over the source's own in the single scale
-HIDDEN_APART = 0.35  # widths
+HIDDEN_APART, LEAST_GAP = 0.35, 0.8  # widths and beams, between a subtracted source and one that it hid
+MOST_SYMMETRIC = 0.5  # of a peak's height, that may stand on the other side of a subtracted source too
+PROBES = 8  # on a side: the places whose sigmas go into the table of thresholds
 
 
-def search(noise: Noise, plane: Plane, observer: Observer, share: float = 1.0) -> Peaks:
-    """The peaks of one band that qualify as sources."""
-    found = []
-    for single in single_scales(noise.backend, plane):
-        noise.learn(plane, single)
-        peaks = find_peaks(noise, plane, single)
-        found.append(peaks[(peaks.distinctness() >= 1) | peaks.is_clump()])
-        _report(noise, plane, single, observer)
-    observer.advance(share)
-    return Peaks.join(found)
+def seeds_of(peaks: Peaks, parameters: DefaultParameters) -> Seeds:
+    """The peaks whose score is high enough for a fit."""
+    measures = scoring.peak_measures(peaks)
+    score = scoring.peak_score(measures)
+    seeds = Seeds(peaks.x, peaks.y, peaks.width, peaks.beam, score, measures, expit(score), peaks.width, _size(peaks))
+    return seeds[score > parameters.proposal]
 
 
-def detect(noise: Noise, planes: list[Plane], peaks: list[Peaks], observer: Observer) -> Seeds:
-    """Sources from each band's peaks, and those that they hid."""
-    groups = [part[part.rung == rung] for part in peaks for rung in np.unique(part.rung)]
-    seeds = link(
-        [Seeds.of(group, np.where(group.is_clump(), linking.CLUMP_BAR, linking.DISTINCT_BAR)) for group in groups]
-    )
-    model, tentative = Model.start(planes, seeds), Seeds.none()
-    for _ in range(SEARCHES):
-        sigmas = [noise.by_rung(plane, model.x, model.y) for plane in planes]
-        fit(noise.backend, planes, model, sigmas, ITERATIONS, np.ones(len(planes), bool), SHIFT)
-        hidden: list[Seeds] = []
-        for band, plane in enumerate(planes):
-            hidden += _search_residual(noise, plane, model, band)
-            observer.advance(1 / len(planes) / SEARCHES)
-        new = link([group[np.isfinite(group.bar)] for group in hidden], model, HIDDEN_APART)
-        model = Model.join([model, Model.start(planes, new)])
-        tentative = link([group[np.isinf(group.bar)] for group in hidden], model)
-        if not len(new):
-            break
-    return Seeds.join([model.seeds(), tentative])
+def _size(peaks: Peaks) -> np.ndarray:
+    """The FWHM, with no beam, of the Gaussians that fall as the peaks do to their first ring.
 
-
-def _search_residual(noise: Noise, plane: Plane, model: Model, band: int) -> Iterator[Seeds]:
-    leftover = max(LEFTOVER, plane.beam_error)
-    for single in single_scales(noise.backend, plane, plane.image - model.paint(noise.backend, plane, band)):
-        peaks = find_peaks(noise, plane, single)
-        peaks.local = np.minimum(peaks.local, peaks.quiet)  # the subtracted sources no longer disturb
-        distinctness = peaks.distinctness(leftover * _discount(noise.backend, peaks, single, model, band))
-        yield Seeds.of(peaks, np.where(distinctness >= 1, linking.HIDDEN_BAR, np.inf))[distinctness >= rules.TENTATIVE]
-
-
-def _discount(backend: Backend, peaks: Peaks, single: SingleScale, model: Model, band: int) -> np.ndarray:
-    """Lower the peaks of a residual by what the subtracted sources left, and return those sources' height there.
-
-    A profile that fits poorly leaves the same on both sides of its centre, and a companion is on one side only.
+    In a single scale a Gaussian is (1 - u) exp(-u), where u is ln 2 at half its FWHM with the scale's.
     """
+    u = np.linspace(1.0, 0.1, 40)
+    u = np.interp(peaks.rings[:, 0].mean(axis=1) / peaks.height, (1 - u) * np.exp(-u), u)
+    return np.sqrt(np.maximum(np.log(2) / u - 1, 0) * peaks.width**2 + (peaks.beam / 3) ** 2)
+
+
+def search(backend: Backend, plane: Plane, parameters: DefaultParameters, observer: Observer) -> Seeds:
+    """The peaks of all the scales of one image."""
+    along = (np.arange(PROBES) + 0.5) / PROBES
+    probes = np.stack(np.meshgrid(*(along * n for n in plane.image.shape[::-1])), axis=-1).reshape(-1, 2)
+    found = []
+    for single in single_scales(backend, plane):
+        around, peaks = survey(backend, plane, single, parameters, probes, True)
+        found.append(peaks)
+        if not plane.is_excess:
+            _report(backend, plane, single, around[around.covered > 0.5], parameters.least_height, observer)
+    return seeds_of(Peaks.join(found), parameters)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """What the fits leave of one image."""
+
+    sigmas: np.ndarray  # by source, rung and zone
+    hidden: Seeds
+
+
+def search_residual(
+    backend: Backend,
+    plane: Plane,
+    model: Model,
+    number: int,
+    probes: np.ndarray,
+    parameters: DefaultParameters,
+    searched: bool,
+) -> Residual:
+    sigmas, found, places = [], [], np.r_[np.c_[model.x, model.y], probes]
+    size, (amplitude, point) = model.size[:, number], model.value[:, number, [AMPLITUDE, POINT]].T
+    for single in single_scales(backend, plane, plane.image - model.paint(backend, plane, number)):
+        around, peaks = survey(backend, plane, single, parameters, places, searched)
+        sigmas.append(around.sigmas)
+        scale = single.rung.scale
+        spread = LEFTOVER_SPREAD * (size + scale**2 * np.eye(2))
+        height = abs(amplitude) * response(size, scale) + point * response(plane.beam_size, scale)
+        i, k = ellipses.pairs_within(model.x, model.y, 1.5 * ellipses.axes(spread)[0], peaks.x, peaks.y)
+        dx, dy = peaks.x[k] - model.x[i], peaks.y[k] - model.y[i]
+        share = height[i] * np.exp2(-ellipses.distance_squared(spread[i], dx, dy))
+        peaks.host = np.bincount(k, share, len(peaks)).astype(float)
+        # A profile that fits poorly leaves the same on both sides of its centre, and a companion is on one side only.
+        np.maximum.at(peaks.opposite, k, np.clip(ring_value(around, i, -dx, -dy), 0, share))
+        kept = peaks.opposite < MOST_SYMMETRIC * peaks.height
+        kept[k[np.hypot(dx, dy) < max(HIDDEN_APART * single.rung.width, LEAST_GAP * plane.beam)]] = False
+        peaks.sigmas = np.hypot(peaks.sigmas, max(LEFTOVER, plane.beam_error) * peaks.host[:, None])
+        found.append(peaks[kept])
+    return Residual(np.stack(sigmas, axis=1), seeds_of(Peaks.join(found), parameters))
+
+
+def _report(
+    backend: Backend, plane: Plane, single: SingleScale, around: Peaks, factor: float, observer: Observer
+) -> None:
     rung = single.rung
-    spread = LEFTOVER_SPREAD * (model.size[:, band] + rung.scale**2 * np.eye(2))
-    height = abs(model.amplitude[:, band]) * response(model.size[:, band], rung.scale)
-    i, k = ellipses.pairs_within(model.x, model.y, 2 * ellipses.axes(spread)[0], peaks.x, peaks.y)
-    share = height[i] * np.exp2(-ellipses.distance_squared(spread[i], peaks.x[k] - model.x[i], peaks.y[k] - model.y[i]))
-    opposite = np.clip(single.at(backend, 2 * model.x[i] - peaks.x[k], 2 * model.y[i] - peaks.y[k]), 0, share)
-    symmetric = np.zeros(len(peaks))
-    np.maximum.at(symmetric, k, opposite)
-    peaks.height, peaks.prominence = peaks.height - symmetric, peaks.prominence - symmetric
-    return np.bincount(k, share, len(peaks))
-
-
-def _report(noise: Noise, plane: Plane, single: SingleScale, observer: Observer) -> None:
-    backend, rung = noise.backend, single.rung
-    local = backend.download(noise.of(plane, rung).local)
-    sigma = float(np.median(local[local < 1e29])) * plane.unit if local.min() < 1e29 else np.nan
-    factor = rules.DISTINCT_HEIGHT
+    sigma = float(np.median(around.sigmas[:, LOCAL])) * plane.unit if len(around) else np.nan
     observer.note("thresholds", band=plane.name, scale=rung.scale, threshold=factor * sigma, sigma=sigma, factor=factor)
 
     def part(kind: str) -> np.ndarray:
-        image = backend.download(single.image)
-        if kind == "single":
-            return image * plane.unit
-        y, x = np.indices(image.shape).reshape(2, -1) * float(rung.step)
-        threshold = factor * noise.at(plane, rung, x, y)[0].reshape(image.shape)
-        return np.where(image >= threshold if kind == "clean" else abs(image) < threshold, image * plane.unit, 0)
+        """On the grid that starts at pixel (0, 0)."""
+        image = backend.download(single.image) * plane.unit
+        if any(single.first):
+            shape, offset = thinned(plane.image.shape, rung.step), -np.array(single.first[::-1]) / rung.step
+            image = ndimage.affine_transform(image, np.eye(2), offset, shape, mode="nearest")
+        kept = image >= factor * sigma if kind == "clean" else abs(image) < factor * sigma
+        return image if kind == "single" else np.where(kept, image, 0)
 
     for kind in ("single", "clean", "residual"):
         observer.offer(kind, plane.name, partial(part, kind), rung.scale, rung.step)

@@ -1,67 +1,95 @@
-"""Peaks of all bands and scales, gathered into sources. This runs on the host."""
+"""Peaks of all bands and scales, gathered into candidate sources. This runs on the host."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpusources.method import ellipses
 from gpusources.method.data import Rows
-from gpusources.method.default.peaks import Peaks
 
-SAME_SOURCE = 0.5  # widths: a peak this near to a known source is no new one
-OWN_PEAK = 0.35  # widths: it is that source's own,
-NO_RIVAL = 0.8  # if the next source is this far
-LEAST_GAP = 0.8  # beams, between a subtracted source and one that it hid
-#: The clarity that a source needs after the fit to be reliable, by how it was found.
-CLUMP_BAR, DISTINCT_BAR, HIDDEN_BAR = 0.5, 5.0, 6.0
-SURE = 20.0  # above this significance, a finer scale gives a better position than a brighter one
+SURE = 2.0  # a peak of this score is real, and a higher one says no more
+AGREEMENT = 0.25  # widths: the sigma of the Gaussian within which peaks agree on a position
+#: In widths: a peak this near is a source's own, and gives its reach if no other is this near.
+OWN_PEAK, NO_RIVAL = 0.4, 0.8
 
 
 @dataclass
 class Seeds(Rows):
-    """Sources as detection hands them to the fit."""
+    """Scored peaks, and the candidates that they become."""
 
     width: np.ndarray  # the resolution of the single scale that gave the position
-    reach: np.ndarray  # that of the largest in which the source has a peak of its own
-    guess: np.ndarray  # the first estimate of the FWHM, with no beam
     beam: np.ndarray
-    precision: np.ndarray  # of the position
-    bar: np.ndarray  # the clarity that the source needs after the fit to be reliable; infinite for a tentative one
+    score: np.ndarray  # of its best peak,
+    measures: np.ndarray  # with the measures that gave it
+    support: np.ndarray  # the sum over its peaks of the chance that each is real
+    reach: np.ndarray  # the resolution of the largest scale in which it has a peak of its own
+    guess: np.ndarray  # the first estimate of the FWHM, with no beam
 
     @classmethod
-    def of(cls, peaks: Peaks, bar: np.ndarray) -> "Seeds":
-        guess = np.sqrt(np.maximum(peaks.width**2 - 2 * peaks.beam**2, 0) + (peaks.beam / 2) ** 2)
-        precision = np.minimum(peaks.prominence / peaks.local, SURE) / peaks.width
-        return cls(peaks.x, peaks.y, peaks.width, peaks.width.copy(), guess, peaks.beam, precision, bar)
-
-    @classmethod
-    def at(cls, x: np.ndarray, y: np.ndarray, beams: list[float]) -> "Seeds":
+    def at(cls, x: np.ndarray, y: np.ndarray, beams: list[float], measures: int) -> "Seeds":
         """Sources of unknown size at given positions."""
-        rest = min(beams), max(beams), float(np.median(beams)), min(beams), 1.0, DISTINCT_BAR
-        return cls(x, y, *np.outer(rest, np.ones(len(x))))
+        one = np.ones(len(x))
+        fine, coarse, typical = np.outer((min(beams), max(beams), np.median(beams)), one)
+        return cls(x, y, fine, fine, one, np.zeros((len(x), measures)), one, coarse, typical)
 
-    @classmethod
-    def none(cls) -> "Seeds":
-        return cls(*np.empty((8, 0)))
+    @property
+    def merit(self) -> np.ndarray:
+        """What decides whether a candidate is fitted."""
+        return self.score + np.log(self.support)
 
 
-def link(groups: list[Seeds], known: Rows | None = None, apart: float = SAME_SOURCE) -> Seeds:
-    """New sources from the peaks of each band and scale, finest first, so that a blend never hides its members.
+def link(peaks: Seeds, same: float) -> Seeds:
+    """Sources start where most peaks agree, at fine scales first so that a blend does not hide its members.
 
-    Peaks within `apart` widths of a `known` source are passed over.
+    A peak within `same` of its widths of an earlier source starts none.
     """
-    seeds = Seeds.none()
-    fixed = KDTree(np.c_[known.x, known.y] if known else np.empty((0, 2)))
-    for group in sorted((group for group in groups if len(group)), key=lambda group: round(group.width[0], 3)):
-        width = group.width[0]
-        group = group[fixed.query(np.c_[group.x, group.y])[0] > max(apart * width, LEAST_GAP * group.beam[0])]
-        distance, nearest = KDTree(np.c_[seeds.x, seeds.y]).query(np.c_[group.x, group.y], k=2)
-        own = (distance[:, 0] < OWN_PEAK * width) & (distance[:, 1] > NO_RIVAL * width)
-        owner, peaks = nearest[own, 0], group[own]
-        seeds.reach[owner] = width
-        seeds.bar[owner] = np.minimum(seeds.bar[owner], peaks.bar)
-        better = peaks.precision > seeds.precision[owner]
-        for name in ("x", "y", "width", "guess", "beam", "precision"):
-            getattr(seeds, name)[owner[better]] = getattr(peaks, name)[better]
-        seeds = Seeds.join([seeds, group[distance[:, 0] > SAME_SOURCE * width]])
-    return seeds
+    if not len(peaks):
+        return peaks
+    i, k = ellipses.pairs_within(peaks.x, peaks.y, max(0.75, same) * peaks.width, peaks.x, peaks.y)
+    gap = np.hypot(peaks.x[i] - peaks.x[k], peaks.y[i] - peaks.y[k]) / np.minimum(peaks.width[i], peaks.width[k])
+    weight = peaks.support[k] * np.exp(-((gap / AGREEMENT) ** 2) / 2)
+    agreement = np.bincount(i, weight)
+    x, y = (np.bincount(i, weight * v[k]) / agreement for v in (peaks.x, peaks.y))
+    merit = np.log(agreement / peaks.width) + 0.2 * np.minimum(peaks.score, SURE)
+    near = (merit[k] > merit[i]) | ((merit[k] == merit[i]) & (k < i))
+    near &= np.hypot(x[i] - x[k], y[i] - y[k]) < same * peaks.width[i]
+    leads = _leads(len(peaks), k[near], i[near])
+
+    centres, places = np.c_[x[leads], y[leads]], np.c_[peaks.x, peaks.y]
+    distance, nearest = KDTree(centres).query(places)
+    distance[leads], nearest[leads] = 0, np.arange(len(leads))
+    member = np.flatnonzero(distance < OWN_PEAK * peaks.width)
+    member = member[np.lexsort((-peaks.score[member], nearest[member]))]
+    owner = nearest[member]
+    starts, support = np.searchsorted(owner, np.arange(len(leads))), peaks.support[member]
+    seeds = peaks[member[starts]]
+    seeds.support = np.bincount(owner, support)
+    # A peak that a rival is part of says nothing of this source's place or size. A ripple on its top is no rival.
+    rivals = np.flatnonzero(seeds.merit > SURE)
+    distance, rival = KDTree(centres[rivals]).query(places[member], k=2)
+    distance = np.where(np.r_[rivals, -1][rival[:, 0]] == owner, distance[:, 1], distance[:, 0])
+    alone = distance > NO_RIVAL * peaks.width[member]
+    weight = support * np.where(alone, 1, 1e-3 * (peaks.width[leads][owner] / peaks.width[member]) ** 4)
+    seeds.x, seeds.y = (np.bincount(owner, weight * v[member]) / np.bincount(owner, weight) for v in (peaks.x, peaks.y))
+    seeds.width, seeds.guess = (
+        np.exp(np.bincount(owner, weight * np.log(v[member])) / np.bincount(owner, weight))
+        for v in (peaks.width, peaks.guess)
+    )
+    seeds.reach = np.maximum(np.maximum.reduceat(peaks.width[member] * alone, starts), seeds.width)
+    i, k = ellipses.neighbours(seeds.x, seeds.y, 0.7 * same * seeds.width)  # two may have come to one place
+    twin = (seeds.merit[k] > seeds.merit[i]) & (
+        np.hypot(seeds.x[i] - seeds.x[k], seeds.y[i] - seeds.y[k]) < same * seeds.width[k]
+    )
+    return seeds[_leads(len(seeds), k[twin], i[twin])]
+
+
+def _leads(count: int, early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """The peaks that are left if each in turn removes the `late` ones that it is `early` to."""
+    state = np.zeros(count, int)  # undecided, 1 for a source, or -1 for part of one
+    while (undecided := state == 0).any():
+        undecided[late[state[early] == 0]] = False
+        state[undecided] = 1
+        state[late[state[early] == 1]] = -1
+        early, late = early[state[late] == 0], late[state[late] == 0]
+    return np.flatnonzero(state == 1)

@@ -1,135 +1,199 @@
-"""Measurement in the default preset: fit, check each source against what is left, and fit again."""
+"""From candidates to sources: fit, search what is left, score, and fit those that stay until they converge."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from gpusources.backends.protocol import Backend
+from gpusources.backends.protocol import AMPLITUDE, LOG_WIDTH, POINT, WING
 from gpusources.method import ellipses
-from gpusources.method.data import Observer, Plane, Sources
-from gpusources.method.default.fitting import fit
-from gpusources.method.default.linking import HIDDEN_BAR, Seeds
+from gpusources.method.data import Plane, Sources
+from gpusources.method.default import scoring
+from gpusources.method.default.detection import search_residual
+from gpusources.method.default.fitting import Fitter
+from gpusources.method.default.linking import Seeds, link
 from gpusources.method.default.model import Model, profile_area
-from gpusources.method.default.noise import Noise
-from gpusources.method.default.overlaps import is_duplicate, is_parasite
-from gpusources.method.default.reliability import is_reliable, survives_edges
-from gpusources.method.default.scales import response, single_scales
-from gpusources.method.flags import Flag, set_flags
+from gpusources.method.default.peaks import LOCAL, NEAR, QUIET
+from gpusources.method.default.scales import RATIO, ladder, response
+from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
 from gpusources.method.quality import FINAL
+from gpusources.sky.constants import GAUSSIAN_AREA
 
-ITERATIONS = (12, 10)  # before and after the check
-SHIFT = 0.25  # widths
-LEAST_CLARITY = 0.6  # of what a reliable source needs
-LEAST_AMPLITUDE = 1.0  # errors, in some detection band
-#: What the fits leave round a source is sampled on rings from 1 to 2.5 widths.
-RINGS = np.outer((1, 1.5, 2, 2.5), np.exp(2j * np.pi * np.arange(12) / 12)) * np.exp(1j * np.arange(4))[:, None]
-RING_WEIGHT = 1.15  # of its rms, where that is above the local sigma
-EXPLAINED = 0.02  # of a source's own height: a leftover this small is no sign of a poor model
-RESTLESS = 0.03
 ASSUMED = 0.5
+COMPACT = 1.5  # beams
+ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
+SAME_SHAPE = 0.7  # the correlation of equal sources half a FWHM apart
 
 
-class _Check(NamedTuple):
-    significance: np.ndarray
-    clarity: np.ndarray
-    leftover: np.ndarray  # by rung
-
-
-def measure(
-    noise: Noise,
-    bands: list[Plane],
-    seeds: Seeds,
-    detect: np.ndarray,
-    observer: Observer,
-    excess: Plane | None = None,
-    given: bool = False,
-) -> Sources:
-    """Fit the sources in every band, and in the cold `excess`. At `given` positions none moves or is removed."""
-    planes, real = [*bands, excess] if excess else bands, slice(len(bands))
-    steer = np.r_[detect, True][: len(planes)]
-    backend, model, shift = noise.backend, Model.start(planes, seeds), 0.0 if given else SHIFT
-    sigmas = [noise.by_rung(plane, model.x, model.y) for plane in planes]
-    before = fit(backend, planes, model, sigmas, ITERATIONS[0], steer, shift)
-    observer.advance(0.35)
-
-    checks = [_check(noise, plane, model, band) for band, plane in enumerate(planes)]
-    significance, clarity = (np.array([check[k] for check in checks]).T for k in (0, 1))
-    counts = np.where(_covered(backend, planes, model) & steer, 1, np.nan)
-    reliable = is_reliable(planes, model, significance * counts, clarity * counts)
-    kept = _is_kept(model, clarity, reliable, steer) | given
-    observer.advance(0.3)
-
-    sigmas = [
-        np.maximum(local, RING_WEIGHT * check.leftover)[:, kept] for local, check in zip(sigmas, checks, strict=True)
+def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> tuple[Model, list[np.ndarray]]:
+    """The fitted seeds and those that they hid in the `searched` planes, with each plane's sigmas at them."""
+    backend, planes, parameters = fitter.backend, fitter.planes, fitter.parameters
+    again = np.r_[searched, True][: len(planes)] & parameters.residual_search & (not given)
+    first = (seeds.merit > (parameters.subtraction if again.any() else parameters.proposal)) | given
+    model, weak = Model.start(planes, seeds[first]), seeds[~first]
+    probes = np.c_[weak.x, weak.y]
+    fitter.amplitudes(model)
+    fitter.shapes(model, first=True)
+    fitter.shapes(model)
+    fitter.observer.advance(0.15)
+    residuals = []
+    for number, plane in enumerate(planes):
+        residuals.append(search_residual(backend, plane, model, number, probes, parameters, again[number]))
+        fitter.observer.advance(0.5 / len(planes))
+    hidden = link(Seeds.join([residual.hidden for residual in residuals]), parameters.same_source)
+    hidden = hidden[hidden.merit > parameters.proposal]
+    hidden = hidden if len(seeds) else hidden[:0]
+    rows = np.r_[
+        np.arange(len(model)), KDTree(np.r_[np.c_[model.x, model.y], probes]).query(np.c_[hidden.x, hidden.y])[1]
     ]
-    model = model[kept]
-    after = fit(backend, planes, model, sigmas, ITERATIONS[1], steer, shift)
-    for (iteration, band), change in np.ndenumerate(np.r_[before, after][:, real]):
-        observer.note("convergence", band=bands[band].name, iteration=iteration + 1, change=float(change))
-    covered = _covered(backend, bands, model)
-    sources = _sources(bands, model.in_bands(real), np.where(covered, significance[kept, real], np.nan), detect)
+    model, sigmas = Model.join([model, Model.start(planes, hidden)]), [residual.sigmas[rows] for residual in residuals]
+    for move in (not given, False):
+        _set_errors(planes, model, sigmas)
+        fitter.shapes(model, move=move)
+    return model, sigmas
+
+
+def measure(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> Sources:
+    """The last plane may be the cold excess, which is no band. At `given` positions none moves or is removed."""
+    backend, planes, parameters = fitter.backend, fitter.planes, fitter.parameters
+    model, sigmas = candidates(fitter, seeds, searched, given)
+    covered = np.array([is_covered(backend, plane, model.x, model.y) for plane in planes]).T
+    for last in (False, True):  # the worst go first, as they spoil the fits by which the others are judged
+        significance = np.where(covered & fitter.steer, significances(planes, model, sigmas), np.nan)
+        goodness, doubt = scoring.judge(planes, model, significance, given)
+        kept = goodness >= parameters.threshold - parameters.tentative * (1 if last else 1.5)
+        kept = (kept & ~_is_redundant(fitter, model, goodness, last)) | given
+        model, sigmas, covered, goodness = model[kept], [part[kept] for part in sigmas], covered[kept], goodness[kept]
+        _set_errors(planes, model, sigmas)
+        fitter.shapes(model, move=not given)
+    fitter.observer.advance(0.15)
+    _choose_envelopes(fitter, model)
+    _set_errors(planes, model, sigmas)
+    fitter.shapes(model, last=True)
+    real = [number for number, plane in enumerate(planes) if not plane.is_excess]
+    bands, detect = [planes[number] for number in real], fitter.steer[real]
+    significance = np.where(covered, significances(planes, model, sigmas), np.nan)
+    sources = _sources(bands, model, significance[:, real], detect, parameters.error_factor)
+    sources.goodness = goodness
+    sources.doubt[:] = np.where(goodness >= parameters.threshold, 0, doubt[kept])
+    sources.doubt[~covered[:, real][:, detect].any(axis=1)] = Doubt.UNCOVERED
     set_flags(backend, bands, sources, FINAL.detected(detect))
-    sources.reliable = reliable[kept] & covered[:, detect].any(axis=1) & survives_edges(backend, bands, sources, detect)
-    observer.advance(0.35)
+    fitter.observer.advance(0.2)
     return sources
 
 
-def _covered(backend: Backend, planes: list[Plane], model: Model) -> np.ndarray:
-    return np.array([is_covered(backend, plane, model.x, model.y) for plane in planes]).T
-
-
-def _is_kept(model: Model, clarity: np.ndarray, reliable: np.ndarray, steer: np.ndarray) -> np.ndarray:
-    """The reliable sources, and the tentative ones that have some support and spoil no other."""
-    supported = model.amplitude > LEAST_AMPLITUDE * np.sqrt(model.peak_variance)
-    supported &= (clarity >= LEAST_CLARITY * np.minimum(model.bar, HIDDEN_BAR)[:, None]) | reliable[:, None]
-    return (
-        supported[:, steer].any(axis=1) & ~is_parasite(model, reliable, steer) & ~is_duplicate(model, reliable, steer)
+def _is_redundant(fitter: Fitter, model: Model, goodness: np.ndarray, last: bool) -> np.ndarray:
+    """Those that cannot be told from a better source, and tentative ones that would take a reliable one's flux."""
+    width, reliable = np.median(model.fwhm[:, fitter.steer], axis=1), goodness >= fitter.parameters.threshold
+    i, k = ellipses.neighbours(model.x, model.y, width)
+    gap, both = np.hypot(model.x[i] - model.x[k], model.y[i] - model.y[k]), width[i] ** 2 + width[k] ** 2
+    alike = 2 * width[i] * width[k] / both * np.exp2(-4 * gap**2 / both) > SAME_SHAPE
+    return np.isin(
+        np.arange(len(model)), k[reliable[i] & ((alike & (goodness[i] > goodness[k])) | (last & ~reliable[k]))]
     )
 
 
-def _check(noise: Noise, plane: Plane, model: Model, band: int) -> _Check:
-    """Each source with all others subtracted, at its best scale up to its own size.
-
-    The significance is its height over the quiet sigma (Eq. 17). The clarity is its height over the rms that is left
-    round it, and is lowered by as much as that rms exceeds the quiet sigma: there, the model does not explain the sky.
-    """
-    size, (significance, clarity), leftover = model.size[:, band], np.full((2, len(model)), -np.inf), []
-    for single in single_scales(noise.backend, plane, plane.image - model.paint(noise.backend, plane, band)):
-        rung = single.rung
-        offsets = np.r_[0, RINGS.ravel()] * rung.width
-        values = single.at(noise.backend, model.x[:, None] + offsets.real, model.y[:, None] + offsets.imag)
-        height = values[:, 0] + model.amplitude[:, band] * response(size, rung.scale)
-        quiet = noise.at(plane, rung, model.x, model.y)[1]
-        rms = np.maximum(np.sqrt((values[:, 1:] ** 2).mean(axis=1)), quiet / 2)
-        unexplained = np.maximum(rms / np.hypot(quiet, EXPLAINED * height), 1)
-        within = rung.fine <= ellipses.width(size)
-        significance = np.where(within, np.maximum(significance, height / quiet), significance)
-        clarity = np.where(within, np.maximum(clarity, height / rms / unexplained), clarity)
-        leftover.append(rms)
-    return _Check(significance, clarity, np.array(leftover))
+def _set_errors(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> None:
+    """The peak of a Gaussian that reaches one sigma in the single scale just below its own size."""
+    sizes, rows = model.size, np.arange(len(model))
+    for number, (plane, sigma) in enumerate(zip(planes, sigmas, strict=True)):
+        rungs, size = ladder(plane.beam, plane.max_size), sizes[:, number]
+        sigma = np.log(sigma[..., NEAR]) * 0.6 + np.log(sigma[..., LOCAL]) * 0.4
+        place = np.clip(np.log(0.8 * ellipses.width(size) / rungs[0].scale) / math.log(RATIO), 0, len(rungs) - 1.0001)
+        pair = place.astype(int) + np.array([[0], [1]])
+        errors = sigma[rows, pair] - np.log(response(size, rungs[0].scale * RATIO**pair))
+        model.error[:, number] = np.exp(errors[0] * (1 - place % 1) + errors[1] * (place % 1))
+        # From rung to rung, the sigma of white noise falls by RATIO, and that of cirrus rises.
+        rise = np.gradient(sigma, axis=1)[rows, pair] / math.log(RATIO)
+        model.cirrus[:, number] = np.clip(rise[0] * (1 - place % 1) + rise[1] * (place % 1) + 0.5, 0, 1) ** 2
 
 
-def _sources(planes: list[Plane], model: Model, significance: np.ndarray, detect: np.ndarray) -> Sources:
+def _choose_envelopes(fitter: Fitter, model: Model) -> None:
+    """Try a point within each bright, compact source that has wings. Keep it where the planes ask for both parts."""
+    evidence, beams = fitter.parameters.envelope, [plane.beam for plane in fitter.planes]
+    suited = (model.peak > 2 * evidence * model.error) & (model.value[..., WING] > 0) & (model.fwhm / beams < COMPACT)
+    trial = model[np.arange(len(model))]
+    trial.enveloped = tried = (suited & fitter.steer).any(axis=1)
+    if not tried.any():
+        return
+    trial.value[tried, :, AMPLITUDE] = trial.value[tried, :, POINT] = model.peak[tried] / 2
+    trial.value[tried, :, WING] = 0
+    trial.value[tried, :, LOG_WIDTH] += math.log(ENVELOPE_START)
+    fitter.shapes(trial)
+    fitter.shapes(trial)
+    value, variance = trial.value[..., :2], trial.covariance[..., [AMPLITUDE, POINT], [AMPLITUDE, POINT]]
+    squares = np.where((variance > 0) & fitter.steer[:, None], value**2 / np.maximum(variance, 1e-30), 0)
+    model.enveloped = tried & (squares.sum(axis=1) > evidence**2).all(axis=1)
+    model.value[model.enveloped] = trial.value[model.enveloped]
+
+
+def significances(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> np.ndarray:
+    """The height over the quiet sigma at the best scale up to the source's own size (Eq. 17)."""
+    result, sizes = np.empty(model.error.shape), model.size
+    for number, (plane, sigma) in enumerate(zip(planes, sigmas, strict=True)):
+        scales = np.array([rung.scale for rung in ladder(plane.beam, plane.max_size)])
+        amplitude, point = model.value[:, number, [AMPLITUDE, POINT], None].transpose(1, 0, 2)
+        height = amplitude * response(sizes[:, number, None], scales) + point * response(plane.beam_size, scales)
+        within = scales <= math.sqrt(RATIO) * np.maximum(model.fwhm[:, number, None], plane.beam)
+        result[:, number] = np.where(within, height / sigma[..., QUIET], -np.inf).max(axis=1)
+    return result
+
+
+def _half_maximum(beams: np.ndarray, body: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The size matrices of profiles with their points."""
+    size, chosen = body.copy(), value[..., POINT] > 0
+    amplitude, point, wing = value[chosen][:, [AMPLITUDE, POINT, WING]].T
+    *axes, angle = ellipses.axes(body[chosen])
+    turns = angle + np.array([[0], [np.pi / 2]])
+    beam = ellipses.distance_squared(beams[np.nonzero(chosen)[1]], np.cos(turns) / 2, np.sin(turns) / 2) ** -0.5
+    low, high = np.minimum(axes, beam), np.maximum(axes, beam)
+    for _ in range(12):
+        middle = (low + high) / 2
+        above = amplitude * ellipses.profile((middle / axes) ** 2, wing) + point * np.exp2(-((middle / beam) ** 2))
+        low, high = np.where(above > (amplitude + point) / 2, (middle, high), (low, middle))
+    size[chosen] = ellipses.from_eigen(low[0] ** 2, low[1] ** 2, angle)
+    return size
+
+
+def _sources(planes: list[Plane], model: Model, significance: np.ndarray, detect: np.ndarray, factor: float) -> Sources:
+    bands, beams = slice(len(planes)), np.array([plane.beam_size for plane in planes])
     unit = np.where(np.isnan(significance), np.nan, [plane.unit for plane in planes])
-    area = profile_area(model.wing) * ellipses.width(model.size) ** 2
-    major, minor, _ = ellipses.axes(model.size)
+    value, body = model.value[:, bands], model.size[:, bands]
+    covariance = model.covariance[:, bands] * (factor**2 * model.inflation[:, bands, None, None])
+    amplitude, point, wing = value[..., AMPLITUDE], value[..., POINT], value[..., WING]
+    square, gradient = model.fwhm[:, bands] ** 2, np.empty((*amplitude.shape, 4))
+    gradient[..., AMPLITUDE], gradient[..., POINT] = (
+        profile_area(wing) * square,
+        GAUSSIAN_AREA * ellipses.width(beams) ** 2,
+    )
+    gradient[..., LOG_WIDTH] = 2 * amplitude * gradient[..., AMPLITUDE]
+    gradient[..., WING] = amplitude * square * (profile_area(wing + 0.01) - profile_area(wing)) / 0.01
+    least = model.error[:, bands] ** 2 * factor**2
+    flux_variance = np.maximum(
+        np.einsum("nbi,nbij,nbj->nb", gradient, covariance, gradient), least * gradient[..., POINT] ** 2
+    )
+    size = _half_maximum(beams, body, value)
+    major, minor, _ = ellipses.axes(size)
     best = np.argmax(np.where(detect, np.nan_to_num(significance), -np.inf), axis=1)
-    flags = Flag.UNCONVERGED * (model.restless > RESTLESS) | Flag.SIZE_ASSUMED * (model.assumed > ASSUMED)
+    flags = Flag.UNCONVERGED * ~model.converged[:, bands] | Flag.SIZE_ASSUMED * (model.assumed[:, bands] > ASSUMED)
     return Sources(
         x=model.x,
         y=model.y,
         scale=np.hypot(model.reach[:, None], [plane.beam for plane in planes]),
         significance=significance,
         elongation=np.maximum((major / minor)[np.arange(len(best)), best] / 2.5, 1),
-        peak=model.amplitude * unit,
-        peak_err=np.sqrt(model.peak_variance) * unit,
-        flux=model.amplitude * area * unit,
-        flux_err=np.sqrt(model.flux_variance) * area * unit,
-        size=model.size,
-        wing=model.wing,
-        footprint=FOOTPRINT_FACTOR**2 * model.size,
-        active=(significance >= FINAL.detected(detect)) & (model.amplitude > 0),
-        flags=flags.astype(np.int32),
-        reliable=np.ones(len(model), bool),
+        peak=(amplitude + point) * unit,
+        peak_err=np.sqrt(np.maximum(covariance[..., :2, :2].sum(axis=(-2, -1)), least)) * unit,
+        flux=(amplitude * gradient[..., AMPLITUDE] + point * gradient[..., POINT]) * unit,
+        flux_err=np.sqrt(flux_variance) * unit,
+        size=size,
+        wing=wing,
+        footprint=FOOTPRINT_FACTOR**2 * np.where((amplitude > 0.05 * point)[..., None, None], body, size),
+        active=(significance >= FINAL.detected(detect)) & (amplitude + point > 0),
+        flags=(flags | Flag.ENVELOPE * (point > 0)).astype(np.int32),
+        point=point * np.nan_to_num(unit),
+        body=body,
+        goodness=np.zeros(len(model)),
+        doubt=np.zeros(len(model), np.int8),
     )

@@ -1,83 +1,98 @@
-"""Which local maxima of a single-scale image are sources.
+"""The local maxima of a single scale, and what is measured round them.
 
-A peak qualifies in either of two ways. It is *distinct* if it is high and prominent against the fluctuations round it.
-It is a *clump* if it is resolved and far above the quiet sky: a core in a web of filaments, where the neighbours are
-as bright as it is. Clumps count only in bands that trace mass, since at short wavelengths such webs are warm rims.
+Three sigmas describe the fluctuations: the *near* one from 1.5 to 4 widths, the *local* one from 4 to 12, and the
+*quiet* one, which the emptiest places within `reach` rule. Every pattern of points is its own mirror image.
 """
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from gpusources.method import ellipses
-from gpusources.method.data import Plane, Rows, require_finite
-from gpusources.method.default.noise import Noise
-from gpusources.method.default.scales import SingleScale
-
-DISTINCT_HEIGHT = 5.3  # local sigmas
-DISTINCT_PROMINENCE = 3.75
-CLUMP_HEIGHT = 7.4  # quiet sigmas, at two beams, in a column density
-CLUMP_HEIGHT_RISE = 0.08  # for each rung beyond: larger scales have fewer cells, so a less certain sigma
-CLUMP_PROMINENCE = 3.0
-#: A clump's least height over its surroundings, by rung. Below 1.4 beams there are no clumps.
-CLUMP_CONTRAST = ((2, 3), (4.0, 2.0))
-TENTATIVE = 0.85  # of what a distinct peak needs
-PROMINENCE_RADIUS = 0.6  # widths
-RIDGE_PROMINENCE = 0.03  # of the height: what sampling gives a perfect ridge
-EDGE_DISTANCE = 0.5  # widths
-#: The surroundings of a peak are sampled on rings from 2 to 6 widths. Their lower quantile ignores a few neighbours.
-SURROUNDINGS = (
-    np.outer((2, 2.5, 3, 4, 5, 6), np.exp(2j * np.pi * np.arange(16) / 16)) * np.exp(1j * np.arange(6))[:, None]
+from gpusources.backends.protocol import (
+    PEAK_PIXEL,
+    PEAK_RINGS,
+    PEAK_SIGMAS,
+    RING_POINTS,
+    RINGS,
+    SIGMA_FLOOR,
+    ZONE_POINTS,
+    Backend,
+    Pattern,
 )
-QUANTILE, QUANTILE_OF_NORMAL = 0.3, 0.3853
-SURROUNDINGS_WEIGHT = 0.75
+from gpusources.method.data import Plane, Rows, require_finite
+from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.scales import Rung, SingleScale
+
+RING_RADII = np.array([0.5, 1.0, 1.5, 2.0])  # widths
+NEAR, LOCAL, QUIET = range(3)
+#: The k of `Backend.peaks`. The first two sigmas follow the median, and the quiet one the lowest fifth.
+SOFTNESS = (0.5, 0.5, 0.06)
+LEAST_REACH = 6.0  # widths
 
 
 @dataclass
 class Peaks(Rows):
-    """Local maxima of one single scale."""
+    """Places in single scales. Heights and sigmas are in the plane's normalised unit."""
 
     height: np.ndarray
-    prominence: np.ndarray
-    local: np.ndarray
-    quiet: np.ndarray
-    surroundings: np.ndarray  # the sigma that their values imply
+    covered: np.ndarray  # the share of the near zone that has data
+    sigmas: np.ndarray
+    rings: np.ndarray  # by ring and direction
     width: np.ndarray
     beam: np.ndarray
-    rung: np.ndarray
     tracer: np.ndarray
-
-    def distinctness(self, leftover: np.ndarray | float = 0.0) -> np.ndarray:
-        """1 or more for a distinct peak. `leftover` is a further sigma."""
-        sigma = np.maximum(self.local, SURROUNDINGS_WEIGHT * self.surroundings)
-        return np.minimum(self.height / DISTINCT_HEIGHT, self.prominence / DISTINCT_PROMINENCE) / np.hypot(
-            sigma, leftover
-        )
-
-    def is_clump(self) -> np.ndarray:
-        high = self.tracer * self.height >= CLUMP_HEIGHT * (1 + CLUMP_HEIGHT_RISE * (self.rung - 3)) * self.quiet
-        apart = self.height >= np.interp(self.rung, *CLUMP_CONTRAST) * self.surroundings
-        return high & apart & (self.prominence >= CLUMP_PROMINENCE * self.quiet) & (self.rung >= 2)
+    excess: np.ndarray  # it is in the cold excess
+    host: np.ndarray  # the height there of the sources that were subtracted,
+    opposite: np.ndarray  # and of what they left on their other side
 
 
-def find_peaks(noise: Noise, plane: Plane, single: SingleScale) -> Peaks:
-    """The peaks that could qualify, away from edges and holes."""
-    backend, rung = noise.backend, single.rung
-    rows = backend.peaks(
-        single.image,
-        single.valid,
-        noise.of(plane, rung).quiet,
-        noise.cells(rung),
-        PROMINENCE_RADIUS * rung.width / rung.step,
-        TENTATIVE * DISTINCT_HEIGHT,
+@lru_cache(maxsize=256)
+def pattern(rung: Rung, reach: float) -> Pattern:
+    """`reach` is in pixels."""
+    width, farthest = rung.width / rung.step, max(reach, LEAST_REACH * rung.width) / rung.step
+    rings = np.outer(RING_RADII * width, np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)).ravel()
+    order = np.arange(count := ZONE_POINTS // 8)
+    turn, share = np.exp(1j * np.pi / 4 * ((order + 0.5) * 0.618034 % 1)), (order * 7 % count + 0.5) / count
+    zones = []
+    for inner, outer in ((1.5 * width, 4 * width), (4 * width, min(12 * width, farthest)), (farthest / 4, farthest)):
+        points = np.sqrt(inner**2 + share * (outer**2 - inner**2)) * turn
+        zones.append((np.c_[points, points.conj()][..., None] * [1, 1j, -1, -1j]).ravel())
+    means = [1 - math.sqrt(math.pi * k / 2) * math.exp(k / 2) * math.erfc(math.sqrt(k / 2)) for k in SOFTNESS]
+    return Pattern(
+        np.c_[rings.real, rings.imag].astype(np.float32),
+        np.rint(np.stack([np.real(zones), np.imag(zones)], axis=-1)).astype(np.int32),
+        np.c_[SOFTNESS, means].astype(np.float32),
     )
-    x, y, height, quiet, prominence = require_finite(rows, f"a single scale of band {plane.name}").T
-    disc = (2 * EDGE_DISTANCE * rung.width / rung.step) ** 2 * np.eye(2)
-    inside = backend.ring_sums(single.image, single.valid, ellipses.table(x, y, disc))[:, 3] == 0
-    x, y, height, quiet, prominence = rows[inside].T
-    prominence = prominence - RIDGE_PROMINENCE * height
-    x, y, offsets = x * rung.step, y * rung.step, SURROUNDINGS.ravel() * rung.width
-    around = np.sort(abs(single.at(backend, x[:, None] + offsets.real, y[:, None] + offsets.imag)))
-    surroundings = around[:, int(QUANTILE * len(offsets))] / QUANTILE_OF_NORMAL
-    constants = np.outer((rung.width, rung.beam, rung.number, plane.tracer), np.ones(len(x)))
-    return Peaks(x, y, height, prominence, noise.at(plane, rung, x, y)[0], quiet, surroundings, *constants)
+
+
+def survey(
+    backend: Backend, plane: Plane, single: SingleScale, parameters: DefaultParameters, places: np.ndarray, search: bool
+) -> tuple[Peaks, Peaks]:
+    """The measures at the `places`, and those of the peaks if the scale is to be searched."""
+    rung, cut = single.rung, parameters.least_height if search else math.inf
+    # In a small map too few points would have data. Whole halvings leave the pattern as it is when a map is trimmed.
+    reach = parameters.reach * plane.beam
+    reach /= 2 ** max(math.ceil(math.log2(reach / max(plane.image.shape))), 0)
+    rows = backend.peaks(single.image, single.valid, pattern(rung, reach), cut, (places - single.first) / rung.step)
+    require_finite(rows, f"a single scale of band {plane.name}")
+    x, y = ((rows[:, :2].astype(float) + rows[:, PEAK_PIXEL:PEAK_SIGMAS]) * rung.step + single.first).T
+    sigmas = rows[:, PEAK_SIGMAS:PEAK_RINGS].copy()
+    for zone in (LOCAL, QUIET):  # in a small map the wider zones may be empty
+        sigmas[:, zone] = np.where(sigmas[:, zone] > 1.001 * SIGMA_FLOOR, sigmas[:, zone], sigmas[:, zone - 1])
+    facts = np.outer((rung.width, rung.beam, plane.tracer, plane.is_excess, 0, 0), np.ones(len(rows)))
+    peaks = Peaks(x, y, rows[:, 2], rows[:, 3], sigmas, rows[:, PEAK_RINGS:].reshape(-1, RINGS, RING_POINTS), *facts)
+    return peaks[: len(places)], peaks[len(places) :]
+
+
+def ring_value(around: Peaks, rows: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    """The single scale at offsets from some places, interpolated between their rings."""
+    direction = np.arctan2(dy, dx) / (2 * np.pi) * RING_POINTS
+    first, part = np.floor(direction).astype(int), (direction % 1)[:, None]
+    along = (1 - part) * around.rings[rows, :, first % RING_POINTS] + part * around.rings[
+        rows, :, (first + 1) % RING_POINTS
+    ]
+    radius = np.minimum(np.hypot(dx, dy) / around.width[rows], RING_RADII[-1])
+    weights = np.maximum(1 - abs(radius[:, None] - np.r_[0, RING_RADII]) / RING_RADII[0], 0)
+    return (np.c_[around.height[rows], along] * weights).sum(axis=1)

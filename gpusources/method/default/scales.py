@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Point
 from gpusources.method import ellipses
 from gpusources.method.data import Plane
-from gpusources.method.decomposition import Decomposition, grid_step
+from gpusources.method.decomposition import Decomposition, grid_step, thin_mask
 
 #: A source's significance varies so slowly with scale that steps of this ratio lose at most 2% of it.
 RATIO = math.sqrt(2)
 FIRST_SCALE = 1 / RATIO  # beams
-CELL_WIDTHS = 3.0
+SAMPLES = 2.5  # across the finer Gaussian of a scale
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,7 @@ class Rung:
 
     @property
     def step(self) -> int:
-        return grid_step(self.fine * 1.001)
-
-    @property
-    def cell(self) -> int:
-        """The side of a cell for the local sigma, in pixels of the thinned grid."""
-        return round(CELL_WIDTHS * self.width / self.step + 1e-3)
+        return grid_step(self.fine * 1.001, SAMPLES)
 
 
 def response(size: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
@@ -65,15 +60,17 @@ def ladder(beam: float, max_size: float) -> list[Rung]:
 
 @dataclass(frozen=True)
 class SingleScale:
-    """A rung's image and mask, on its thinned grid."""
+    """A rung's image and mask, on a thinned grid that starts at the position `first`."""
 
     rung: Rung
+    first: Point
     image: Array
     valid: Array
 
-    def at(self, backend: Backend, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Values at positions of the full grid, in arrays of any shape."""
-        return backend.sample([self.image], x.ravel() / self.rung.step, y.ravel() / self.rung.step).reshape(x.shape)
+
+def first_point(plane: Plane, step: int) -> Point:
+    """Where the grid through the plane's anchor starts. So a map that is cut or mirrored gives the same samples."""
+    return (0.0, 0.0) if step == 1 else (plane.anchor[0] % step, plane.anchor[1] % step)
 
 
 def single_scales(backend: Backend, plane: Plane, image: Array = None) -> Iterator[SingleScale]:
@@ -81,7 +78,10 @@ def single_scales(backend: Backend, plane: Plane, image: Array = None) -> Iterat
 
     Edges are mirrored: repeating them draws noise into streaks.
     """
-    rungs = ladder(plane.beam, plane.max_size)
+    rungs, masks = ladder(plane.beam, plane.max_size), {}
     parts = Decomposition(backend, plane, rungs[-1].coarse, mirror=True, image=image)
     for rung in rungs:
-        yield SingleScale(rung, parts.between(rung.fine, rung.coarse, rung.step), parts.valid(rung.step))
+        first = first_point(plane, rung.step)
+        if rung.step not in masks:
+            masks[rung.step] = thin_mask(backend, plane.valid, rung.step, first)
+        yield SingleScale(rung, first, parts.between(rung.fine, rung.coarse, rung.step, first), masks[rung.step])

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
+from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT, SIGMA_FLOOR
 from gpusources.errors import NumericalError
-from gpusources.method.data import SIGMA_FLOOR
 from gpusources.method.paper.parameters import PaperParameters
 
 TOLERANCE = 0.01
@@ -28,6 +27,7 @@ class Cut:
     factor: float
     skewness: float
     kurtosis: float
+    maximum: float  # of all the pixels
 
 
 class Distribution:
@@ -36,6 +36,7 @@ class Distribution:
     def __init__(self, counts: np.ndarray) -> None:
         if counts[:, -1].any():
             raise NumericalError("A value that is not finite arose in a single-scale image. Please report this.")
+        counts = counts.astype(np.int64)
         signs = np.array([1, -1, 1, -1, 1])[:, None]
         self._sums = np.zeros((5, HISTOGRAM_BINS + 1))
         np.cumsum(_POWERS * (counts[0] + signs * counts[1]), axis=1, out=self._sums[:, 1:])
@@ -62,7 +63,7 @@ class Distribution:
             previous, threshold = threshold, factor * sigma
             if abs(threshold - previous) < TOLERANCE * previous:
                 break
-        return Cut(threshold, sigma, factor, skewness, kurtosis)
+        return Cut(threshold, sigma, factor, skewness, kurtosis, self.maximum)
 
 
 def shape_limit(contrast: float) -> float:
@@ -82,7 +83,7 @@ class Cleaner:
         distribution = Distribution(counts)
         cut = distribution.iterate(self.factor)
         if self.limit is None:
-            self.limit = shape_limit(distribution.maximum / cut.sigma)
+            self.limit = self.parameters.shape_limit or shape_limit(distribution.maximum / cut.sigma)
             return cut
         while max(abs(cut.skewness), cut.kurtosis) > self.limit and self.factor > self.parameters.least_factor:
             self.factor = max(self.factor * self.parameters.factor_step, self.parameters.least_factor)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.method.paper.cleaning import Cut
 from gpusources.method.paper.parameters import PaperParameters
 
 LEAST_CLUSTER = 4
@@ -54,16 +55,17 @@ class Combiner:
         smallest = math.ceil(smallest_cluster(self._beams[band]) / step**2)
         return self._backend.clean(image, valid, threshold, smallest)
 
-    def combine(self, scale: float, step: int, cleans: dict[int, Array], thresholds: dict[int, float]) -> Combined:
+    def combine(self, scale: float, step: int, cleans: dict[int, Array], cuts: dict[int, Cut]) -> Combined:
         factors, floor = [], 0.0
-        for band, clean in cleans.items():
-            if not self._maxima[band]:  # Eq. 8 needs the band's first scale that is not empty. This syncs until then.
-                self._maxima[band] = float(clean.max())
+        for band in cleans:
+            cut = cuts[band]
+            if not self._maxima[band] and cut.maximum > cut.threshold:  # Eq. 8 needs the first scale that is not empty
+                self._maxima[band] = cut.maximum
             share = turn_on(scale, self._beams[band]) / len(self._beams)
             weight = (self._mean_beam / self._beams[band]) ** self.parameters.weight_exponent / (
                 self._maxima[band] or 1.0
             )
-            factors.append((thresholds[band], share / thresholds[band], weight))
+            factors.append((cut.threshold, share / cut.threshold, weight))
             floor += share
         images = list(cleans.values())
         index, excess, weighted = self._backend.combine(images, np.array(factors))

@@ -8,13 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.protocol import HISTOGRAM_BINS, Array, Backend, Shape
 from gpusources.method.data import Detections, Observer, Plane, require_finite
 from gpusources.method.decomposition import Decomposition, grid_step
-from gpusources.method.paper.cleaning import Cleaner, Cut
+from gpusources.method.paper.cleaning import Cleaner, Cut, Distribution
 from gpusources.method.paper.combination import Combined, Combiner
+from gpusources.method.paper.levels import Landscape
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.paper.tracking import Tracker
+
+BEST_SCALES = 1.5  # footprinting scales: beyond, a height is more its neighbours' than a source's own
 
 
 def scale_ladder(max_size: float, shape: Shape, parameters: PaperParameters) -> np.ndarray:
@@ -44,8 +47,12 @@ def detect(
     parameters: PaperParameters,
     observer: Observer,
     given: tuple[np.ndarray, np.ndarray] | None = None,
+    counts: np.ndarray | None = None,
 ) -> Detections:
-    """Find sources in the planes marked `detect`, or take the `given` positions. All planes get significances."""
+    """Find sources in the planes marked `detect`, or take the `given` positions. All planes get significances.
+
+    A tile gets the `counts` of the whole field, as `histograms` gives them, and so has its thresholds.
+    """
     max_size = max(plane.max_size for plane in planes)
     scales = scale_ladder(max_size, planes[0].image.shape, parameters)
     tracker = Tracker(parameters, max_size, min(plane.beam for plane, used in zip(planes, detect, strict=True) if used))
@@ -53,7 +60,7 @@ def detect(
     samples = []
     with ThreadPoolExecutor(1, thread_name_prefix="tracker") as host:
         pending: Future[None] | None = None
-        for scale in _stream(backend, planes, detect, scales, parameters, observer):
+        for scale in _stream(backend, planes, detect, scales, parameters, observer, counts):
             if pending is not None:
                 pending.result()
             x, y = given or (tracker.tracks["x"], tracker.tracks["y"])
@@ -80,11 +87,34 @@ def detect(
         present = np.isin(kept, wanted)
         history[np.array(bands)[:, None], number, present] = values[:, np.searchsorted(wanted, kept[present])]
     by_band = [
-        _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last)
+        _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last, parameters.best_scale)
         for band, (values, plane) in enumerate(zip(history, planes, strict=True))
     ]
     band_scale, significance = np.array(by_band).transpose(1, 2, 0)
     return Detections(x, y, band_scale, significance, elongation)
+
+
+def _single_scales(
+    backend: Backend, planes: list[Plane], scales: np.ndarray, parameters: PaperParameters
+) -> Iterator[tuple[float, int, dict[int, Array], dict[int, Array]]]:
+    """Each scale, its step, and the images and masks of the bands that reach it."""
+    largest = [min(parameters.largest_scale * plane.max_size * 1.001, scales[-1]) for plane in planes]
+    parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
+    for fine, scale in zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True):
+        step = grid_step(fine)
+        images = {band: part.between(fine, scale, step) for band, part in enumerate(parts) if scale <= largest[band]}
+        yield scale, step, images, {band: parts[band].valid(step) for band in images}
+
+
+def histograms(backend: Backend, planes: list[Plane], counted: np.ndarray, parameters: PaperParameters) -> np.ndarray:
+    """By scale and band, the histogram of the pixels that are `counted`."""
+    scales = scale_ladder(max(plane.max_size for plane in planes), planes[0].image.shape, parameters)
+    counts, mask = np.zeros((len(scales), len(planes), 2, HISTOGRAM_BINS), np.uint32), backend.upload(counted)
+    for row, (_, step, images, valids) in zip(counts, _single_scales(backend, planes, scales, parameters), strict=True):
+        row[list(images)] = backend.histograms(
+            list(images.values()), [v & backend.thin(mask, step) for v in valids.values()]
+        )
+    return counts
 
 
 def _stream(
@@ -94,15 +124,16 @@ def _stream(
     scales: np.ndarray,
     parameters: PaperParameters,
     observer: Observer,
+    known: np.ndarray | None,
 ) -> Iterator[_Scale]:
-    largest = [min(parameters.largest_scale * plane.max_size * 1.001, scales[-1]) for plane in planes]
-    parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
     cleaners = [Cleaner(parameters) for _ in planes]
     combiner = Combiner(backend, {band: plane.beam for band, plane in enumerate(planes) if detect[band]}, parameters)
-    for number, (fine, scale) in enumerate(zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True)):
-        step = grid_step(fine)
-        images = {band: part.between(fine, scale, step) for band, part in enumerate(parts) if scale <= largest[band]}
-        counts = backend.histograms(list(images.values()), [parts[band].valid(step) for band in images])
+    for number, (scale, step, images, valids) in enumerate(_single_scales(backend, planes, scales, parameters)):
+        counts = (
+            backend.histograms(list(images.values()), list(valids.values()))
+            if known is None
+            else known[number, list(images)]
+        )
         cuts = {band: cleaners[band].next_cut(count) for band, count in zip(images, counts, strict=True)}
         cleans = {}
         for band, image in images.items():
@@ -114,10 +145,9 @@ def _stream(
                 "residual", plane.name, partial(_fetch, backend, image, plane.unit, cut.threshold), scale, step
             )
             if combiner.takes(band, scale):
-                cleans[band] = combiner.clean(band, image, parts[band].valid(step), cut.threshold, step)
+                cleans[band] = combiner.clean(band, image, valids[band], cut.threshold, step)
                 observer.offer("clean", plane.name, partial(_fetch, backend, cleans[band], plane.unit), scale, step)
-        thresholds = {band: cut.threshold for band, cut in cuts.items()}
-        yield _Scale(number, step, images, cuts, combiner.combine(scale, step, cleans, thresholds) if cleans else None)
+        yield _Scale(number, step, images, cuts, combiner.combine(scale, step, cleans, cuts) if cleans else None)
 
 
 def _fetch(backend: Backend, image: Array, unit: float, below: float = np.inf) -> np.ndarray:
@@ -140,6 +170,7 @@ def _band_scale(
     plane: Plane,
     footprint_scale: np.ndarray,
     last: np.ndarray,
+    best: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A band's footprinting scale, and the significance there (Eq. 17), from its uncleaned values by scale and source.
 
@@ -154,4 +185,23 @@ def _band_scale(
     nearest = np.minimum(np.maximum(np.searchsorted(scales, fallback), unsampled), np.isfinite(sigma).sum() - 1)
     number = np.where(falling.any(axis=0), falling.argmax(axis=0), nearest)
     significance = np.nan_to_num(values[number, np.arange(len(number))] / sigma[number])
-    return np.where(falling.any(axis=0), scales[number], fallback), significance
+    scale = np.where(falling.any(axis=0), scales[number], fallback)
+    if best:
+        within = (scales[:, None] <= BEST_SCALES * scale) & (np.arange(len(scales)) > 0)[:, None]
+        significance = np.fmax(np.fmax.reduce(np.where(within, values / sigma[:, None], np.nan)), significance)
+    return scale, significance
+
+
+def compact_peaks(backend: Backend, plane: Plane) -> np.ndarray:
+    """The positions of the bright peaks in a band's clean single scale at its beam, for the check of alignment."""
+    step = grid_step(fine := 0.85 * plane.beam)
+    parts = Decomposition(backend, plane, 2 * plane.beam, mirror=False)
+    image, valid = parts.between(fine, 1.4 * fine, step), parts.valid(step)
+    threshold = 2 * Distribution(backend.histograms([image], [valid])[0]).iterate(3.0).threshold
+    index, value, _ = backend.combine(
+        [backend.clean(image, valid, threshold, 2)], np.array([[threshold, 1 / threshold, 1]])
+    )
+    land = Landscape(Combined(plane.beam, step, image.shape, index, 1 + value.astype(float), 1.0, value), 1.0)
+    peaks, member = np.unique(land.top, return_inverse=True)
+    weight = np.maximum(land.value - land.value[peaks][member] / 2, 1e-9)
+    return np.array([step * np.bincount(member, weight * v) / np.bincount(member, weight) for v in (land.x, land.y)]).T

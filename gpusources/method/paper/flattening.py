@@ -1,17 +1,20 @@
-"""Detection images: smoothed (Sect. 2.1), then flattened with the initial extraction's help (Sect. 2.8, Eq. 21)."""
+"""Detection images: smoothed (Sect. 2.1), then flattened (Sect. 2.8, Eq. 21)."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from gpusources.backends.protocol import MEDIAN_SIZE, Array, Backend
+from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
-from gpusources.method.data import SIGMA_FLOOR, Channel, Observer, Plane, Sources, require_finite
+from gpusources.method.data import Channel, Observer, Plane, Sources, require_finite
 from gpusources.method.decomposition import Decomposition
 from gpusources.method.footprints import paint_active
 from gpusources.method.paper.parameters import PaperParameters
+from gpusources.sky.constants import FWHM_PER_SIGMA
 
 LEAST_SCALING = 1e-3  # of the median
+NO_NOISE = 1e-3  # of the scatter of the image: the least deviation
 
 
 def detection_plane(backend: Backend, channel: Channel, parameters: PaperParameters) -> Plane:
@@ -23,23 +26,6 @@ def detection_plane(backend: Backend, channel: Channel, parameters: PaperParamet
     )
 
 
-def flatten(
-    backend: Backend, plane: Plane, initial: Sources, band: int, parameters: PaperParameters, observer: Observer
-) -> Plane:
-    """The detection image over its scaling image, with the maximum size that the initial extraction measured."""
-
-    def masked(image: Array, unit: float = plane.unit, offset: float = 0.0) -> np.ndarray:
-        return np.where(backend.download(plane.valid), backend.download(image) * unit + offset, np.float32(np.nan))
-
-    plane = replace(plane, max_size=measured_max_size(plane, initial, band))
-    scaling = scaling_image(backend, plane, initial, band, parameters)
-    flat = replace(plane, image=plane.image / scaling)
-    observer.offer("detection", plane.name, lambda: masked(plane.image, offset=plane.offset))
-    observer.offer("scaling", plane.name, lambda: masked(scaling, 1.0))
-    observer.offer("flattened", plane.name, lambda: masked(flat.image))
-    return flat
-
-
 def measured_max_size(plane: Plane, sources: Sources, band: int) -> float:
     """The largest source that the initial extraction measured, within the user's limit."""
     rows = sources.active[:, band]
@@ -47,25 +33,55 @@ def measured_max_size(plane: Plane, sources: Sources, band: int) -> float:
     return min(float(sizes.max()), plane.max_size) if rows.any() else plane.max_size
 
 
-def scaling_image(
-    backend: Backend, plane: Plane, sources: Sources, band: int, parameters: PaperParameters, step: int | None = None
-) -> Array:
-    """The smoothed local standard deviation of the source-free background, in units of its median.
+def footprints(backend: Backend, plane: Plane, initial: Sources, band: int, parameters: PaperParameters) -> Array:
+    return paint_active(backend, plane, initial, band, grow=parameters.footprint_growth * plane.beam) > 0
 
-    The median filter is only sampled, as the smoothing that follows is far wider than its `step`.
-    """
-    width = parameters.scaling_sizes * plane.max_size
-    step = step or int(np.clip(width / 8, 1, MEDIAN_SIZE // 2))
-    covered = paint_active(backend, plane, sources, band, grow=parameters.footprint_growth * plane.beam) > 0
-    background = backend.background(plane.image, plane.valid, covered)
+
+def scaling_step(width: float) -> int:
+    """The median filter is only sampled, as the smoothing to `width` that follows is far wider than this."""
+    return 2 ** int(np.clip(np.log2(width / 8), 0, 4))
+
+
+def deviations(backend: Backend, plane: Plane, step: int, covered: Array | None = None) -> np.ndarray:
+    """The local standard deviation and the level at every `step`-th pixel, in the image's unit, or NaN."""
+    background = plane.image if covered is None else backend.background(plane.image, plane.valid, covered)
     if not plane.complete:
         background = backend.fill(background, plane.valid, False)
-    valid = backend.thin(plane.valid, step)
-    deviation = backend.median_deviation(background, plane.valid, step)
-    deviation = backend.background(deviation, valid, backend.thin(covered, step))
-    coarse = replace(plane, image=deviation, valid=valid)
-    smooth = backend.download(Decomposition(backend, coarse, width / step, mirror=False).smoothed(width / step))
-    typical = float(np.median(require_finite(smooth, "the scaling image")))
-    if typical < SIGMA_FLOOR:  # a noise-free image has nothing to flatten
-        smooth, typical = np.ones_like(smooth), 1.0
-    return backend.enlarge(backend.upload(np.maximum(smooth / typical, LEAST_SCALING)), step, plane.image.shape)
+    valid, deviation = backend.thin(plane.valid, step), backend.median_deviation(background, plane.valid, step)
+    if covered is not None:
+        deviation = backend.background(deviation, valid, backend.thin(covered, step))
+    local = require_finite(backend.download(deviation), "the scaling image").astype(float)
+    level = backend.download(backend.thin(background, step)).astype(float) * plane.unit + plane.offset
+    return np.where(backend.download(valid), [np.maximum(local, NO_NOISE) * plane.unit, level], np.nan)
+
+
+def scaling_image(local: np.ndarray, width: float, parameters: PaperParameters) -> np.ndarray:
+    """The `deviations` and levels, smoothed to `width` of their own pixels. Far from all data they are the medians."""
+    known = np.isfinite(local[0])
+    typical = (np.median(local[:, known], axis=1) if known.any() else np.ones(2))[:, None, None]
+    if not parameters.flatten:
+        return typical * np.ones(known.shape)
+    sigma = min(width / FWHM_PER_SIGMA, max(known.shape))
+    *totals, weight = (ndimage.gaussian_filter(a, sigma) for a in (*np.nan_to_num(local), known.astype(float)))
+    smooth = (totals + 1e-9 * typical) / (weight + 1e-9)
+    return np.array([np.maximum(smooth[0], LEAST_SCALING * typical[0]), smooth[1]])
+
+
+def flatten(backend: Backend, plane: Plane, scaling: np.ndarray, step: int, observer: Observer) -> Plane:
+    """The detection image over its scaling image, which makes it the same in any tile.
+
+    The level is taken out first, as the division would turn it into structure.
+    """
+
+    def masked(image: Array, unit: float, offset: float = 0.0) -> np.ndarray:
+        return np.where(backend.download(plane.valid), backend.download(image) * unit + offset, np.float32(np.nan))
+
+    divisor, level = (
+        backend.enlarge(backend.upload((image / plane.unit).astype(np.float32)), step, plane.image.shape)
+        for image in (scaling[0], scaling[1] - plane.offset)
+    )
+    flat, typical = (plane.image - level) / divisor, float(np.median(scaling[0]))
+    observer.offer("detection", plane.name, lambda: masked(plane.image, plane.unit, plane.offset))
+    observer.offer("scaling", plane.name, lambda: masked(divisor, plane.unit / typical))
+    observer.offer("flattened", plane.name, lambda: masked(flat, typical))
+    return replace(plane, image=flat, unit=typical, offset=0.0)

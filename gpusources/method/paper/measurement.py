@@ -5,12 +5,14 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Detections, Observer, Plane, Sources
-from gpusources.method.flags import Flag, set_flags
+from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import annuli, is_covered, paint_active
 from gpusources.method.paper.deblending import deblend
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.quality import goodness, strength
 from gpusources.sky.constants import GAUSSIAN_AREA
+
+MOST_COUNTED = 1.64  # so one strong band confirms a source among two, and two do among five
 
 
 def measure(
@@ -42,9 +44,18 @@ def measure(
             observer.advance(1 / (3 * len(planes)))
     if not keep_all:
         sources = sources[goodness(sources, detect, parameters.depth) >= parameters.least_goodness]
-    sources.reliable = parameters.depth.is_reliable(sources.significance, detect)
+    sources.goodness, sources.body = goodness(sources, detect, parameters.depth), sources.size
+    sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
+    sources.doubt[~parameters.depth.is_reliable(sources.significance, detect)] = Doubt.FAINT
+    sources.doubt[np.isnan(sources.significance[:, detect]).all(axis=1)] = Doubt.UNCOVERED
     set_flags(backend, planes, sources, parameters.depth.detected(detect))
     return sources
+
+
+def is_confirmed(significance: np.ndarray, parameters: PaperParameters) -> np.ndarray:
+    """Every band gives a fluctuation another chance, so with many bands one of them is not enough."""
+    least, bands = parameters.confirmation, np.isfinite(significance).sum(axis=1)
+    return (np.nansum(np.clip(significance, 0, MOST_COUNTED * least) ** 2, axis=1) >= least**2 * bands) | (bands == 1)
 
 
 def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float, factor: float) -> np.ndarray:

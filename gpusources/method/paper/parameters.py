@@ -16,6 +16,7 @@ class PaperParameters:
     largest_scale: float = parameter(3.0, "The largest scale", "maximum sizes", 1, 10)
     first_factor: float = parameter(6.0, "The threshold at the first scale, n (Sect. 2.3)", "sigma", 2, 20)
     least_factor: float = parameter(2.5, "The least n", "sigma", 1.8, 20)
+    shape_limit: float = parameter(0.2, "The skewness and kurtosis above which n falls; 0 for Eq. 4", "", 0, 10)
     factor_step: float = parameter(0.97, "The factor by which n falls", "", 0.5, 0.999)
     least_scale: float = parameter(0.33, "The least scale at which a band is combined (Sect. 2.4)", "beams", 0, 1)
     weight_exponent: float = parameter(6.0, "The power of the beams in Eq. 8", "", 0, 12)
@@ -35,13 +36,21 @@ class PaperParameters:
     area_tolerance: float = parameter(1e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
     least_goodness: float = parameter(0.01, "Sources of less goodness are removed (Eq. 19)", "", -1, 1)
     reliable: float = parameter(7.0, "The significance of a reliable source in one band", "sigma", 1, 1000)
+    confirmation: float = parameter(
+        5.5, "The rms that it needs over the detection bands, each counted up to 1.64 times this", "sigma", 0, 1000
+    )
     tentative: float = parameter(5.0, "The global significance of a tentative source", "sigma", 1, 1000)
     bands: int = parameter(2, "In how many bands a tentative source must be seen", "", 1, 32)
+    best_scale: bool = parameter(True, "Read a significance where it is highest, not at the footprinting scale")
+    flatten: bool = parameter(True, "Divide the detection images by their scaling images (Eq. 21)")
+    initial_extraction: bool = parameter(
+        False, "Extract twice: first for the footprints and sizes that flattening uses"
+    )
     initial_contrast: float = parameter(1.1, "`contrast` in the initial extraction (Sect. 2.8)", "", 1, 10)
     initial_reliable: float = parameter(4.0, "`reliable` in the initial extraction", "sigma", 1, 1000)
     initial_tentative: float = parameter(3.0, "`tentative` in the initial extraction", "sigma", 1, 1000)
     scaling_sizes: float = parameter(
-        3.0, "FWHM of the smoothing of the scaling image (Eq. 21)", "maximum sizes", 0.5, 100
+        16.0, "FWHM of the smoothing of the scaling image (Eq. 21)", "maximum sizes", 0.5, 100
     )
     footprint_growth: float = parameter(2.0, "What is added in quadrature to footprints for flattening", "beams", 0, 20)
 
@@ -58,3 +67,7 @@ class PaperParameters:
             bands=1,
             contrast=self.initial_contrast,
         )
+
+
+#: What gives the method as published, where the defaults follow the original program's catalogs.
+PUBLISHED = {"shape_limit": 0, "best_scale": False, "initial_extraction": True, "scaling_sizes": 3, "confirmation": 0}

@@ -25,9 +25,10 @@ from tests.backends.cuda.emulator import Kernel
 class Device:
     """The settings and the books of the pretended GPU."""
 
-    def __init__(self, order=0, memory=16e9, edit=lambda source: source):
+    def __init__(self, order=0, memory=16e9, edit=lambda source: source, capability=(8, 0)):
         self.order, self.memory, self.edit = order, memory, edit
         self.counts, self.kernels, self.plans = Counter(), Counter(), PlanCache()
+        self.capability, self.current, self.fault = capability, 0, None
         self.in_use = self.peak = 0
         self.seconds = 0.0  # spent in standing in for the device
 
@@ -41,6 +42,8 @@ class Device:
         self.in_use -= size
 
     def launch(self, *arrays):
+        if self.fault:
+            raise self.fault
         self.counts["launches"] += 1
         self.counts["device bytes"] += sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
@@ -62,6 +65,15 @@ class PlanCache:
 
     def set_memsize(self, memsize):
         self.memsize = memsize
+
+    def get_size(self):
+        return self.size
+
+    def get_memsize(self):
+        return self.memsize
+
+    def get_curr_memsize(self):
+        return self.bytes()
 
     def bytes(self):
         return sum(self.held.values())
@@ -270,19 +282,37 @@ def _modules():
     functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, stack)
     runtime = _checked_names(
         cupy.cuda.runtime,
-        getDeviceCount=lambda: 1,
-        getDeviceProperties=lambda index: {"name": b"test double", "multiProcessorCount": 1},
+        getDeviceCount=lambda: 2,
+        getDevice=lambda: device.current,
+        CUDARuntimeError=cupy.cuda.runtime.CUDARuntimeError,
+        getDeviceProperties=lambda index: (
+            {"name": b"test double", "multiProcessorCount": 1}
+            | dict(zip(("major", "minor"), device.capability, strict=True))
+        ),
         memGetInfo=lambda: (device.memory - device.in_use, device.memory),
     )
-    _checked_names(cupy.fft._cache.PlanCache, set_size=None, set_memsize=None)
-    pool = _checked_names(cupy.cuda.MemoryPool, free_bytes=lambda: 0)
+    _checked_names(
+        cupy.fft._cache.PlanCache,
+        set_size=None,
+        set_memsize=None,
+        get_size=None,
+        get_memsize=None,
+        get_curr_memsize=None,
+    )
+    pool = _checked_names(
+        cupy.cuda.MemoryPool, free_bytes=lambda: 0, free_all_blocks=lambda: device.counts.update(["releases"])
+    )
     members = _checked_names(
         cupy,
         ndarray=ndarray,
         RawModule=RawModule,
         maximum=maximum,
         cuda=_checked_names(
-            cupy.cuda, runtime=runtime, Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: None)
+            cupy.cuda,
+            runtime=runtime,
+            driver=cupy.cuda.driver,
+            nvrtc=cupy.cuda.nvrtc,
+            Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: setattr(device, "current", index)),
         ),
         fft=SimpleNamespace(config=_checked_names(cupy.fft.config, get_plan_cache=lambda: device.plans)),
         get_default_memory_pool=lambda: pool,

@@ -187,8 +187,6 @@ static inline unsigned atomicAdd(unsigned* place, unsigned value) { return std::
 static inline float2 make_float2(float x, float y) { return {x, y}; }
 static inline unsigned __float_as_uint(float value) { unsigned bits; memcpy(&bits, &value, 4); return bits; }
 static inline float __uint_as_float(unsigned bits) { float value; memcpy(&value, &bits, 4); return value; }
-#define cospi(turns) cos(M_PI * (turns))
-#define sinpi(turns) sin(M_PI * (turns))
 
 #define EXPORT_KERNEL(name)                                                              \
     extern "C" const char* run_##name(const unsigned* shape, int order, void** values) { \

@@ -48,7 +48,7 @@ def test_the_estimate_covers_the_counted_memory_and_the_largest_field_fits(doubl
 
         cuda.LEAST_PLAN_BYTES = 0
         extract_field(Setup.open(Settings(bands, preset=preset, pixel=6, device="cuda"), Monitor()), Monitor())
-        assert 0 < device.plans.memsize < np.inf
+        assert device.plans.memsize == -1  # the cap is lifted again
     assert 0.5 < device.peak / (memory.estimate(field)[1] - memory.DEVICE_BASE) <= 1
     each, once = PRESETS[preset].device_bytes
     assert memory.DEVICE_BASE + 6234**2 * (6 * each + once + memory.PLAN_BYTES) < 12e9

@@ -37,7 +37,7 @@ def test_every_kernel_gives_the_same_bits_in_any_thread_order(double, cpu):
 @pytest.mark.parametrize(
     ("barrier", "operation"),
     [
-        ("__syncthreads();  // before the next samples", "fit_sums"),
+        ("__syncthreads();  // before the products read", "fit"),
         ("__syncthreads();\n        if (threadIdx.x < SUMS)", "deblend"),
     ],
 )
@@ -47,10 +47,7 @@ def test_a_missing_barrier_is_noticed(double, cpu, barrier, operation):
 
 
 def test_a_shuffle_that_some_lanes_skip_is_noticed(double, cpu):
-    fault = (
-        "squares = warp_sum(squares);\n        count",
-        "if (threadIdx.x % 2) squares = warp_sum(squares);\n        count",
-    )
+    fault = ("count = warp_sum(count);", "if (threadIdx.x % 2) count = warp_sum(count);")
     with double.installed(edit=lambda source: source.replace(*fault)), pytest.raises(RuntimeError, match="some lanes"):
         differences(cpu)
 

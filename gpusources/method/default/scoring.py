@@ -1,0 +1,141 @@
+"""The score: a weighted sum of named measures, whose weights `bench/score.py` fits to injected sources.
+
+A peak is scored from its single scale alone, which decides whether it is fitted. A candidate's score starts from that
+of its best peak, and adds what its other peaks and its fit say. Every measure is a ratio, so any telescope will do.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from gpusources.backends.protocol import AMPLITUDE, RING_POINTS
+from gpusources.method import ellipses
+from gpusources.method.data import Plane
+from gpusources.method.default import weights
+from gpusources.method.default.model import Model
+from gpusources.method.default.peaks import NEAR, QUIET, Peaks
+from gpusources.method.flags import Doubt
+
+#: Each measure's meaning, and the doubt that it raises when it is poor.
+PEAK_MEASURES = {
+    "near": ("ln of the height over the near sigma, up to 60", Doubt.FAINT),
+    "quiet": ("ln of the height over the quiet sigma, up to 16", Doubt.FAINT),
+    "prominence": ("ln of the least drop to opposite points at half a width, over the height", Doubt.RIDGE),
+    "ridge": ("How far that is below ln 0.3, as on a smooth filament", Doubt.RIDGE),
+    "oval": ("ln of the scatter of that drop with direction", Doubt.RIDGE),
+    "lopsided": ("ln of the rms difference of those opposite points", Doubt.RIDGE),
+    "shoulder": ("asinh of twice the highest point at half a width, over the height", Doubt.RIDGE),
+    "neighbour": ("The same at one width", Doubt.RIDGE),
+    "ring": ("The mean at one width, over the height", Doubt.RIDGE),
+    "scale": ("ln of the width over the beam", None),
+    "tracer": ("1 in a column density, 0.7 in a cold band, else 0", None),
+    "excess": ("1 in the cold excess", None),
+    "edge": ("The share of the near zone that has no data", Doubt.EDGE),
+    "hidden": ("The height there of subtracted sources, over its own, up to 1", Doubt.LEFTOVER),
+    "opposite": ("What they left on their other side, over its height", Doubt.LEFTOVER),
+}
+SOURCE_MEASURES = {
+    "peak": ("The score of its best peak", None),
+    "support": ("ln of the summed chances of its peaks, for each searched image", Doubt.FAINT),
+    "significance": ("ln of its significance in the best band, from 3 to 8", Doubt.FAINT),
+    "firm": ("ln of the fitted peak over its error, with shape and neighbours free, in the best image", Doubt.FAINT),
+    "clarity": ("ln of the fitted peak over the rms that the fit leaves, in the best image", Doubt.FAINT),
+    "free": ("ln of the peak over the fluctuations and a quarter of its neighbours' light, up to 5", Doubt.LEFTOVER),
+    "colour": ("ln of its signal in the cold excess over that in its best band, from -2 to 0", Doubt.CIRRUS),
+    "elongation": ("ln of the fitted axis ratio where the beam is round, beyond 1.8", Doubt.RIDGE),
+} | {name: PEAK_MEASURES[name] for name in ("ridge", "scale", "lopsided", "hidden", "excess", "edge")}
+RIPPLE = 0.12  # the drop that a straight ridge can show, as it passes between the points of a ring
+SPREAD = 3.0  # the goodness is the logistic function of the score over this
+GIVEN_SIGNAL = 4.0  # at a given position, the peak over the fluctuations that has a score of 0
+
+
+def _ln(ratio: np.ndarray, most: float = 100.0) -> np.ndarray:
+    return np.log(np.clip(ratio, 1, most))
+
+
+def peak_measures(peaks: Peaks) -> np.ndarray:
+    """By peak, in the order of PEAK_MEASURES."""
+    height, half = peaks.height.astype(float), RING_POINTS // 2
+    inner, outer = (peaks.rings[:, ring] / height[:, None] for ring in (0, 1))
+    pairs = (inner[:, :half] + inner[:, half:]) / 2
+    prominence = np.clip(1 - pairs.max(axis=1), 0.02, 2)
+    measures = {
+        "near": np.log(np.clip(height / peaks.sigmas[:, NEAR], 0.5, 60)),
+        "quiet": _ln(height / peaks.sigmas[:, QUIET], 16),
+        "prominence": np.log(prominence),
+        "ridge": _ln(0.3 / prominence),
+        "oval": np.log(0.05 + pairs.std(axis=1)),
+        "lopsided": np.log(0.05 + np.sqrt(((inner[:, :half] - inner[:, half:]) ** 2).mean(axis=1))),
+        "shoulder": np.arcsinh(2 * inner.max(axis=1)),
+        "neighbour": np.arcsinh(2 * outer.max(axis=1)),
+        "ring": np.clip(outer.mean(axis=1), -2, 1),
+        "scale": np.log(peaks.width / peaks.beam),
+        "tracer": peaks.tracer,
+        "excess": peaks.excess,
+        "edge": 1 - peaks.covered,
+        "hidden": np.minimum(peaks.host / height, 1),
+        "opposite": peaks.opposite / height,
+    }
+    return np.stack([measures[name] for name in PEAK_MEASURES], axis=1)
+
+
+def source_measures(planes: list[Plane], model: Model, significance: np.ndarray) -> np.ndarray:
+    """By candidate, in the order of SOURCE_MEASURES. `significance` is NaN where a plane is not searched."""
+    excess, counts = np.array([plane.is_excess for plane in planes]), np.isfinite(significance)
+    peak = np.where(counts, model.peak, 0)
+    signal, images = peak / model.error, np.maximum(counts.sum(axis=1), 1)
+    best = signal.argmax(axis=1)
+    whiten = np.linalg.inv(np.linalg.cholesky([plane.beam_size for plane in planes]))[best]
+    major, minor, _ = ellipses.axes(whiten @ model.size[np.arange(len(model)), best] @ whiten.mT)
+    error = np.sqrt(np.maximum(model.covariance[..., AMPLITUDE, AMPLITUDE] * model.inflation, model.error**2))
+    colour = (abs(signal * excess).sum(axis=1) + 1) / (np.maximum(signal * ~excess, 0).max(axis=1) + 1)
+    measures = dict(zip(PEAK_MEASURES, model.measures.T, strict=True)) | {
+        "peak": model.score,
+        "support": np.log(model.support / images),
+        "significance": np.log(np.clip(np.where(counts & ~excess, significance, 0).max(axis=1), 3, 8)),
+        "firm": _ln((peak / error).max(axis=1)),
+        "clarity": _ln((peak / np.maximum(model.rms, 1e-9)).max(axis=1), 50),
+        "free": _ln((peak * ~excess / np.hypot(model.error, 0.25 * _neighbours_light(model))).max(axis=1), 5),
+        "colour": (counts & excess).any(axis=1) * np.clip(np.log(colour), -2, 0),
+        "elongation": _ln(major / minor / 1.8),
+    }
+    return np.stack([measures[name] for name in SOURCE_MEASURES], axis=1)
+
+
+def _neighbours_light(model: Model) -> np.ndarray:
+    """By source and plane, what the others would show at its centre if they were half as wide again."""
+    i, k = ellipses.neighbours(model.x, model.y, 2.5 * model.fwhm.max(axis=1))
+    dx, dy = (model.x[k] - model.x[i])[:, None], (model.y[k] - model.y[i])[:, None]
+    light = np.zeros(model.error.shape)
+    np.add.at(
+        light, k, np.maximum(model.peak[i], 0) * np.exp2(-ellipses.distance_squared(2.25 * model.size[i], dx, dy))
+    )
+    return light
+
+
+def weighted_sum(measures: np.ndarray, table: dict[str, tuple[float, float]]) -> np.ndarray:
+    """Each measure counts by its weight, from its typical value for a real source. The last entry is the constant."""
+    weight, typical = np.array(list(table.values())).T
+    return (measures - typical[:-1]) @ weight[:-1] + weight[-1]
+
+
+def peak_score(measures: np.ndarray) -> np.ndarray:
+    """A ripple on a ridge is no peak, however high the ridge."""
+    prominence = measures[:, list(PEAK_MEASURES).index("prominence")]
+    return np.where(prominence > np.log(RIPPLE), weighted_sum(measures, weights.PEAK), -np.inf)
+
+
+def judge(planes: list[Plane], model: Model, significance: np.ndarray, given: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The goodness of each candidate, and the doubt whose measures cost it most."""
+    if given:
+        signal = np.where(np.isfinite(significance), model.peak / model.error, 0).max(axis=1)
+        return expit(2 * np.log(np.maximum(signal, 0.1) / GIVEN_SIGNAL)), np.full(len(model), Doubt.FAINT)
+    measures, cost = source_measures(planes, model, significance), np.zeros((len(model), max(Doubt) + 1))
+    parts = (
+        (measures, SOURCE_MEASURES, weights.SOURCE, 1.0),
+        (model.measures, PEAK_MEASURES, weights.PEAK, weights.SOURCE["peak"][0]),
+    )
+    for values, meanings, table, share in parts:
+        for column, (name, (_, doubt)) in zip(values.T, meanings.items(), strict=True):
+            cost[:, doubt or 0] += share * table[name][0] * (table[name][1] - column)
+    named = sorted({doubt for _, doubt in (PEAK_MEASURES | SOURCE_MEASURES).values() if doubt})
+    return expit(weighted_sum(measures, weights.SOURCE) / SPREAD), np.array(named)[cost[:, named].argmax(axis=1)]

@@ -1,0 +1,105 @@
+"""The steps of the paper preset, and the two surveys that give tiles the scaling and thresholds of the whole field."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpusources.backends.arrays import thinned
+from gpusources.method import alignment
+from gpusources.method.data import Detections, Plane, Sources
+from gpusources.method.paper import detection, flattening, measurement
+from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.tiles import Tile
+from gpusources.run.steps import Found, Job
+from gpusources.sky.frame import Frame
+
+
+class Survey(NamedTuple):
+    """A visit to every tile. `Job.known` then has what `merge` makes of their results, under this name."""
+
+    name: str
+    measure: Callable[[Job, Any, Tile], np.ndarray]
+    merge: Callable[[Frame, Any, Iterable[tuple[Tile, np.ndarray]]], np.ndarray]
+
+
+def run_paper(job: Job, parameters: PaperParameters) -> Found:
+    """Flatten the detection images, with the help of a deep initial extraction if it is asked for, and extract."""
+    backend, monitor = job.backend, job.stages.monitor
+    with monitor.stage("preparation"):
+        planes = _detection_planes(job, parameters)
+        peaks = [detection.compact_peaks(backend, plane) for plane in job.observed]
+        offsets = alignment.offsets(peaks, [plane.beam for plane in planes])
+    initial = None
+    if parameters.initial_extraction:
+        initial = _extraction(replace(job, sink=None, given=None), planes, parameters.initial(), "initial")
+    with monitor.stage("flattening"):
+        _flatten(job, planes, parameters, initial)
+    return Found(_extraction(job, planes, parameters, "final"), offsets)
+
+
+def _detection_planes(job: Job, parameters: PaperParameters) -> list[Plane]:
+    return [flattening.detection_plane(job.backend, channel, parameters) for channel in job.channels]
+
+
+def _flatten(job: Job, planes: list[Plane], parameters: PaperParameters, initial: Sources | None = None) -> None:
+    backend, size = job.backend, max(plane.max_size for plane in planes)
+    for band, plane in enumerate(planes):
+        covered = None
+        if initial is not None:
+            plane = replace(plane, max_size=(size := flattening.measured_max_size(plane, initial, band)))
+            covered = flattening.footprints(backend, plane, initial, band, parameters)
+        step = flattening.scaling_step(width := parameters.scaling_sizes * size)
+        if "scaling" in job.known:
+            (top, left), (rows, columns) = (n // step for n in job.origin), thinned(plane.image.shape, step)
+            scaling = job.known["scaling"][band, :, top : top + rows, left : left + columns]
+        else:
+            local = flattening.deviations(backend, plane, step, covered)
+            scaling = flattening.scaling_image(local, width / step, parameters)
+        planes[band] = flattening.flatten(backend, plane, scaling, step, job.recording)
+        job.stages.monitor.advance(1 / len(planes))
+
+
+def _extraction(job: Job, planes: list[Plane], parameters: PaperParameters, title: str) -> Sources:
+    backend, stages, depends = job.backend, job.stages, [job.everything, asdict(parameters)]
+    counts = job.known.get("histograms")
+    find = partial(detection.detect, backend, planes, job.detect, parameters, job.recording, job.given, counts)
+    found = stages.run(f"{title} detection", Detections, find, depends=depends, always=bool(job.sink))
+    measure = partial(
+        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.monitor, bool(job.given)
+    )
+    return stages.run(f"{title} measurement", Sources, measure, depends=depends)
+
+
+def _deviations(job: Job, parameters: PaperParameters, tile: Tile) -> np.ndarray:
+    planes = _detection_planes(job, parameters)
+    step = flattening.scaling_step(parameters.scaling_sizes * max(plane.max_size for plane in planes))
+    return np.array([flattening.deviations(job.backend, plane, step)[:, *tile.own(step)] for plane in planes])
+
+
+def _scaling(frame: Frame, parameters: PaperParameters, parts: Iterable[tuple[Tile, np.ndarray]]) -> np.ndarray:
+    step = flattening.scaling_step(width := parameters.scaling_sizes * max(map(frame.max_size, frame.bands)))
+    whole = np.empty((len(frame.bands), 2, *thinned(frame.grid.shape, step)))
+    for tile, part in parts:
+        top, left = (-(-side.start // step) for side in tile.core)
+        whole[..., top : top + part.shape[-2], left : left + part.shape[-1]] = part
+    return np.array([flattening.scaling_image(local, width / step, parameters) for local in whole])
+
+
+def _histograms(job: Job, parameters: PaperParameters, tile: Tile) -> np.ndarray:
+    planes, core = _detection_planes(job, parameters), np.zeros(tile.shape, bool)
+    _flatten(job, planes, parameters)
+    core[tile.own()] = True
+    return detection.histograms(job.backend, planes, core, parameters)
+
+
+def _summed(frame: Frame, parameters: PaperParameters, parts: Iterable[tuple[Tile, np.ndarray]]) -> np.ndarray:
+    return reduce(np.add, (part for _, part in parts))
+
+
+def surveys(parameters: PaperParameters) -> tuple[Survey, ...]:
+    """None with an initial extraction, whose sizes and footprints are each tile's own."""
+    both = Survey("scaling", _deviations, _scaling), Survey("histograms", _histograms, _summed)
+    return () if parameters.initial_extraction else both

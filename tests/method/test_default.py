@@ -1,0 +1,82 @@
+"""The default preset's score, its fits, and the same answer however a map is stored."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from numpy.testing import assert_allclose
+
+from gpusources import extract
+from gpusources.method.default import scoring, weights
+from gpusources.method.flags import Doubt, Flag
+from gpusources.outputs.catalog import filled
+from gpusources.simulation.scoring import at_matches, match
+from gpusources.simulation.skies import simulate
+from tests.helpers import rows_for, sky_map, words
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    sky = simulate(300, seed=8, sources=60, filaments=True)
+    maps = [sky.maps[wavelength] for wavelength in (160, 250, 350)]
+    return maps, extract(maps, offset=0).catalog
+
+
+def stored(hdu, how):
+    wcs, data = WCS(hdu.header), hdu.data
+    if how == "cropped":
+        data, wcs = data[3:-2, 5:], wcs[3:-2, 5:]
+    if how in ("transposed", "turned"):
+        data, wcs.wcs.crpix, wcs.wcs.pc = data.T, wcs.wcs.crpix[::-1].copy(), wcs.wcs.get_pc()[:, ::-1].copy()
+    if how in ("mirrored", "turned"):
+        data, wcs.wcs.crpix[0] = data[:, ::-1], data.shape[1] + 1 - wcs.wcs.crpix[0]
+        wcs.wcs.pc = wcs.wcs.get_pc() * [-1, 1]
+    header = wcs.to_header()
+    header.update({key: hdu.header[key] for key in ("BUNIT", "WAVELNTH", "BMAJ", "BMIN") if key in hdu.header})
+    return fits.PrimaryHDU(data.copy(), header)
+
+
+@pytest.mark.parametrize(
+    ("how", "within"), [("mirrored", 0.01), ("transposed", 0.01), ("turned", 0.01), ("cropped", 0.05)]
+)
+def test_the_way_a_map_is_stored_changes_nothing(crowded, how, within):
+    before, after = crowded[1], extract([stored(hdu, how) for hdu in crowded[0]], offset=0).catalog
+    before, after = before[before["reliable"]], after[after["reliable"]]
+    flux = at_matches(after, "flux_250", match(before, after, np.full(len(before), 3.0)))
+    assert len(before) > 30 and np.isfinite(flux).mean() > 0.97
+    assert (abs(flux / filled(before, "flux_250") - 1) < within).mean() > 0.9
+
+
+def test_one_threshold_on_the_goodness_decides_and_doubt_says_why(crowded):
+    maps, catalog = crowded
+    assert len(set(filled(catalog, "goodness").round(2))) > len(catalog) / 3
+    strict = extract(maps, offset=0, method={"threshold": 0.7, "tentative": 0.4}).catalog
+    assert strict["reliable"].tolist() == (strict["goodness"] >= 0.7).tolist()
+    assert 0 < strict["reliable"].sum() < catalog["reliable"].sum()
+    assert [word == "" for word in words(strict, "doubt")] == strict["reliable"].tolist()
+    assert set(words(strict, "doubt")) <= {"", *(doubt.name.lower() for doubt in Doubt)}
+
+
+def test_the_weights_are_those_of_the_measures():
+    assert list(weights.PEAK) == [*scoring.PEAK_MEASURES, "constant"]
+    assert list(weights.SOURCE) == [*scoring.SOURCE_MEASURES, "constant"]
+
+
+def test_a_point_in_an_envelope_is_one_source_with_all_its_flux():
+    parts = [(0, 0, 6.0, 20, 20, 0), (0, 0, 14.0, 55, 55, 0)]
+    catalog = extract(sky_map(sources=parts, noise=0.1)).catalog
+    row = rows_for(catalog, parts[:1])
+    assert catalog["reliable"].sum() == 1 and row["flag_850"] & Flag.ENVELOPE
+    assert_allclose(filled(row, "flux_850"), 20, rtol=0.08)
+
+
+def test_a_large_core_keeps_its_size_under_the_noise_on_its_top():
+    core = [(0, 0, 30.0, 100, 85, 40)]
+    row = rows_for(extract(sky_map(shape=(200, 200), sources=core, noise=1.0)).catalog, core, within=4)
+    assert_allclose([filled(row, f"{name}_850")[0] for name in ("flux", "fwhm_major")], (30, 100), rtol=0.1)
+
+
+def test_a_fit_that_is_stopped_early_is_flagged():
+    pair = sky_map(sources=[(0, 0, 60.0, 34, 34, 0), (40, 8, 30.0, 30, 30, 0)])
+    assert not (extract(pair).catalog["flag_850"] & Flag.UNCONVERGED).any()
+    assert (extract(pair, method={"iterations": 1}).catalog["flag_850"] & Flag.UNCONVERGED).any()
