@@ -38,7 +38,7 @@ COST_OF_FALSE = {"aquila": 0.5, "single": 0.5, "simulated": 4.0, "synthetic": 1.
 #: sources alone. So each weight is drawn toward EQUAL standard deviations, with the sign that its meaning has.
 EQUAL, PULL = 0.5, 1000.0
 SIGNS = dict.fromkeys(scoring.SOURCE_MEASURES, 1)
-SIGNS |= dict.fromkeys(("elongation", "ridge", "scale", "lopsided", "hidden", "excess", "edge"), -1)
+SIGNS |= dict.fromkeys(("elongation", "extent", "ridge", "scale", "lopsided", "hidden", "excess", "edge"), -1)
 #: The peaks are first gathered with this plain score, so that the result does not depend on the weights in use.
 FIRST = dict.fromkeys(scoring.PEAK_MEASURES, (0.0, 0.0)) | {
     "near": (1.5, 1.8),

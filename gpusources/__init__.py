@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from gpusources.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gpusources.api import density, extract
+    from gpusources.api import cores, density, extract
     from gpusources.inputs.request import Band
     from gpusources.run.result import Result, load
 
 __version__ = "0.1.0"
-__all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "density", "extract", "load"]
-_HOMES = {"extract": "api", "density": "api", "Result": "run.result", "load": "run.result", "Band": "inputs.request"}
+__all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "cores", "density", "extract", "load"]
+_HOMES = dict.fromkeys(("extract", "density", "cores"), "api")
+_HOMES |= {"Result": "run.result", "load": "run.result", "Band": "inputs.request"}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,8 +10,9 @@ from astropy.io.fits import Header
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError, InputWarning
-from gpusources.inputs.request import Band, Image
+from gpusources.inputs.request import Amount, Band, Image
 from gpusources.run.config import read_config
+from gpusources.run.cores import revised
 from gpusources.run.dust_maps import DustMaps, make_dust_maps
 from gpusources.run.extraction import extract_field
 from gpusources.run.monitor import Monitor
@@ -65,6 +66,23 @@ def density(
     maps = make_dust_maps(_settings(bands, config, wcs, options), Monitor())
     _warn(maps.warnings)
     return maps
+
+
+def cores(
+    run: Result | str | os.PathLike[str],
+    *,
+    distance: "Amount | None" = None,
+    temperature: "Amount | None" = None,
+    gas_temperature: "Amount | None" = None,
+    opacity: float | None = None,
+    beta: float | None = None,
+    mu: float | None = None,
+) -> Result:
+    """A result, or the run in a folder, with masses, temperatures and kinds for this distance. No file is written.
+
+    What is not given stays as the run had it. The mass function is in `catalog.meta["cores"]`.
+    """
+    return revised(run, {key: value for key, value in locals().items() if key != "run"})
 
 
 def _settings(

@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 
 from gpusources.cli import main
 from gpusources.method.data import Plane
-from gpusources.outputs.catalog import filled
+from gpusources.outputs.catalog import filled, words
 
 MJY_PER_SR = 1e-6 * np.degrees(3600) ** 2  # in 1 Jy per square arcsec
 CENTRE = SkyCoord(277.5, -2.0, unit="deg")
@@ -107,11 +107,6 @@ def assert_same_catalog(first, second, rtol=0.0):
     assert first.colnames == second.colnames
     for name in first.colnames:
         if first[name].dtype.kind in "US":
-            assert words(first, name) == words(second, name), name
+            assert words(first, name).tolist() == words(second, name).tolist(), name
         else:
             np.testing.assert_allclose(filled(first, name), filled(second, name), rtol=rtol, err_msg=name)
-
-
-def words(table, name):
-    """A column of text, with "" where it is masked."""
-    return np.ma.filled(np.ma.asarray(table[name]).astype(str), "").tolist()

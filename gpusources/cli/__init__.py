@@ -11,6 +11,7 @@ from gpusources import __version__
 from gpusources.cli import (
     batch,
     completeness,
+    cores,
     demo,
     density,
     doctor,
@@ -27,6 +28,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=N
 for command in (
     extract.extract,
     density.density,
+    cores.cores,
     inspect.inspect,
     prepare.prepare,
     report.report,

@@ -5,10 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
+from astropy.table import Table
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from gpusources.backends import jit
+from gpusources.dust.cores import KINDS
+from gpusources.outputs.catalog import words
 from gpusources.run.monitor import Monitor
 from gpusources.run.result import Result
 from gpusources.run.setup import Setup
@@ -111,5 +115,18 @@ def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
     return (
         f"{reliable} reliable and {len(result.catalog) - reliable} tentative sources,"
         f" in {sum(monitor.seconds.values()):.1f} s on {result.catalog.meta['device']} ({stages}).\n"
-        f"See catalog.ecsv{report} in {plain(folder)}"
+        f"{cores_text(result.catalog)}See catalog.ecsv{report} in {plain(folder)}"
     )
+
+
+def cores_text(catalog: Table) -> str:
+    """Lines on the kinds and the mass function, if the catalog has them."""
+    if not (about := catalog.meta.get("cores")):
+        return ""
+    kinds = words(catalog, "kind")[np.asarray(catalog["reliable"])]
+    text = f"At {about['distance']:g} pc: " + ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in KINDS) + ".\n"
+    if fit := about["prestellar"]:
+        limit = "the completeness limit" if about["limit_from"] == "injection" else "where a power law fits best"
+        text += f"Prestellar mass function: slope {fit['slope']:.2f} +- {fit['error']:.2f}"
+        text += f" above {fit['limit']:.2g} Msun ({limit}).\n"
+    return text

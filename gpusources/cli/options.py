@@ -78,6 +78,11 @@ Offset = Annotated[
 Opacity = Annotated[float | None, Option(help="Cm2 per gram of gas and dust, at 300 microns. Default: 0.1.")]
 Beta = Annotated[float | None, Option(help="Index of the opacity. Default: 2.")]
 Mu = Annotated[float | None, Option(help="Hydrogen masses per H2 molecule. Default: 2.8.")]
+Distance = Annotated[str | None, Option(metavar="PC", help="Or with a unit. Adds masses, temperatures and kinds.")]
+Temperature = Annotated[
+    str | None, Option(metavar="K", help="Of the dust, where it cannot be fitted. Default: the median of the fits.")
+]
+GasTemperature = Annotated[str | None, Option(metavar="K", help="For the critical masses. Default: 10.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
 

@@ -10,6 +10,13 @@ ARCSEC |= dict.fromkeys(("deg", "degree", "degrees", "d", "\u00b0"), 3600.0) | {
 MICRONS = dict.fromkeys(("um", "\u00b5m", "\u03bcm", "mu", "micron", "microns", "micrometer", "micrometre"), 1.0)
 MICRONS |= {"nm": 1e-3, "angstrom": 1e-4, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "metre": 1e6}
 MICRONS |= {"millimeter": 1e3, "millimetre": 1e3}
+PARSECS = dict.fromkeys(("", "pc", "parsec", "parsecs"), 1.0) | {
+    "kpc": 1e3,
+    "mpc": 1e6,
+    "ly": 0.306601,
+    "lyr": 0.306601,
+}
+PARSECS |= {"au": math.radians(1 / 3600), "km": 3.240779e-14, "m": 3.240779e-17, "cm": 3.240779e-19}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 
@@ -66,3 +73,18 @@ def beam(value: object) -> tuple[float, float, float]:
     if minor > major or unit not in ("", "deg"):
         raise ValueError("give the major axis first, and the position angle in degrees, like 54x25@30")
     return major, minor, turn
+
+
+def distance(value: object) -> float:
+    """A positive distance in parsecs."""
+    number, unit = split(value)
+    if unit not in PARSECS:
+        raise ValueError(f"{unit!r} is not a unit of distance; write it like 436, 436pc or 1.4kpc")
+    return _positive(number * PARSECS[unit])
+
+
+def temperature(value: object) -> float:
+    number, unit = split(value)
+    if unit not in ("", "k") or not 3 <= number <= 1000:
+        raise ValueError("it must be from 3 to 1000 K")
+    return number

@@ -119,7 +119,7 @@ class Doubt(IntEnum):
 DOUBTS = {
     Doubt.FAINT: "it is too low for the fluctuations round it",
     Doubt.RIDGE: "it is a stretch of a filament or a shoulder, more than a peak",
-    Doubt.CIRRUS: "it has the colour of the cloud round it",
+    Doubt.CIRRUS: "it has the colour of the cloud round it, or is as diffuse",
     Doubt.LEFTOVER: "it may be what the fit of a brighter source left, or a piece of a saturated one",
     Doubt.EDGE: "it lies near an edge of the data, where the noise rises",
     Doubt.NARROW: "it is far narrower than the beam, like a hot pixel",

@@ -160,6 +160,11 @@ def filled(table: Table, name: str) -> np.ndarray:
     return np.array(getattr(values, "value", values), float)
 
 
+def words(table: Table, name: str) -> np.ndarray:
+    """A column as plain text, with "" where it is masked."""
+    return np.ma.filled(np.ma.asarray(table[name]).astype(str), "")
+
+
 def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
     """A band's FWHM ellipses as size matrices on the grid."""
     major, minor, angle = (filled(catalog, f"{key}_{band}") for key in ("fwhm_major", "fwhm_minor", "pa"))

@@ -16,6 +16,7 @@ from gpusources.method.data import Sources
 from gpusources.method.products import BandProducts
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import build_catalog, ranking
+from gpusources.outputs.cores import with_cores
 from gpusources.outputs.images import ImageMaker, ScaleRecorder
 from gpusources.run import memory, steps
 from gpusources.run.monitor import Monitor
@@ -122,7 +123,8 @@ def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
 
 def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> Table:
     meta = {"device": device, "settings": setup.resolved(), "parameters": asdict(setup.settings.steps.parameters)}
-    return build_catalog(setup.frame, sources, ids, setup.settings.steps.fitted, meta)
+    catalog = build_catalog(setup.frame, sources, ids, setup.settings.steps.fitted, meta)
+    return with_cores(catalog, setup.settings.physics) if setup.settings.physics else catalog
 
 
 def assemble(

@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 
 from gpusources.errors import InputError
 from gpusources.outputs.catalog import read_catalog, write_table
+from gpusources.outputs.core_plots import PLOTS, rendered
 from gpusources.outputs.legacy import legacy_text
 from gpusources.outputs.region_file import region_text
 from gpusources.outputs.report import report_html
@@ -31,10 +32,11 @@ BAND_PRODUCTS = ("background", "subtracted", "footprints")
 ImageSource = Callable[[], Any] | Path
 
 
-def planned_files(bands: list[str], formats: tuple[str, ...], report: bool) -> list[str]:
-    """The files that every run with these settings writes."""
+def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
+    """The files that every run with these resolved settings writes."""
     names = ["catalog.ecsv", "catalog.fits", "sources.reg", "run.toml", "run.json", *TABLE_FILES.values()]
-    names += [FORMAT_FILES[kind] for kind in formats] + ["report.html"] * report
+    names += [FORMAT_FILES[kind] for kind in settings["formats"]] + ["report.html"] * settings["report"]
+    names += list(PLOTS) * ("distance" in settings)
     return names + [f"{kind}-{band}.fits" for band in bands for kind in BAND_PRODUCTS]
 
 
@@ -49,6 +51,9 @@ class _Images(Mapping[str, Any]):
         with fits.open(source, memmap=False) as hdus:
             copies = [hdu.copy() for hdu in hdus]
         return fits.HDUList(copies) if name.startswith("cutouts") else copies[0]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.sources
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.sources)
@@ -91,8 +96,7 @@ class Result:
 
 
 def _files(result: Result) -> list[str]:
-    settings = result.catalog.meta["settings"]
-    return planned_files([], settings["formats"], settings["report"]) + [f"{name}.fits" for name in result.images]
+    return planned_files([], result.catalog.meta["settings"]) + [f"{name}.fits" for name in result.images]
 
 
 def _plane(result: Result, name: str) -> Any:
@@ -107,7 +111,9 @@ def _grid_wcs(result: Result) -> WCS:
 
 def _report_text(result: Result) -> str:
     catalog, settings = Table(result.catalog), config_text(result.catalog.meta["settings"], None)
-    return report_html(catalog, _grid_wcs(result), partial(_plane, result), result.tables, result._record, settings)
+    return report_html(
+        catalog, _grid_wcs(result), partial(_plane, result), result.images, result.tables, result._record, settings
+    )
 
 
 def _big_endian(hdu: Any) -> Any:
@@ -117,11 +123,12 @@ def _big_endian(hdu: Any) -> Any:
     return fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
 
 
-def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
-    """The catalog goes first and comes last, so a folder that has one is whole."""
+def write_result(result: Result, folder: Folder, threads: int = 1, revised: bool = False) -> None:
+    """The catalog goes first and comes last, so a folder that has one is whole. One that is only `revised` stays."""
     catalog, wcs = Table(result.catalog), _grid_wcs(result)
     settings = catalog.meta["settings"]
-    folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
+    if not revised:
+        folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
     folder.expect(files := _files(result))
 
     def text(name: str, make: Callable[[], str]) -> None:
@@ -149,6 +156,9 @@ def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
         text("sources.reg", partial(region_text, catalog, wcs.wcs.lngtyp == "GLON"))
         for job in jobs:
             job.result()
+    for name, draw in PLOTS.items() if "distance" in settings else ():
+        with folder.file(name) as path:
+            path.write_bytes(rendered(draw(catalog), "pdf"))
     for kind in settings["formats"]:
         if kind == "getsources":
             text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, PRESETS[settings["preset"]].fitted))

@@ -12,6 +12,7 @@ from gpusources.inputs import quantities
 from gpusources.inputs.parsing import as_choices, as_number, as_switch, as_text, as_whole, as_words, checked, suggest
 from gpusources.inputs.request import PER_BAND, FieldRequest
 from gpusources.method.parameters import changed
+from gpusources.outputs.cores import Physics
 from gpusources.run.presets import PRESETS, SAVES, Preset
 from gpusources.run.tuning import as_assignments, tuned
 
@@ -52,6 +53,9 @@ RUN_PARSERS: dict[str, Callable[[object], object]] = {
     "opacity": as_number(1e-5, 1e3),
     "beta": as_number(0, 4),
     "mu": as_number(1, 5),
+    "distance": quantities.distance,
+    "temperature": quantities.temperature,
+    "gas_temperature": quantities.temperature,
     "device": lambda value: as_text(value).lower(),
     "threads": as_whole(1, 1024),
     "save": as_choices((*SAVES, "all")),
@@ -76,6 +80,9 @@ class Settings(FieldRequest):
     opacity: float = Dust.opacity
     beta: float = Dust.beta
     mu: float = Dust.mu
+    distance: float | None = None
+    temperature: float | None = None
+    gas_temperature: float = 10.0
     device: str = "auto"
     threads: int | None = None
     save: tuple[str, ...] = ()
@@ -96,6 +103,8 @@ class Settings(FieldRequest):
             raise InputError(f"There are {len(self.bands)} maps. Give 1 to {MOST_BANDS}, as files or with --config.")
         if (self.center is None) != (self.size is None):
             raise InputError("A cut-out needs both --center and --size. Give both, or neither.")
+        if self.temperature and not self.distance:
+            raise InputError("--temperature is for masses, which need the distance. Give --distance too.")
         if "all" in self.save:
             object.__setattr__(self, "save", self.steps.saves)
         if lacking := [kind for kind in self.save if kind not in self.steps.saves]:
@@ -112,6 +121,10 @@ class Settings(FieldRequest):
     @property
     def dust(self) -> Dust:
         return Dust(self.opacity, self.beta, self.mu)
+
+    @property
+    def physics(self) -> Physics | None:
+        return Physics(self.distance, self.dust, self.temperature, self.gas_temperature) if self.distance else None
 
 
 RUN_KEYS = tuple(item.name for item in fields(Settings) if item.name not in ("bands", "per_band"))

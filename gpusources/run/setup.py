@@ -10,6 +10,8 @@ from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
 from gpusources.inputs.maps import Map
+from gpusources.outputs.catalog import band_facts
+from gpusources.outputs.cores import require_masses
 from gpusources.run.density import DensityPlan, corrected_bands, plan_for_extraction, with_density
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import SCALE_SAVES
@@ -38,6 +40,8 @@ class Setup:
                 replace(b, detection_unit=DENSITY_UNIT) if n in corrected else b for n, b in enumerate(frame.bands)
             ]
             frame = replace(frame, bands=[*bands, plan.facts])
+        if settings.distance:
+            require_masses([band_facts(band) for band in frame.bands], settings.temperature)
         return cls(settings, field, frame, plan)
 
     def read(self, window: Window | None = None) -> list[Prepared]:
@@ -65,6 +69,8 @@ class Setup:
         run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
         run |= {"density": bool(self.density), "resolution": self.density and self.density.facts.fwhm}
         run |= asdict(settings.dust) | {"method": dict(settings.method) or None}
+        if settings.distance:
+            run |= {key: getattr(settings, key) for key in ("distance", "temperature", "gas_temperature")}
         if self.density and DENSITY in (settings.detect or ()):
             run["detect"] = [band.name for band in self.frame.bands if band.detect]
         offsets = self.density.given if self.density else {}
@@ -80,11 +86,7 @@ class Setup:
         """The files that the run will write."""
         settings, names = self.settings, [band.name for band in self.frame.bands]
         saved = [f"{kind}-{name}.fits" for kind in settings.save if kind not in SCALE_SAVES for name in names]
-        return (
-            planned_files(names, settings.formats, settings.report)
-            + saved
-            + ["density.fits", "temperature.fits"] * bool(self.density)
-        )
+        return planned_files(names, self.resolved()) + saved + ["density.fits", "temperature.fits"] * bool(self.density)
 
 
 def band_key(band: Prepared) -> str:

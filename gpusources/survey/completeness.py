@@ -15,6 +15,7 @@ from gpusources.errors import InputError
 from gpusources.inputs.field import Prepared
 from gpusources.outputs.catalog import filled, write_table
 from gpusources.run.config import read_config
+from gpusources.run.cores import sources_key
 from gpusources.run.monitor import Monitor
 from gpusources.run.result import Result, load
 from gpusources.run.settings import with_options
@@ -29,6 +30,7 @@ LEVELS = (0.5, 0.9)
 GROUPS = 3  # of size and of background, for which the limits are given apart
 UNITS = {"flux": "Jy", "fwhm": "arcsec", "observed_fwhm": "arcsec", "background": "MJy/sr", "temperature": "K"}
 UNITS |= {"measured_flux": "Jy", "measured_err": "Jy", "ra": "deg", "dec": "deg", "x": "pix", "y": "pix"}
+UNITS |= {"mass": "solMass", "measured_mass": "solMass"}
 FILES = ["completeness.ecsv", "limits.ecsv", "injected.ecsv", "completeness.png"]
 
 
@@ -68,16 +70,25 @@ def measure_completeness(
         injected = vstack([Table(done[trial]) for trial in sorted(done)])
         band = setup.frame.bands[plan.band].name
         limits = limit_table(injected)
-        curves = vstack([binned(injected, name) for name in ("flux", "fwhm", "background")])
-        for name, unit in UNITS.items():
-            injected[name].unit = unit
+        against = [name for name in ("flux", "fwhm", "background", "mass") if name in injected.colnames]
+        curves = vstack([binned(injected, name) for name in against])
+        for name in UNITS.keys() & set(injected.colnames):
+            injected[name].unit = UNITS[name]
+        about = {name: float(limits[name][0]) for name in limits.colnames if name.endswith(("_50", "_90"))}
+        if physics := setup.settings.physics:
+            curves.meta["distance"] = limits.meta["distance"] = physics.distance
+            wavelength = setup.frame.bands[plan.band].wavelength
+            limits.meta.update(catalog=sources_key(catalog), dust=asdict(physics.dust), wavelength=wavelength)
         for name, table in zip(FILES, (curves, limits, injected), strict=False):
-            table.meta.update(format=1, band=band, trials=request.trials, seed=request.seed)
-            table.meta.update({f"limit_{level}": float(limits[f"limit_{level}"][0]) for level in (50, 90)})
+            table.meta.update(about, format=1, band=band, trials=request.trials, seed=request.seed)
             with folder.file(name) as file:
                 write_table(table, file, "ecsv")
         with folder.file(FILES[-1]) as file:
-            draw(curves, [(label, binned(injected[rows], "flux")) for label, rows in subsets(injected)[1:]], file)
+            parts = subsets(injected)[1:]
+            by_subset = [
+                (label, vstack([binned(injected[rows], name) for name in against[::3]])) for label, rows in parts
+            ]
+            draw(curves, by_subset, file)
         folder.finish()
     words = (
         f"{level}% complete at {value:.3g} Jy"
@@ -86,7 +97,12 @@ def measure_completeness(
         for level in (50, 90)
     )
     recovered = f"{injected['recovered'].sum()} of {len(injected)} injected sources were recovered"
-    return f"{recovered}. In band {band}: {'; '.join(words)}."
+    masses = ""
+    if math.isfinite(about.get("mass_limit_90", math.nan)):
+        masses = (
+            f" Starless cores are 90% complete at {about['mass_limit_90']:.2g} Msun, which `gpusources cores` now uses."
+        )
+    return f"{recovered}. In band {band}: {'; '.join(words)}.{masses}"
 
 
 def _unchanged(band: Prepared, result: Result, run: Path) -> str:
@@ -111,11 +127,10 @@ def binned(injected: Table, name: str) -> Table:
     )
     distinct = np.unique(values)
     slots = np.searchsorted(distinct, values) if len(distinct) <= 14 else np.digitize(values, edges[1:-1])
-    rows = []
+    rows, biased = [], [key for key in ("flux", "mass") if key in injected.colnames]
     for slot in np.unique(slots):
         part = injected[slots == slot]
-        found = part[part["recovered"] & np.isfinite(part["measured_flux"])]
-        ratio = np.percentile(found["measured_flux"] / found["flux"], (50, 16, 84)) if len(found) else [np.nan] * 3
+        ratio = [value for key in biased for value in _bias(part, key)]
         count, recovered = len(part), int(part["recovered"].sum())
         span = part[name].min(), part[name].max(), np.median(part[name].data)
         rows.append(
@@ -131,7 +146,15 @@ def binned(injected: Table, name: str) -> Table:
             )
         )
     names = ["against", "unit", "low", "high", "centre", "injected", "recovered", "completeness", "completeness_low"]
-    return Table(rows=rows, names=[*names, "completeness_high", "flux_ratio", "flux_ratio_low", "flux_ratio_high"])
+    return Table(
+        rows=rows,
+        names=[*names, "completeness_high", *(f"{key}_ratio{end}" for key in biased for end in ("", "_low", "_high"))],
+    )
+
+
+def _bias(part: Table, key: str) -> np.ndarray:
+    ratio = np.asarray(part[f"measured_{key}"] / part[key])[part["recovered"] & np.isfinite(part[f"measured_{key}"])]
+    return np.percentile(ratio, (50, 16, 84)) if len(ratio) else np.full(3, np.nan)
 
 
 def limit(curve: Table, level: float, column: str = "completeness") -> float:
@@ -162,13 +185,18 @@ def subsets(injected: Table) -> list[tuple[str, Any]]:
 
 
 def limit_table(injected: Table) -> Table:
-    """The limits of each subset, with the range that the binomial intervals allow."""
-    rows = []
+    """The limits of each subset, with the range that the binomial intervals allow. Masses are of starless cores."""
+    rows, columns = [], ("completeness", "completeness_high", "completeness_low")
+    prefixes = {key: prefix for key, prefix in (("flux", ""), ("mass", "mass_")) if key in injected.colnames}
     for label, chosen in subsets(injected):
-        curve = binned(injected[chosen], "flux")
-        columns = ("completeness", "completeness_high", "completeness_low")
-        rows.append(
-            (label, int(chosen.sum()), *(limit(curve, level, column) for level in LEVELS for column in columns))
-        )
-    names = [f"limit_{round(100 * level)}{end}" for level in LEVELS for end in ("", "_low", "_high")]
-    return Table(rows=rows, names=["sources", "injected", *names], units=dict.fromkeys(names, "Jy"))
+        starless = chosen & np.asarray(injected["kind"] == "core")
+        curves = [binned(injected[starless if key == "mass" and starless.any() else chosen], key) for key in prefixes]
+        limits = [limit(curve, level, column) for curve in curves for level in LEVELS for column in columns]
+        rows.append((label, int(chosen.sum()), *limits))
+    units = {
+        f"{prefix}limit_{round(100 * level)}{end}": UNITS[key]
+        for key, prefix in prefixes.items()
+        for level in LEVELS
+        for end in ("", "_low", "_high")
+    }
+    return Table(rows=rows, names=["sources", "injected", *units], units=units)

@@ -16,11 +16,13 @@ def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
         "fwhm": "FWHM without the beam (arcsec)",
         "background": "Local background (MJy/sr)",
     }
-    figure = Figure(figsize=(13, 7), layout="constrained")
-    axes = figure.subplots(2, 3, sharex="col", sharey="row")
+    if "distance" in curves.meta:
+        labels["mass"] = f"Mass at {curves.meta['distance']:g} pc (Msun); below, its ratio"
+    figure = Figure(figsize=(4.33 * len(labels), 7), layout="constrained")
+    axes = figure.subplots(2, len(labels), sharex="col", sharey="row")
     for (upper, lower), (name, label) in zip(axes.T, labels.items(), strict=True):
         part = curves[curves["against"] == name]
-        for plot, key in ((upper, "completeness"), (lower, "flux_ratio")):
+        for plot, key in ((upper, "completeness"), (lower, "mass_ratio" if name == "mass" else "flux_ratio")):
             spread = [abs(part[key] - part[f"{key}_low"]), abs(part[f"{key}_high"] - part[key])]
             plot.errorbar(part["centre"], part[key], spread, fmt="o-", color="black", markersize=4, label="all")
             plot.grid(alpha=0.3)
@@ -33,9 +35,9 @@ def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
             )
     first = axes[0, 0]
     for label, part in by_subset:
-        first.plot(
-            part["centre"], part["completeness"], ":" if "background" in label else "--", linewidth=1.2, label=label
-        )
+        for plot, name in zip(axes[0, ::3], ("flux", "mass"), strict=False):
+            curve, style = part[part["against"] == name], ":" if "background" in label else "--"
+            plot.plot(curve["centre"], curve["completeness"], style, linewidth=1.2, label=label)
     for level in (50, 90):
         if math.isfinite(flux := curves.meta[f"limit_{level}"]):
             first.plot(flux, level / 100, "r+", markersize=14)

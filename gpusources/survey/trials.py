@@ -45,6 +45,9 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, trial: int) -> dict[str
     truth["measured_flux"], truth["measured_err"] = (
         at_matches(fresh, f"{key}_{name}", found) for key in ("flux", "flux_err")
     )
+    if physics := setup.settings.physics:
+        each = physics.dust.flux(frame.bands[plan.band].wavelength or 0, truth["temperature"].data, physics.distance)
+        truth["mass"], truth["measured_mass"] = truth["flux"] / each, at_matches(fresh, "mass", found)
     return {key: np.asarray(truth[key]) for key in truth.colnames}
 
 

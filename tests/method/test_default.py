@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from gpusources import extract
 from gpusources.method.default import scoring, weights
 from gpusources.method.flags import Doubt, Flag
-from gpusources.outputs.catalog import filled
+from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import simulate
-from tests.helpers import rows_for, sky_map, words
+from tests.helpers import rows_for, sky_map
 
 
 @pytest.fixture(scope="module")

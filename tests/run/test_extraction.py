@@ -26,6 +26,7 @@ def test_the_public_names():
         "InputWarning",
         "Result",
         "__version__",
+        "cores",
         "density",
         "extract",
         "load",

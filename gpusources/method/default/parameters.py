@@ -7,7 +7,7 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.37, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.38, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
     proposal: float = parameter(-1.5, "The score that a peak needs to be fitted", "", -20, 20)
     subtraction: float = parameter(

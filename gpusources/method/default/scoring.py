@@ -42,6 +42,7 @@ SOURCE_MEASURES = {
     "free": ("ln of the peak over the fluctuations and a quarter of its neighbours' light, up to 5", Doubt.LEFTOVER),
     "colour": ("ln of its signal in the cold excess over that in its best band, from -2 to 0", Doubt.CIRRUS),
     "elongation": ("ln of the fitted axis ratio where the beam is round, beyond 1.8", Doubt.RIDGE),
+    "extent": ("ln of the fitted FWHM beyond 3 beams, as the median of the images", Doubt.CIRRUS),
 } | {name: PEAK_MEASURES[name] for name in ("ridge", "scale", "lopsided", "hidden", "excess", "edge")}
 RIPPLE = 0.12  # the drop that a straight ridge can show, as it passes between the points of a ring
 SPREAD = 3.0  # the goodness is the logistic function of the score over this
@@ -97,6 +98,7 @@ def source_measures(planes: list[Plane], model: Model, significance: np.ndarray)
         "free": _ln((peak * ~excess / np.hypot(model.error, 0.25 * _neighbours_light(model))).max(axis=1), 5),
         "colour": (counts & excess).any(axis=1) * np.clip(np.log(colour), -2, 0),
         "elongation": _ln(major / minor / 1.8),
+        "extent": _ln(np.median(model.fwhm / [plane.beam for plane in planes], axis=1) / 3),
     }
     return np.stack([measures[name] for name in SOURCE_MEASURES], axis=1)
 

@@ -3,7 +3,7 @@
 import base64
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +13,29 @@ from astropy.wcs import WCS
 from jinja2 import Environment, FileSystemLoader
 
 from gpusources.method import ellipses
-from gpusources.method.flags import GLOBAL_MEANINGS, MEANINGS
-from gpusources.outputs import strips
-from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians
+from gpusources.method.flags import DOUBTS, GLOBAL_MEANINGS, MEANINGS
+from gpusources.outputs import core_plots, strips
+from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians, words
+from gpusources.outputs.cores import fitted_spectra
 
 MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
 LONGEST_SIDE = 1600
 STAMP_SIZES = 4.0  # FWHM
 MOST_STAMPS = 45_000  # of all bands together; fainter sources get their cut-outs from the reduced maps
 MESH = 17
+PLOTS = {"Mass and radius": core_plots.mass_radius, "Mass function": core_plots.mass_function}
 
 
 def report_html(
     catalog: Table,
     wcs: WCS,
     plane: Callable[[str], Any],
+    images: Collection[str],
     tables: dict[str, Table],
     record: dict[str, Any],
     settings: str,
 ) -> str:
-    """`plane` gives an image by name, as something that can be sliced by rows."""
+    """`plane` gives one of the `images` by name, as something that can be sliced by rows."""
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
     x, y = filled(catalog, "x"), filled(catalog, "y")
     shape = plane(f"background-{meta['bands'][0]['name']}").shape
@@ -66,7 +69,14 @@ def report_html(
         key: filled(catalog, key)
         for key in ("id", "x", "y", "ra", "dec", "significance", "goodness", "flag", "reliable")
     }
+    cores = meta.get("cores")
+    if cores:
+        general |= {key: filled(catalog, key) for key in ("mass", "mass_err", "temperature", "temperature_err")}
     data = {
+        "words": {key: words(catalog, key).tolist() for key in ("doubt", "kind", "name") if key in catalog.colnames},
+        "doubts": {doubt.name.lower(): meaning for doubt, meaning in DOUBTS.items()},
+        "spectra": cores and _spectra(catalog),
+        "temperature": _temperature(plane("temperature"), factor) if "temperature" in images else None,
         "shape": shape,
         "factor": factor,
         "mesh": _mesh(wcs, shape),
@@ -93,6 +103,7 @@ def report_html(
         reliable=int(general["reliable"].sum()),
         total=len(catalog),
         settings=settings,
+        plots={title: _png(draw(catalog)) for title, draw in PLOTS.items()} if cores else {},
     )
 
 
@@ -105,6 +116,22 @@ def _views(seen: strips.Pictures) -> dict[str, Any]:
     images = {"observed": observed, "background": seen.background, "subtracted": seen.subtracted}
     views = {key: strips.data_url(strips.stretch(images[key], *ranges[key]), 82) for key in images}
     return {"views": views, "ranges": ranges, "stamps": strips.data_url(strips.atlas(seen.stamps), 75)}
+
+
+def _temperature(image: Any, factor: int) -> dict[str, Any]:
+    reduced = image[::factor][:, ::factor]
+    low, _, high = strips.display_range(reduced)
+    return {"range": (low, high, high), "view": strips.data_url(strips.stretch(reduced, low, high, high), 82)}
+
+
+def _spectra(catalog: Table) -> dict[str, Any]:
+    known = [band["wavelength"] for band in catalog.meta["bands"] if band["is_flux"] and band["wavelength"]] or [250]
+    along = np.geomspace(0.9 * min(known), 1.1 * max(known), 20)
+    return {"at": along.tolist(), "flux": _packed(fitted_spectra(catalog, along))}
+
+
+def _png(figure: Any) -> str:
+    return "data:image/png;base64," + base64.b64encode(core_plots.rendered(figure, "png")).decode()
 
 
 def _packed(values: np.ndarray, dtype: str = "<f4") -> str:

@@ -54,6 +54,8 @@ function lineChart(svg, curves, xLabel, yLabel, relative) {
   });
 }
 
+const fittedFluxes = run.spectra && unpack(run.spectra.flux, Float32Array);
+
 // Where a flux is below its error, a triangle marks three errors.
 function spectrumChart(svg, i) {
   const points = run.bands.filter(band => band.is_flux && band.wavelength && band.flux_err[i] > 0)
@@ -63,7 +65,10 @@ function spectrumChart(svg, i) {
     });
   const heights = points.flatMap(p => p.limit ? [p.flux] : [p.low, p.high]);
   const [x, y] = frame(svg, 300, 200, 6, points.map(p => p.at), heights, "Wavelength (µm)", "Total flux (Jy)", true) ?? [];
-  shape(svg, "polyline", { points: points.filter(p => !p.limit).map(p => `${x(p.at)},${y(p.flux)}`).join(" "), fill: "none", stroke: "#ffc46b60" });
+  const fitted = (run.spectra?.at ?? []).map((at, k) => ({ at, flux: fittedFluxes[i * run.spectra.at.length + k] }))
+    .filter(p => p.flux > Math.min(...heights) / 1.3 && p.flux < Math.max(...heights) * 1.3);
+  const line = (fitted.length ? fitted : points.filter(p => !p.limit)).map(p => `${x(p.at)},${y(p.flux)}`).join(" ");
+  shape(svg, "polyline", { points: line, fill: "none", stroke: fitted.length ? "#4fe3ff" : "#ffc46b60", class: fitted.length ? "fit" : "" });
   for (const p of points) {
     if (p.limit) {
       shape(svg, "path", { d: `M${x(p.at) - 5},${y(p.flux)}h10l-5,8z`, fill: "none", stroke: "#98a2b8" });

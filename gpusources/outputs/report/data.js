@@ -62,7 +62,7 @@ function choices(parent, items, label, current, choose) {
 
 async function start() {
   choices($("bands"), run.bands, band => band.label, state.band, band => { state.band = band; showView(); updateTable(); });
-  choices($("views"), ["observed", "background", "subtracted", "composite"], name => name[0].toUpperCase() + name.slice(1),
+  choices($("views"), ["observed", "background", "subtracted", "composite", ...run.temperature ? ["temperature"] : []], name => name[0].toUpperCase() + name.slice(1),
     state.view, view => { state.view = view; showView(); });
   startMap();
   startTable();

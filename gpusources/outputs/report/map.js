@@ -41,16 +41,17 @@ function composite() {
 async function showView() {
   const { band, view } = state;
   if (view === "composite" && !pictures.has(view)) pictures.set(view, composite());
-  const picture = await (view === "composite" ? pictures.get(view) : coloured(band.views[view]));
+  const picture = await (view === "composite" ? pictures.get(view) : coloured(band.views[view] ?? run.temperature.view));
   if (band !== state.band || view !== state.view) return;
   map.picture = picture;
   if (view === "composite") {
     $("legend").textContent = "Deblending shapes: " + compositeBands.map((b, k) => ["red ", "green ", "blue "][k] + b.label).join(", ");
   } else {
-    $("legend").textContent = number(band.ranges[view][0]);
+    const range = band.ranges[view] ?? run.temperature.range;
+    $("legend").textContent = number(range[0]);
     const first = 2 * run.stamp.blank, bar = Object.assign(element("canvas", "", $("legend")), { width: 256 - first, height: 1 });
     bar.getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(PALETTE.slice(first).buffer), 256 - first), 0, 0);
-    $("legend").append(number(band.ranges[view][2]) + " " + band.unit + " (asinh)");
+    $("legend").append(number(range[2]) + " " + (view === "temperature" ? "K" : band.unit + " (asinh)"));
   }
   drawMap();
 }

@@ -7,15 +7,18 @@ async function choose(i, fromTable) {
   drawRows();
   drawMap();
   const position = sexagesimal(sources.ra[i] / 15, "hms", 0) + " " + sexagesimal(sources.dec[i], "°′″", 1e-3);
-  $("source-title").textContent = `Source ${sources.id[i]} · ${position} · ${sources.reliable[i] ? "reliable" : "tentative"}, ${run.globalFlags[sources.flag[i]]}`;
+  $("source-title").textContent = `Source ${sources.id[i]} ${run.words.name?.[i] ?? ""} · ${position} · ${sources.reliable[i] ? "reliable" : "tentative"}, ${run.globalFlags[sources.flag[i]]}`;
   spectrumChart($("sed"), i);
   $("flags").replaceChildren();
+  const say = (title, text) => { const item = element("li", "", $("flags")); element("b", title, item); item.append(": " + text); };
+  if (run.spectra && sources.mass[i] > 0) {
+    const kelvin = sources.temperature[i] > 0 ? `${number(sources.temperature[i])} ± ${number(sources.temperature_err[i], 2)} K` : "no fitted temperature";
+    say(run.words.kind[i] || "no core", `${number(sources.mass[i], 2)} ± ${number(sources.mass_err[i], 2)} M☉, ${kelvin}`);
+  }
+  if (run.words.doubt?.[i]) say("Tentative", run.doubts[run.words.doubt[i]]);
   for (const [bit, words] of Object.entries(run.flags)) {
     const flagged = run.bands.filter(band => band.flag[i] & bit);
-    if (!flagged.length) continue;
-    const item = element("li", "", $("flags"));
-    element("b", flagged.length === run.bands.length ? "All bands" : flagged.map(band => band.title).join(", "), item);
-    item.append(": " + words);
+    if (flagged.length) say(flagged.length === run.bands.length ? "All bands" : flagged.map(band => band.title).join(", "), words);
   }
   if (!$("flags").children.length) element("li", "No flags in any band.", $("flags"));
   $("stamps").replaceChildren();
