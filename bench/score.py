@@ -62,7 +62,7 @@ def examples(table: Table, seed: int, name: tuple[str, int]) -> list[np.ndarray]
         detection.seeds_of,
         GENEROUS,
     )
-    job = start_job(backend, setup.frame, setup.derive(backend, setup.read())[0], Stages(monitor))
+    job = start_job(backend, setup.frame, setup.derive(backend, setup.read(monitor))[0], Stages(monitor))
     spy = mock.patch.object(detection, "seeds_of", lambda peaks, *rest: seen.append(peaks) or real(peaks, *rest))
     with spy, mock.patch.object(weights, "PEAK", table), warnings.catch_warnings(action="ignore"):
         fitter, seeds, _ = steps.propose(job, parameters)

@@ -1,5 +1,9 @@
 """The errors and the warning that the package raises on purpose."""
 
+from collections.abc import Callable
+
+Warn = Callable[[str], None]
+
 
 class InputError(ValueError):
     """The input or the call is wrong. The message names the file, the cause and the remedy."""

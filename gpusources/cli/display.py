@@ -1,10 +1,13 @@
 """Progress bars and summaries. Text from files is printed as it is, never as markup."""
 
+import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import astropy
 import numpy as np
 from astropy.table import Table
 from rich.console import Console
@@ -23,6 +26,23 @@ def plain(text: object) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
 
 
+@contextmanager
+def _libraries_speak_through(warn: Callable[[str], None]) -> Iterator[None]:
+    """So that what they warn of or log is shown and recorded like our own warnings."""
+
+    def passed_on(record: logging.LogRecord) -> bool:
+        warn(" ".join(record.getMessage().split()))
+        return False
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *rest, **more: warn(" ".join(str(message).split()))  # type: ignore[assignment]
+        astropy.log.addFilter(passed_on)
+        try:
+            yield
+        finally:
+            astropy.log.removeFilter(passed_on)
+
+
 class Display(Monitor):
     """Shows progress on stderr: bars on a terminal, and a line a stage in a log."""
 
@@ -39,6 +59,7 @@ class Display(Monitor):
     def __enter__(self) -> "Display":
         news = "Compiling for this machine. This takes up to half a minute, and only on the first run."
         self._stack.enter_context(jit.announcing(lambda: self.say(news)))
+        self._stack.enter_context(_libraries_speak_through(self.warn))
         if self._console.is_terminal:
             self._stack.enter_context(self._bars)
         return self
@@ -55,8 +76,7 @@ class Display(Monitor):
     def say(self, message: str) -> None:
         self._console.print(plain(message))
 
-    def warn(self, message: str) -> None:
-        super().warn(message)
+    def show_warning(self, message: str) -> None:
         self._console.print(plain(f"Warning: {message}"), style="yellow")
 
     @contextmanager

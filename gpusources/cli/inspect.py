@@ -19,6 +19,9 @@ def inspect(
     beam: o.Beam = None,
     max_size: o.MaxSize = None,
     mask: o.Mask = None,
+    noise: o.Noise = None,
+    variance: o.Variance = None,
+    weight: o.Weight = None,
     unit: o.Unit = None,
     beam_area: o.BeamArea = None,
     telescope: o.Telescope = None,
@@ -47,7 +50,7 @@ def inspect(
     rows = [("Band", "Pixels", "Pixel, arcsec", "WCS", "Beam area, arcsec2", "Max. size, arcsec", "Masked by")]
     for item in setup.field.maps:
         raster = item.image.raster
-        masks = ["NaN", "zero border", *(raster.quality or ())[:1], *(key for key in item.layers if "mask" in key)]
+        masks = ["NaN", "fill values", *(raster.quality or ())[:1], *(key for key in item.layers if "mask" in key)]
         rows.append(
             (
                 item.name,

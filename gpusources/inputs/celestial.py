@@ -13,6 +13,8 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 from gpusources.errors import InputError
 from gpusources.inputs.files import Raster
 
+SIP = r"[AB]P?_(ORDER|DMAX|[0-9]+_[0-9]+)$"
+
 
 def celestial_wcs(raster: Raster) -> WCS:
     """The two sky axes, with the whole linear transform in one PC matrix."""
@@ -40,6 +42,16 @@ def celestial_wcs(raster: Raster) -> WCS:
         raise InputError(f"{raster.label}: has no usable WCS ({cause}). {remedy}") from None
 
 
+def undeclared_distortion(header: Header) -> str:
+    """What is done with distortion cards that CTYPE does not declare, if there are any."""
+    projection = str(header.get("CTYPE1", "")).strip()
+    if any(re.match(SIP, key) for key in header) and not projection.endswith("-SIP"):
+        return "has SIP distortion cards, but CTYPE lacks -SIP, so they are ignored. If they hold, add -SIP to CTYPE."
+    if projection.endswith("TAN") and any(re.match(r"PV[12]_([5-9]|[0-9]{2})", key) and header[key] for key in header):
+        return "has PV distortion cards on a plain TAN. They are applied, as SCAMP means them. Delete them if stale."
+    return ""
+
+
 def _from_header(header: Header) -> WCS:
     def matches(pattern: str) -> list[str]:
         return [key for key in header if re.match(pattern, key)]
@@ -48,6 +60,8 @@ def _from_header(header: Header) -> WCS:
         # Axes beyond the second are left out: a faulty frequency or Stokes axis must not spoil the sky's.
         extra = r"C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)[3-9]|(PC|CD|PV)0*([3-9]|[12]_?0*[3-9]$)|WCSAXES|NAXIS|HISTORY"
         dropped = set(matches(pattern)) | {key for key in matches(extra) if not re.match(r"PV[12]", key)}
+        if not str(header["CTYPE1"]).strip().endswith("-SIP"):
+            dropped |= set(matches(SIP))
         return WCS(Header([card for card in header.cards if card.keyword not in dropped]))
 
     has_cd, has_pc = matches(r"CD0*[12]_?0*[12]$"), matches(r"PC0*[12]_?0*[12]$")

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.wcs.utils import pixel_to_pixel
 
-from gpusources.errors import InputError
+from gpusources.errors import InputError, Warn
 from gpusources.inputs.grid import choose_grid
-from gpusources.inputs.maps import Map, Warn, describe
+from gpusources.inputs.maps import Map, describe
+from gpusources.inputs.masks import noise_at
 from gpusources.inputs.positions import read_positions
 from gpusources.inputs.request import FieldRequest
 from gpusources.inputs.resample import resample, resample_mask
@@ -37,6 +39,7 @@ class Field:
     maps: list[Map]
     grid: Grid
     positions: np.ndarray | None  # rows of x, y and id, for measurement at given places
+    names: np.ndarray | None = None  # that the user gave them
 
     @classmethod
     def open(cls, request: FieldRequest, warn: Warn) -> "Field":
@@ -47,19 +50,20 @@ class Field:
                 warn(
                     f"{item.image.raster.label}: the maximum size exceeds the field, so the field's size is the limit."
                 )
-        given = None if request.positions is None else read_positions(request.positions, grid)
-        return cls(maps, grid, given)
+        return cls(
+            maps, grid, *((None, None) if request.positions is None else read_positions(request.positions, grid, warn))
+        )
 
-    def prepare(self, item: Map, window: Window | None = None) -> Prepared:
+    def prepare(self, item: Map, warn: Warn, window: Window | None = None) -> Prepared:
         """Read one band onto the grid, or onto a window of it. A window may be empty; the whole grid may not."""
         grid = self.grid if window is None else self.grid.part(window)
-        observed = resample(item.image, grid)
+        observed = resample(item.image, grid, warn, item.by_area)
         observed *= np.float32(item.unit.to_working(item.beam_area, item.pixel**2))
         if "mask" in item.layers:
             observed[~resample_mask(item.layers["mask"], grid)] = np.nan
         detection = None
         if "detection_image" in item.layers:
-            detection = resample(item.layers["detection_image"], grid)
+            detection = resample(item.layers["detection_image"], grid, warn)
             if "mask" in item.layers:
                 detection[~resample_mask(item.layers["mask"], grid)] = np.nan
         if "detection_mask" in item.layers:
@@ -70,6 +74,12 @@ class Field:
             if detection is not None and item.detect:
                 check_content(item, *content(detection), detection=True)
         return Prepared(self.facts(item), observed, detection)
+
+    def noise_at(self, item: Map, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A band's noise over its typical value, at positions on the grid."""
+        if item.image.raster.quality is None or not len(x):
+            return np.ones(len(x))
+        return noise_at(item.image.raster, *pixel_to_pixel(self.grid.wcs, item.image.wcs, x, y))
 
     def beam_size(self, item: Map) -> np.ndarray:
         """The beam's size matrix on the grid. Its position angle counts from north in the map's own frame."""

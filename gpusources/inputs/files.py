@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -21,7 +22,13 @@ from gpusources.sky.grid import Window
 LONGEST_SIDE = 100_000
 SHORTEST_SIDE = 8
 IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP")
-QUALITY_NAMES = {"coverage": ("COVERAGE", "COV", "WHT", "WEIGHT"), "error": ("ERROR", "ERR", "STDEV", "UNCERT")}
+#: The planes that tell a map's noise, by the key of `Band` that gives one as a file.
+QUALITY_NAMES = {
+    "weight": ("COVERAGE", "COV", "WHT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR", "HITS", "NHITS", "HITMAP", "EXPOSURE"),
+    "noise": ("ERROR", "ERR", "STDEV", "UNCERT", "NOISE", "RMS", "SIGMA"),
+    "variance": ("VARIANCE", "VAR"),
+}
+HUGE = 3e38
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +43,7 @@ class Raster:
     plane: tuple[int, ...] = ()
     array: np.ndarray | None = None
     wcs: WCS | None = None  # given with an array
-    quality: tuple[str, "Raster"] | None = None  # the coverage or error plane beside it
+    quality: tuple[str, "Raster"] | None = None  # the plane that tells its noise, and its kind
 
     def read(self, window: Window = (slice(None), slice(None))) -> np.ndarray:
         """A float32 copy, with NaN for all that is not finite."""
@@ -48,9 +55,9 @@ class Raster:
         with np.errstate(over="ignore", invalid="ignore"):
             image = np.array(data, np.float32, order="C")
         lost = ~np.isfinite(image)
-        if np.isfinite(data[lost]).any():
+        if len(beyond := np.unique(data[lost][np.isfinite(data[lost])])) > 2:
             raise InputError(f"{self.label}: has values above 3e38. Set blank pixels to NaN, or rescale the map.")
-        image[lost] = np.nan
+        image[lost] = np.where(np.isin(data[lost], beyond), HUGE, np.nan)  # one or two such values are fill
         return image
 
 
@@ -124,6 +131,8 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         hdu = hdus[number]
         header = _merged(hdus[0].header, hdu.header) if number else _merged(hdu.header)
         index = _plane_index(hdu.shape, plane, label)
+        if "BMAJ" not in header:
+            header.update(_tabled_beam(hdus, plane or 0))
         return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])
 
     ours = str(hdus[0].header.get("CREATOR", "")).startswith("gpusources")  # its errors are those of calibration
@@ -136,6 +145,26 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
             ):
                 return replace(raster(found[0]), quality=(kind, raster(number)))
     return raster(found[0])
+
+
+def _tabled_beam(hdus: Any, plane: int) -> dict[str, float]:
+    """The cards of a plane's beam in CASA's table, whose rows run over channels and then polarisations."""
+    table = next((hdu for hdu in hdus if hdu.name == "BEAMS" and isinstance(hdu, fits.BinTableHDU)), None)
+    if table is None:
+        return {}
+    try:
+        rows = table.data[
+            np.lexsort(
+                [table.data[key] for key in ("CHAN", "POL") if key in table.columns.names] or [table.data["BMAJ"] * 0]
+            )
+        ]
+        usual = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
+        row = rows[plane if len(rows) > 1 else 0]
+        return {
+            key: units.Unit(table.columns[key].unit or unit).to("deg", float(row[key])) for key, unit in usual.items()
+        }
+    except (KeyError, IndexError, ValueError):
+        return {}
 
 
 def _merged(*headers: fits.Header) -> fits.Header:

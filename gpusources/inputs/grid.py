@@ -7,10 +7,10 @@ import numpy as np
 from astropy.wcs import WCS
 from astropy.wcs.utils import pixel_to_pixel
 
-from gpusources.errors import InputError
+from gpusources.errors import InputError, Warn
 from gpusources.inputs.celestial import parse_center
 from gpusources.inputs.files import LONGEST_SIDE, SHORTEST_SIDE
-from gpusources.inputs.maps import Layer, Map, Warn
+from gpusources.inputs.maps import Layer, Map
 from gpusources.inputs.request import FieldRequest
 from gpusources.sky.grid import Grid
 

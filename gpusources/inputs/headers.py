@@ -15,6 +15,15 @@ SPIRE_ARRAYS = {"PSW": 250.0, "PMW": 350.0, "PLW": 500.0}
 PARALLEL_BEAMS = {70: 8.4, 100: 9.4, 160: 13.5, 250: 18.2, 350: 24.9, 500: 36.3}
 NOMINAL_PACS_BEAMS = {70: 5.6, 100: 6.8, 160: 11.3}
 SPIRE_AREAS = {250: 469.35, 350: 831.27, 500: 1804.31}
+#: Other cameras: what TELESCOP and INSTRUME must show, and the FWHM by wavelength.
+CAMERAS = {
+    "SCUBA-2": (r"SCUBA.?2", {450: 9.8, 850: 14.6}),  # Dempsey et al. 2013, with the error beam
+    "LABOCA": (r"LABOCA", {870: 19.2}),  # Siringo et al. 2009
+    "NIKA2": (r"NIKA.?2", {1150: 11.1, 2000: 17.6}),  # Perotto et al. 2020
+    "HAWC+": (r"HAWC.?(\+|PLUS)", {53: 4.85, 89: 7.8, 154: 13.6, 214: 18.2}),  # Harper et al. 2018
+    "MIPS": (r"MIPS|SPITZER", {24: 6.0, 70: 18.0, 160: 40.0}),  # Rieke et al. 2004
+}
+KELVINS = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "uk": 1e-6}
 
 
 def text(header: Header, key: str) -> str:
@@ -69,14 +78,40 @@ def find_beam(header: Header) -> tuple[Beam, str] | None:
     """The header's beam, and where it stands. Raises ValueError for one that cannot be right."""
     if "BMAJ" in header:
         factor = "arcsec" if "arcsec" in header.comments["BMAJ"].lower() else "deg"
-        major, minor = (quantities.split(text(header, key) or text(header, "BMAJ")) for key in ("BMAJ", "BMIN"))
-        axes = [quantities.angle(f"{number} {unit or factor}") for number, unit in (major, minor)]
+        wide, narrow = (quantities.split(text(header, key) or text(header, "BMAJ")) for key in ("BMAJ", "BMIN"))
+        axes = [_typed(quantities.angle(f"{number} {unit or factor}")) for number, unit in (wide, narrow)]
         turn = quantities.split(text(header, "BPA") or 0)[0]
         return (max(axes), min(axes), turn if axes[0] >= axes[1] else turn + 90), "BMAJ"
     for line in reversed(list(header.get("HISTORY", []))):
         if match := re.search(r"BMAJ=\s*(\S+)\s+BMIN=\s*(\S+)\s+BPA=\s*(\S+)", str(line)):
-            return quantities.beam([f"{match[1]} deg", f"{match[2]} deg", match[3]]), "HISTORY"
+            major, minor, turn = quantities.beam([f"{match[1]} deg", f"{match[2]} deg", match[3]])
+            return (_typed(major), _typed(minor), turn), "HISTORY"
+    history = " ".join(map(str, header.get("HISTORY", [])))
+    if found := re.findall(r"restoration:\s*(\S+) by\s+(\S+)\s+\(arcsec\)\s+at\s+pa\s+(\S+)", history):  # CASA's
+        return quantities.beam(found[-1]), "HISTORY"
     return None
+
+
+def _typed(value: float) -> float:
+    """As a person would type it: headers hold degrees, often in single precision."""
+    return float(f"{value:.6g}")
+
+
+def camera_beam(header: Header, telescope: str, wavelength: float | None) -> tuple[float, str] | None:
+    """The FWHM of a camera that the header or the user names, and its name."""
+    names = " ".join([telescope, text(header, "TELESCOP"), text(header, "INSTRUME")])
+    for camera, (pattern, beams) in CAMERAS.items():
+        for band, fwhm in beams.items():
+            if wavelength and abs(wavelength / band - 1) < 0.05 and re.search(pattern, names, re.IGNORECASE):
+                return fwhm, camera
+    return None
+
+
+def brightness_unit(unit: str, wavelength: float) -> str | None:
+    """A unit of brightness temperature as one of Jy/sr, by the Rayleigh-Jeans law. None for any other unit."""
+    match = re.fullmatch(r"(?i)\s*(\w+?)(?:[\s_]*\(?\s*(?:RJ|T_?mb|T_?b)\)?)?\s*", unit)
+    kelvins = KELVINS.get(match[1].lower()) if match else None
+    return (kelvins and f"{kelvins * 2 * 1.380649e-23 / (1e-6 * wavelength) ** 2 * 1e26:.9g} Jy/sr") or None
 
 
 def herschel_band(wavelength: float | None) -> int | None:

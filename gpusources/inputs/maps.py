@@ -3,7 +3,6 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,12 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from gpusources.errors import InputError
+from gpusources.errors import InputError, Warn
 from gpusources.inputs import headers
-from gpusources.inputs.celestial import celestial_wcs
+from gpusources.inputs.beams import beam_of, beam_off_axis
+from gpusources.inputs.celestial import celestial_wcs, undeclared_distortion
 from gpusources.inputs.files import Raster, open_map, open_raster
+from gpusources.inputs.masks import POWERS
 from gpusources.inputs.request import BAND_IMAGES, Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
 from gpusources.sky.constants import GAUSSIAN_AREA
@@ -22,7 +23,6 @@ from gpusources.sky.frame import DENSITY, is_density_unit
 from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
-Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,7 @@ class Map:
     pixel_matrix: np.ndarray  # from pixels to arcsec east and north, in the map's frame
     origins: dict[str, str]  # where the wavelength, unit and beam came from
     offset: float | Path | None = None  # see `Band`
+    by_area: bool = False  # its unit is per something that grows with its pixels
 
     @property
     def image(self) -> Layer:
@@ -100,6 +101,7 @@ def _bare(name: str) -> str:
 def describe(request: FieldRequest, warn: Warn) -> list[Map]:
     """Understand every band, or raise the first InputError."""
     options, maps, aliases = _Options(request), [], []
+    said: list[str] = []
     for number, band in enumerate(request.bands, 1):
         path = Path(band.image) if isinstance(band.image, str | Path) else None
         label = str(path or (f"band {band.name}" if band.name else f"image {number}"))
@@ -113,7 +115,9 @@ def describe(request: FieldRequest, warn: Warn) -> list[Map]:
         aliases.append(names | {_bare(title), slug(title)})
         band = options.apply(band, aliases[-1], label)
         raster = open_map(band.image, label, band.hdu, band.plane, band.wcs) if "hdu" in options.tables else raster
-        maps.append(_understand(band, raster, title, slug(title) or f"band{number}", warn))
+        maps.append(_understand(band, raster, title, slug(title) or f"band{number}", said.append))
+    for message in merged(said, [item.image.raster.label for item in maps]):
+        warn(message)
     asked = [(key.replace("_", "-"), name) for key, name in sorted(options.unused)]
     named = [("detect", name) for name in request.detect or () if name != DENSITY] + [("reference", request.reference)]
     asked += [(key, name) for key, name in named if name and not any(_bare(name) in known for known in aliases)]
@@ -131,6 +135,15 @@ def describe(request: FieldRequest, warn: Warn) -> list[Map]:
         raise InputError("No band is used for detection. Give --detect a band, or set detect = true for one.")
     _check_together(maps)
     return maps
+
+
+def merged(messages: list[str], labels: list[str]) -> list[str]:
+    """One message for all the files of which the same is said."""
+    files: dict[str, list[str]] = {}
+    for message in messages:
+        label = next((label for label in labels if message.startswith(f"{label}: ")), "")
+        files.setdefault(message.removeprefix(f"{label}: "), []).append(label)
+    return [f"{', '.join(names)}: {text}".removeprefix(": ") for text, names in files.items()]
 
 
 def _check_together(maps: list[Map]) -> None:
@@ -151,7 +164,18 @@ def _is_flux(band: Band, raster: Raster) -> bool:
 
 def _unit_text(band: Band, raster: Raster) -> tuple[str, str]:
     stated = [(band.unit, "given"), *((raster.header.get(key), key) for key in ("BUNIT", "SIGUNIT", "ZUNITS"))]
-    return next(((text, origin) for text, origin in stated if isinstance(text, str) and text.strip()), ("", ""))
+    text, origin = next(((text, origin) for text, origin in stated if isinstance(text, str) and text.strip()), ("", ""))
+    # A map of dust temperature may keep the wavelength of one that it was made from, so a frequency is needed.
+    wavelength, key = (
+        (band.wavelength, "CRVAL") if band.wavelength else headers.find_wavelength(raster.header) or (0, "")
+    )
+    if (
+        wavelength
+        and key.startswith(("CRVAL", *headers.FREQUENCY_KEYS))
+        and (janskys := headers.brightness_unit(text, wavelength))
+    ):
+        return janskys, f"{origin}, from {text.strip()}"
+    return text, origin
 
 
 def _wavelength(band: Band, raster: Raster) -> tuple[float | None, str]:
@@ -173,6 +197,8 @@ def _title(band: Band, raster: Raster, stem: str) -> str:
 
 def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -> Map:
     label, wcs = raster.label, celestial_wcs(raster)
+    if raster.wcs is None and (doubt := undeclared_distortion(raster.header)):
+        warn(f"{label}: {doubt}")
     text, unit_origin = _unit_text(band, raster)
     try:
         if not text:
@@ -189,19 +215,22 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     if not np.isfinite(matrix).all():
         raise InputError(f"{label}: its WCS puts the centre of the image off the sky. Correct CRPIX, CRVAL or CDELT.")
     pixel = math.sqrt(abs(np.linalg.det(matrix)))
-    beam, beam_origin, herschel = _beam(band, raster, name, wavelength, warn)
+    beam, beam_origin, herschel = beam_of(band, raster, name, wavelength, bool(unit.per), warn)
     if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
         raise InputError(
             f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit"
             f" {raster.shape[1]} x {raster.shape[0]} pixels of {pixel:.4g} arcsec."
             f" Give it in arcsec with --beam {name}=FWHM."
         )
+    synthesised = unit.per == "beam" and wcs.wcs.ctype[0].endswith("SIN")
+    if synthesised and beam_origin != "given":
+        beam = beam_off_axis(beam, wcs, matrix, raster, warn)
     area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
     if band.beam_area:
         area, area_origin = band.beam_area, "given"
     elif herschel in headers.SPIRE_AREAS:
         area, area_origin = headers.SPIRE_AREAS[herschel], "Herschel SPIRE"
-    max_size = band.max_size or DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1])
+    max_size = band.max_size or float(f"{DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1]):.7g}")
     if max_size < beam[0]:
         raise InputError(
             f"{label}: the maximum size {max_size:g} is below the beam, {beam[0]:g} arcsec. Raise --max-size."
@@ -210,40 +239,28 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     layers |= {
         key: _companion(s, key, layers["image"]) for key in BAND_IMAGES[1:] if (s := getattr(band, key)) is not None
     }
+    for kind in layers.keys() & POWERS.keys():
+        if layers[kind].raster.shape != raster.shape:
+            raise InputError(f"{layers[kind].raster.label}: has not the shape of {label}. Give the {kind} on its grid.")
+        layers["image"] = Layer(replace(raster, quality=(kind, layers[kind].raster)), wcs)
+    by_area = synthesised or unit.per == "pixel"
     origins = {"wavelength": wavelength_origin, "unit": unit_origin, "beam": beam_origin, "beam_area": area_origin}
     return Map(
-        name, title, layers, wavelength, unit, beam, area, herschel, max_size, band.detect, matrix, origins, band.offset
+        name,
+        title,
+        layers,
+        wavelength,
+        unit,
+        beam,
+        area,
+        herschel,
+        max_size,
+        band.detect,
+        matrix,
+        origins,
+        band.offset,
+        by_area,
     )
-
-
-def _beam(
-    band: Band, raster: Raster, name: str, wavelength: float | None, warn: Warn
-) -> tuple[headers.Beam, str, int | None]:
-    """The beam, where it came from, and the Herschel band whose own beam it is."""
-    remedy = f"Give its FWHM in arcsec with --beam {name}=FWHM."
-    try:
-        stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header)
-    except ValueError as error:
-        raise InputError(f"{raster.label}: its beam (BMAJ, BMIN) cannot be used: {error}. {remedy}") from None
-    telescope = band.telescope or headers.find_telescope(raster.header)
-    assumed = not telescope and "BMAJ" not in raster.header and (stated is None or stated[1] == "given")
-    herschel = headers.herschel_band(wavelength) if assumed or telescope.lower() == "herschel" else None
-    if stated is None:
-        if herschel is None:
-            whose = f" of {telescope}" if telescope else ""
-            raise InputError(
-                f"{raster.label}: states no beam (BMAJ), and that{whose} in this band is not known. {remedy}"
-            )
-        fwhm, origin = headers.herschel_beam(herschel, raster.header)
-        stated = (fwhm, fwhm, 0.0), origin + (", assumed" if assumed else "")
-    if herschel and not headers.is_herschel_beam(herschel, math.sqrt(stated[0][0] * stated[0][1])):
-        herschel = None
-    if herschel and assumed:
-        warn(
-            f"{raster.label}: names no telescope, so Herschel is assumed, with a beam of {stated[0][0]:g} arcsec."
-            " If that is wrong, give --beam and --telescope."
-        )
-    return stated[0], stated[1], herschel
 
 
 def _companion(source: Any, key: str, image: Layer) -> Layer:

@@ -1,52 +1,51 @@
-"""Which pixels of a map hold data."""
+"""Which pixels of a map hold data, and how noisy they are."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 from gpusources.inputs.files import Raster
+from gpusources.inputs.fills import mask_fills, patches
 from gpusources.sky.grid import Window
 
-#: The rim of a scan is dropped where its noise is this many times the typical, by its coverage or error plane.
+#: The rim of a scan is dropped where its noise is this many times the typical.
 RIM_NOISE = 3.0
-LARGE_BLANK = 100  # pixels of exact zeros that cannot be chance
+#: The noise goes as this power of each kind of plane.
+POWERS = {"weight": -0.5, "noise": 1.0, "variance": 0.5}
+STRIP = 512  # rows
 
 
-def read_masked(raster: Raster, window: Window) -> np.ndarray:
-    """A window of the image, with NaN for zeros outside the scan and for its noisy rim."""
+def read_masked(raster: Raster, window: Window, warn: Callable[[str], None]) -> np.ndarray:
+    """A window of the image, with NaN for fill values, clipped peaks and the noisy rim of the scan."""
     image = raster.read(window)
-    image[_blank(image == 0, np.isnan(image), LARGE_BLANK)] = np.nan
-    if raster.quality is not None:
-        kind, plane = raster.quality
-        values, typical = plane.read(window), _typical(plane)
-        if typical > 0:
-            # Errors also rise on bright sources, so only poor pixels that are joined to the outside are dropped.
-            poor = values < typical / RIM_NOISE**2 if kind == "coverage" else values > typical * RIM_NOISE
-            empty = ~(values > 0)
-            if kind == "coverage":
-                image[empty] = np.nan
-            image[_blank(poor | empty, _outside(np.isnan(image)), image.size + 1)] = np.nan
+    declared = raster.header.get("BLANK") if raster.header.get("BITPIX", -32) < 0 else None
+    mask_fills(image, declared, lambda text: warn(f"{raster.label}: {text}"))
+    if (noise := relative_noise(raster, window)) is not None:
+        if raster.quality and raster.quality[0] == "weight":
+            image[np.isnan(noise)] = np.nan
+        # Errors also rise on bright sources, so only poor pixels that are joined to the outside are dropped.
+        outside = patches(np.isnan(image), np.zeros(image.shape, bool), image.size + 1)
+        image[patches(~(noise <= RIM_NOISE), outside, image.size + 1)] = np.nan
     return image
 
 
-def _outside(missing: np.ndarray) -> np.ndarray:
-    """Missing pixels joined to the border, as against holes."""
-    return _blank(missing, np.zeros_like(missing), missing.size + 1)
+def relative_noise(raster: Raster, window: Window) -> np.ndarray | None:
+    """The noise over its median, with NaN where the plane says nothing. None if the map has no such plane."""
+    if raster.quality is None or not (typical := _typical(raster.quality[1])) > 0:
+        return None
+    values = raster.quality[1].read(window)
+    return np.where(values > 0, values / np.float32(typical), np.nan) ** POWERS[raster.quality[0]]
 
 
-def _blank(suspect: np.ndarray, missing: np.ndarray, large: int) -> np.ndarray:
-    """The patches of suspect pixels that are large, or touch the border or a missing pixel."""
-    if not suspect.any():
-        return suspect
-    labels, _ = ndimage.label(suspect)
-    chosen = np.bincount(labels[suspect]) >= large
-    for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
-        chosen[edge] = True
-    for near, beside in ((labels, missing), (labels.T, missing.T)):
-        chosen[near[1:][beside[:-1]]] = chosen[near[:-1][beside[1:]]] = True
-    chosen[0] = False
-    return chosen[labels]
+def noise_at(raster: Raster, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The relative noise at positions in the map's own pixels, or 1."""
+    result, (height, width) = np.ones(len(x)), raster.shape
+    for top in range(0, height if raster.quality else 0, STRIP):
+        rows = np.flatnonzero((y >= top - 0.5) & (y < min(top + STRIP, height) - 0.5) & (x >= 0) & (x <= width - 1))
+        if len(rows) and (noise := relative_noise(raster, (slice(top, top + STRIP), slice(None)))) is not None:
+            result[rows] = noise[(y[rows] - top + 0.5).astype(int), (x[rows] + 0.5).astype(int)]
+    return np.nan_to_num(result, nan=1.0)
 
 
 @lru_cache(maxsize=64)

@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import numbers
+import os
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -36,6 +37,8 @@ def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
     try:
         return None if value is None else parse(value)
     except (ValueError, TypeError) as error:
+        value = str(value) if isinstance(value, os.PathLike) or hasattr(value, "unit") else value
+        value = value.tolist() if hasattr(value, "tolist") else value
         raise InputError(f"{name} = {value!r} cannot be used: {str(error).rstrip('.')}.".replace("?.", "?")) from None
 
 

@@ -1,84 +1,78 @@
-"""Tables that users give: positions to measure at, and sources to inject."""
+"""Positions that users give: to measure at, or to inject sources at."""
 
-import os
-import warnings
-from pathlib import Path
+import re
 from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from gpusources.errors import InputError
-from gpusources.inputs.parsing import decode
+from gpusources.errors import InputError, Warn
+from gpusources.inputs.tables import cells, numbers, plain_signs, read_table, texts_of
 from gpusources.sky.grid import Grid
 
-
-def read_table(source: Any) -> tuple[Table, str]:
-    """A table with column names in lower case, from a table, a run's folder, or a FITS, VOTable or text file."""
-    label = str(source) if isinstance(source, str | os.PathLike) else "the table"
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            table = _read_file(Path(source)) if isinstance(source, str | os.PathLike) else Table(source)
-    except (OSError, ValueError, TypeError, IndexError) as error:
-        cause = str(getattr(error, "strerror", None) or error).strip().splitlines()[0]
-        raise InputError(
-            f"{label}: cannot be read as a table ({cause}). Give an ECSV, CSV, FITS or VOTable file."
-        ) from None
-    return Table({name.strip().lower(): table[name] for name in table.colnames}), label
+_MARK = r"\s*[\s:hdm'\u00b0\u2032\u2019]\s*"
+_SEXAGESIMAL = re.compile(
+    rf"([-+]?)\s*([0-9]+){_MARK}([0-5]?[0-9](?:\.[0-9]*)?)(?:{_MARK}([0-5]?[0-9](?:\.[0-9]*)?|60\.?0*))?[sm'\"\u2032\u2033\u201d]*"
+)
+_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}  # as the CDS splits them
 
 
-def _read_file(path: Path) -> Table:
-    path = path / "catalog.ecsv" if path.is_dir() else path
-    data = path.read_bytes()
-    if data.startswith((b"SIMPLE  =", b"\x1f\x8b")) or b"<VOTABLE" in data[:2000]:
-        return Table.read(path, format="votable" if b"<VOTABLE" in data[:2000] else "fits")
-    lines = [line for line in decode(data, "replace").splitlines() if line.strip(" \t,;")]
-    if lines and "%ECSV" in lines[0]:
-        return Table.read(lines, format="ascii.ecsv")
-    names = next((line for line in lines if not line.startswith("#")), "")
-    delimiter = next((mark for mark in ";\t," if mark in names), " ")
-    if delimiter in ";\t":  # spreadsheets that separate so may write decimal commas
-        lines = [line.replace(",", ".") for line in lines]
-    return Table.read(lines, format="ascii.basic", delimiter=delimiter, guess=False)
+def _degrees(table: Table, name: str, label: str) -> np.ndarray:
+    """A right ascension in sexagesimal form is in hours, unless it is marked as degrees."""
+    if name not in table.colnames and set(_PARTS.get(name, "?")) <= set(table.colnames):
+        texts = [
+            plain_signs(" ".join(row)).strip()
+            for row in zip(*(texts_of(table, key) for key in _PARTS[name]), strict=True)
+        ]
+    else:
+        texts = cells(table, name, label, "deg")
+    matches = [_SEXAGESIMAL.fullmatch(text) for text in texts]
+    if not any(matches):
+        return numbers(table, name, label, "deg")
+    values = []
+    for row, (text, match) in enumerate(zip(texts, matches, strict=True), 1):
+        hours = name == "ra" and not re.search("[d\u00b0]", text)
+        if not match or (hours and int(match[2]) > 23):
+            raise InputError(
+                f"{label}: row {row} of {name!r} has {text!r}. Write all rows like 18:30:02.5, or in degrees."
+            )
+        value = int(match[2]) + float(match[3]) / 60 + float(match[4] or 0) / 3600
+        values.append(value * (15 if hours else 1) * (-1 if match[1] == "-" else 1))
+    return np.array(values)
 
 
-def numbers(table: Table, name: str, label: str, unit: str) -> np.ndarray:
-    """A column of finite numbers in `unit`, which is assumed where the column has none."""
-    try:
-        column = table[name]
-        values = np.ma.filled(np.ma.asarray(column).astype(float), np.nan)
-        values = values if column.unit is None else np.asarray(column.unit.to(unit, values))
-        if not np.isfinite(values).all():
-            raise ValueError(f"row {np.argmin(np.isfinite(values)) + 1} is blank")
-    except KeyError:
-        raise InputError(f"{label}: has no column {name!r}. Add it, in {unit}.") from None
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{label}: the column {name!r} cannot be used ({error}). Give numbers in {unit}.") from None
-    return values
+def _on_the_map(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
+    return (abs(x + 0.5 - grid.shape[1] / 2) <= grid.shape[1] / 2) & (
+        abs(y + 0.5 - grid.shape[0] / 2) <= grid.shape[0] / 2
+    )
 
 
 def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Positions on the grid, from ICRS `ra` and `dec`, or else `glon` and `glat`."""
-    names, frame = (
-        (("glon", "glat"), "galactic")
-        if "glon" in table.colnames and "ra" not in table.colnames
-        else (("ra", "dec"), "icrs")
-    )
-    lon, lat = (numbers(table, name, label, "deg") for name in names)
+    galactic = "glon" in table.colnames and not {"ra", "rah"} & set(table.colnames)
+    names, frame = (("glon", "glat"), "galactic") if galactic else (("ra", "dec"), "icrs")
+    lon, lat = (_degrees(table, name, label) for name in names)
     if (abs(lat) > 90).any():
         raise InputError(f"{label}: has a {names[1]} beyond 90 degrees. Check the order and the units of its columns.")
     x, y = grid.wcs.world_to_pixel(SkyCoord(lon, lat, unit="deg", frame=frame))
-    inside = (abs(x - grid.shape[1] / 2) <= grid.shape[1] / 2) & (abs(y - grid.shape[0] / 2) <= grid.shape[0] / 2)
-    if not np.isfinite(x + y).all() or (len(x) and not inside.any()):
+    if not np.isfinite(x + y).all() or (len(x) and not _on_the_map(x, y, grid).any()):
         raise InputError(f"{label}: its positions are not in this field. Give {names[0]} and {names[1]} in degrees.")
     return x, y
 
 
-def read_positions(source: Any, grid: Grid) -> np.ndarray:
-    """Rows of x, y and id. The table's own ids are kept if they are distinct whole numbers."""
+def read_positions(source: Any, grid: Grid, warn: Warn) -> tuple[np.ndarray, np.ndarray | None]:
+    """Rows of x, y and id, and the names. The table's own ids are kept: as ids if they are distinct whole numbers."""
     table, label = read_table(source)
-    ids = np.arange(1, len(table) + 1)
-    if "id" in table.colnames and table["id"].dtype.kind in "iu" and len(set(np.asarray(table["id"]))) == len(table):
-        ids = np.asarray(table["id"]) if abs(np.asarray(table["id"])).max(initial=0) < 2**53 else ids
-    return np.c_[*pixel_positions(table, label, grid), ids]
+    x, y = pixel_positions(table, label, grid)
+    own = texts_of(table, "id") if "id" in table.colnames else []
+    whole = (
+        bool(own) and all(re.fullmatch("-?[0-9]{1,15}", text) for text in own) and len(set(map(int, own))) == len(own)
+    )
+    ids = np.array(own, np.int64) if whole else np.arange(1, len(table) + 1)
+    names = texts_of(table, "name") if "name" in table.colnames else [] if whole else own
+    names = [" ".join(name.split()) for name in names]
+    if len(off := np.flatnonzero(~_on_the_map(x, y, grid))):
+        listing = ", ".join(names[row] if names else str(ids[row]) for row in off[:5]) + ", ..." * (len(off) > 5)
+        warn(f"{label}: {len(off)} of its positions are off the map, and have no measurements: {listing}.")
+    return np.c_[x, y, ids], np.array(names) if names else None

@@ -55,7 +55,7 @@ BAND_PARSERS: dict[str, Callable[[object], object]] = {
     "offset": _offset,
     "detect": as_switch,
 }
-BAND_IMAGES = ("image", "mask", "detection_image", "detection_mask")
+BAND_IMAGES = ("image", "mask", "detection_image", "detection_mask", "noise", "variance", "weight")
 #: Settings that can be given for all bands at once, or by band name.
 PER_BAND = (*(key for key in BAND_PARSERS if key != "detect"), *BAND_IMAGES[1:])
 
@@ -67,6 +67,7 @@ class Band:
     `image` is a path, an HDU, an `HDUList`, an `NDData`, or an array with `wcs`. Masks and the detection image take
     the same forms; a bare array is on the image's grid. Angles are in arcsec and wavelengths in microns, unless they
     carry a unit. `offset` is what to add for the true zero level, in MJy/sr, or the path of a calibrated map.
+    `noise`, `variance` or `weight` (or hits) tells where the map is noisy, and must have its shape.
     """
 
     image: Image
@@ -84,6 +85,9 @@ class Band:
     mask: "Image | None"
     detection_image: "Image | None"
     detection_mask: "Image | None"
+    noise: "Image | None"
+    variance: "Image | None"
+    weight: "Image | None"
     wcs: WCS | fits.Header | None
 
     def __init__(
@@ -104,6 +108,9 @@ class Band:
         mask: "Image | None" = None,
         detection_image: "Image | None" = None,
         detection_mask: "Image | None" = None,
+        noise: "Image | None" = None,
+        variance: "Image | None" = None,
+        weight: "Image | None" = None,
         wcs: WCS | fits.Header | None = None,
     ) -> None:
         given = locals()

@@ -6,18 +6,35 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from gpusources.errors import Warn
 from gpusources.inputs.grid import outline
 from gpusources.inputs.maps import Layer
 from gpusources.inputs.masks import read_masked
-from gpusources.sky.grid import Grid, Window
+from gpusources.sky.grid import Grid, Window, relative_areas
 
 BLOCK = 1536  # pixels of the grid that are resampled at a time, which bounds the memory
 MARGIN = 16  # pixels of a map: a cubic spline's edge effects have died out by then
 
 
-def resample(layer: Layer, grid: Grid) -> np.ndarray:
-    """Surface brightness on the grid, with NaN where there is none."""
-    return _onto(layer, grid, lambda window: read_masked(layer.raster, window), _interpolate)
+def resample(layer: Layer, grid: Grid, warn: Warn, by_area: bool = False) -> np.ndarray:
+    """Surface brightness on the grid, with NaN where there is none.
+
+    With `by_area`, the map's unit is per something that grows with its pixels, and is made that of the central one.
+    """
+
+    def read(window: Window) -> np.ndarray:
+        image = read_masked(layer.raster, window, warn)
+        if by_area and abs((areas := relative_areas(layer.wcs, layer.raster.shape)) - 1).max() > 1e-3:
+            rows, columns = (
+                np.linspace(0, len(areas) - 1, n)[part] for n, part in zip(layer.raster.shape, window, strict=True)
+            )
+            from scipy.interpolate import RectBivariateSpline  # slow to import
+
+            nodes = np.arange(len(areas))
+            image /= RectBivariateSpline(nodes, nodes, areas)(rows, columns)
+        return image
+
+    return _onto(layer, grid, read, _interpolate)
 
 
 def resample_mask(layer: Layer, grid: Grid) -> np.ndarray:

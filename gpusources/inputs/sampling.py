@@ -9,6 +9,7 @@ from astropy.wcs.utils import pixel_to_pixel
 from gpusources.errors import InputError
 from gpusources.inputs.celestial import celestial_wcs
 from gpusources.inputs.files import open_raster
+from gpusources.inputs.fills import mask_fills
 from gpusources.inputs.maps import Layer, Map
 from gpusources.inputs.units import parse_unit
 from gpusources.sky.grid import Grid
@@ -33,6 +34,7 @@ def _at_nodes(layer: Layer, grid: Grid) -> np.ndarray:
         x, y = x[inside].astype(int), y[inside].astype(int)
         stride = max(int(np.ptp(y)) // NODES, 1)
         rows = layer.raster.read((slice(int(y.min()), int(y.max()) + 1, stride), slice(None)))
+        mask_fills(rows, layer.raster.header.get("BLANK"), lambda text: None)
         values[inside] = rows[np.minimum((y - y.min() + stride // 2) // stride, len(rows) - 1), x]
     return np.where(values == 0, np.nan, values)
 

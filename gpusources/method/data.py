@@ -9,6 +9,7 @@ import numpy as np
 from gpusources.backends.protocol import Array, Backend, Point
 from gpusources.errors import NumericalError
 from gpusources.method.ellipses import MOFFAT_WING
+from gpusources.method.saturation import Hole
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Plane:
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
     is_excess: bool = False  # the cold excess, in which a source may be a hole
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
+    derived: bool = False  # it was made from the other bands
+    holes: tuple[Hole, ...] = ()  # its saturated peaks, which were filled
 
     @property
     def beam(self) -> float:
@@ -106,6 +109,7 @@ class Sources(Detections):
     flags: np.ndarray
     point: np.ndarray  # by band: the part of the peak that is a point source
     body: np.ndarray  # by band: the size matrix of the rest
+    sharpness: np.ndarray  # by band: the FWHM of its own pixels, free of any beam, where that was measured
     goodness: np.ndarray
     doubt: np.ndarray  # a `Doubt`, or 0 for a reliable source
 
@@ -119,7 +123,10 @@ class Sources(Detections):
         size = found.scale[..., None, None] ** 2 * np.eye(2)
         return cls(
             **{field.name: getattr(found, field.name).copy() for field in fields(Detections)},
-            **{name: np.full(found.scale.shape, np.nan) for name in ("peak", "peak_err", "flux", "flux_err")},
+            **{
+                name: np.full(found.scale.shape, np.nan)
+                for name in ("peak", "peak_err", "flux", "flux_err", "sharpness")
+            },
             size=size,
             wing=np.full(found.scale.shape, MOFFAT_WING),
             footprint=size.copy(),

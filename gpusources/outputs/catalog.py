@@ -17,6 +17,7 @@ from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
 from gpusources.method.default.aperture import aperture_correction
 from gpusources.method.flags import Doubt, global_flag
+from gpusources.outputs.images import header_text
 from gpusources.sky.constants import GAUSSIAN_AREA, JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import jacobian
@@ -24,6 +25,7 @@ from gpusources.sky.grid import jacobian
 CATALOG_FORMAT = 1
 COLUMNS = {
     "id": "Number of the source",
+    "name": "Its name in the table of --positions",
     "x": "Column of the working grid, from 0",
     "y": "Row of the working grid, from 0",
     "ra": "ICRS right ascension",
@@ -180,6 +182,10 @@ def write_table(table: Table, path: Path, kind: str) -> None:
     """`kind` is ecsv, fits, csv or votable. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
     table = Table(table, copy=False)
     flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
+    if kind == "fits" and "name" in table.colnames:  # FITS has only ASCII
+        table["name"] = Column(
+            [header_text(name) for name in words(table, "name")], dtype=str, description=COLUMNS["name"]
+        )
     with warnings.catch_warnings(action="ignore"):
         if kind == "votable":
             from astropy.io.votable import from_table, tree

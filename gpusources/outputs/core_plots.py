@@ -1,7 +1,7 @@
 """The mass-radius diagram, the mass function and the spectra, for the report and as PDF."""
 
 import io
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
@@ -18,10 +18,10 @@ MASS = "Mass (M$_\\odot$)"
 SPECTRA = 4, 6  # rows and columns: the most massive cores
 
 
-def _figure(width: float = 6.4, height: float = 4.6) -> "Figure":
+def _figure(size: tuple[float, float] = (6.4, 4.6), layout: Any = "constrained") -> "Figure":
     from matplotlib.figure import Figure  # slow to import
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=size, layout=layout)
 
 
 def mass_radius(catalog: Table) -> "Figure":
@@ -75,8 +75,7 @@ def mass_function(catalog: Table) -> "Figure":
 
 
 def spectra(catalog: Table) -> "Figure":
-    figure, mass = _figure(13, 8), filled(catalog, "mass")
-    figure.set_layout_engine("none")  # it would take most of the time
+    figure, mass = _figure((13, 8), None), filled(catalog, "mass")
     figure.subplots_adjust(0.05, 0.07, 0.99, 0.99, 0.05, 0.05)
     bands = [band for band in catalog.meta["bands"] if band["is_flux"] and band["wavelength"]]
     known = np.array([band["wavelength"] for band in bands])

@@ -75,7 +75,7 @@ def _by_windows(settings: Settings, field: Field, plan: DensityPlan, monitor: Mo
     images = [np.empty(shape, np.float32) for _ in range(2)]
     with backend:
         for tile in (tiles := lay_tiles(shape, settings.tile or WINDOW, plan.recipe.halo)):
-            bands = [field.prepare(field.maps[n], tile.window).observed for n in plan.bands]
+            bands = [field.prepare(field.maps[n], monitor.warn, tile.window).observed for n in plan.bands]
             for image, part in zip(images, density_maps(backend, plan.recipe, bands), strict=True):
                 image[tile.core] = part[tile.own()]
             monitor.advance(1 / len(tiles))

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from gpusources import backends
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
+from gpusources.inputs.request import BAND_IMAGES
 from gpusources.method.data import Sources
 from gpusources.method.products import BandProducts
 from gpusources.outputs import tables
-from gpusources.outputs.catalog import build_catalog, ranking
+from gpusources.outputs.catalog import COLUMNS, build_catalog, ranking
 from gpusources.outputs.cores import with_cores
 from gpusources.outputs.images import ImageMaker, ScaleRecorder
-from gpusources.run import memory, steps
+from gpusources.run import findings, memory, steps
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import STREAMED_SAVES
 from gpusources.run.result import ImageSource, Result, write_result
@@ -26,8 +27,6 @@ from gpusources.run.setup import Setup, band_key
 from gpusources.run.stages import Stages
 from gpusources.run.storage import Folder
 from gpusources.sky.frame import DENSITY, Frame
-
-MISALIGNED = 1.0  # pixels
 
 
 def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = None) -> Backend:
@@ -64,7 +63,7 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
     settings, frame, positions, maker = setup.settings, setup.frame, setup.field.positions, ImageMaker(setup.frame)
     monitor.say(f"Device: {backend.name}")
     with monitor.stage("reading"):
-        bands = setup.read()
+        bands = setup.read(monitor)
     with monitor.stage("preparation"):
         bands, temperature = setup.derive(backend, bands)
         keys = [band_key(band) if folder else "" for band in bands]
@@ -86,7 +85,7 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
     job = replace(job, keys=keys, sink=recorder if STREAMED_SAVES.intersection(settings.save) else None)
     sources, offsets = settings.steps.find(job)
     recorder.close()
-    warn_of_offsets(frame, offsets, monitor)
+    findings.warn_of_maps(frame, sources, offsets, monitor)
 
     with monitor.stage("products"):
         order = ranking(sources, job.detect)
@@ -122,8 +121,16 @@ def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
 
 
 def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> Table:
+    """The `ids` of given positions bring their names."""
+    if setup.field.positions is None:
+        findings.doubt_on_rims(setup, sources)
     meta = {"device": device, "settings": setup.resolved(), "parameters": asdict(setup.settings.steps.parameters)}
     catalog = build_catalog(setup.frame, sources, ids, setup.settings.steps.fitted, meta)
+    for band, beam in zip(catalog.meta["bands"], findings.measured_beams(setup.frame, sources), strict=True):
+        band["measured_beam"] = beam
+    if setup.field.positions is not None and setup.field.names is not None:
+        names = dict(zip(setup.field.positions[:, 2].tolist(), setup.field.names, strict=True))
+        catalog.add_column(Column([names[n] for n in ids.tolist()], "name", str, description=COLUMNS["name"]), 1)
     return with_cores(catalog, setup.settings.physics) if setup.settings.physics else catalog
 
 
@@ -145,16 +152,6 @@ def assemble(
     return Result(
         catalog, images, made, {"title": frame.title, "warnings": monitor.warnings, "seconds": monitor.seconds}
     )
-
-
-def warn_of_offsets(frame: Frame, offsets: np.ndarray, monitor: Monitor) -> None:
-    for band, (dx, dy, error) in zip(frame.bands, offsets, strict=True):
-        if np.hypot(dx, dy) > max(MISALIGNED, 3 * error):
-            monitor.warn(
-                f"{band.label}: its compact sources are offset from the other bands' by {dx:+.1f},"
-                f" {dy:+.1f} pixels in x, y ({np.hypot(dx, dy) * frame.grid.pixel:.1f} arcsec). Misaligned bands make"
-                " false sources. Correct its WCS, or leave it out of --detect."
-            )
 
 
 def _band_images(
@@ -186,7 +183,7 @@ def _input_images(
             searched = detection if band.corrected is None else band.corrected
             images[f"detection-{band.name}"] = partial(maker.hdu, "detection", band.name, searched)
         if in_memory:
-            for key in ("hdu", "plane", "mask", "detection_image", "detection_mask"):
+            for key in ("hdu", "plane", *BAND_IMAGES[1:]):
                 entry.pop(key, None)
             entry |= {"image": f"observed-{band.name}.fits", "unit": band.facts.unit}
             if band.detection is not None:

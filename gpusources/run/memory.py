@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
 
@@ -30,16 +30,22 @@ def estimate(setup: Setup, shape: tuple[int, int] | None = None, gpu: bool = Tru
     )
 
 
+def cgroup_limits(membership: Path, root: Path) -> list[int]:
+    """Those of the process's groups and of all their parents, where SLURM and systemd set them."""
+    groups, limits = [PurePosixPath()], []
+    with suppress(OSError):
+        groups += [PurePosixPath(line.split(":", 2)[2].lstrip("/")) for line in membership.read_text().splitlines()]
+    for group in {parent for own in groups for parent in (own, *own.parents)}:
+        for path in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int(path.read_text()))
+    return limits
+
+
 def host_available() -> float:
     """What the system, a container's limit and a batch scheduler's leave to this process, with what it has already."""
     limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
-    groups = [""]
-    with suppress(OSError):
-        groups += [line.split(":")[2] for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    for group in groups:
-        for name in (f"/sys/fs/cgroup{group}/memory.max", f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path(name).read_text()))
+    limits += cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
     with suppress(AttributeError):  # not on all systems
         limits += [limit for limit in psutil.Process().rlimit(psutil.RLIMIT_AS) if limit > 0]
     return min(limits)

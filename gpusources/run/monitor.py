@@ -23,7 +23,12 @@ class Monitor(Observer):
         self.current = ""
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.show_warning(message)
+
+    def show_warning(self, message: str) -> None:
+        """Each is shown once."""
 
     def say(self, message: str) -> None:
         """News that is no warning."""

@@ -17,7 +17,7 @@ def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
     maker = ImageMaker(setup.frame)
     memory.require(setup, backends.select("cpu"))
     with Folder(path, setup.settings.overwrite, "prepare") as folder, monitor.stage("reading"):
-        bands = setup.read()
+        bands = setup.read(monitor)
         images = {("observed", band.name): band.observed for band in bands}
         images |= {("mask", band.name): np.isfinite(band.observed).view(np.uint8) for band in bands}
         images |= {("detection", band.name): band.detection for band in bands if band.detection is not None}

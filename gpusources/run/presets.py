@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.vetting import vet
 from gpusources.run import paper_steps, steps
 
 P = TypeVar("P")
@@ -27,7 +28,10 @@ class Preset(Generic[P]):
     surveys: Callable[[P], tuple[paper_steps.Survey, ...]] = lambda parameters: ()  # what tiles must first share
 
     def find(self, job: steps.Job) -> steps.Found:
-        return self.method(job, self.parameters)
+        found = self.method(job, self.parameters)
+        with job.stages.monitor.stage("vetting"):
+            vet(job.backend, job.observed, found.sources, job.detect, bool(job.given))
+        return found
 
 
 PRESETS: dict[str, Preset] = {

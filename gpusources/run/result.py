@@ -14,6 +14,7 @@ from astropy.table import QTable, Table
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError
+from gpusources.inputs.request import BAND_IMAGES
 from gpusources.outputs.catalog import read_catalog, write_table
 from gpusources.outputs.core_plots import PLOTS, rendered
 from gpusources.outputs.legacy import legacy_text
@@ -84,9 +85,7 @@ class Result:
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all that the command writes. Another run's results in `folder` are an error unless `overwrite`."""
         settings = self.catalog.meta["settings"]
-        inputs = [
-            Path(value) for band in settings["band"] for key, value in band.items() if key.endswith(("image", "mask"))
-        ]
+        inputs = [Path(value) for band in settings["band"] for key, value in band.items() if key in BAND_IMAGES]
         with open_run_folder(folder, overwrite) as target:
             if not target.begin(digest(self.catalog.meta, Table(self.catalog).as_array()), _files(self), inputs):
                 write_result(self, target)

@@ -44,9 +44,9 @@ class Setup:
             require_masses([band_facts(band) for band in frame.bands], settings.temperature)
         return cls(settings, field, frame, plan)
 
-    def read(self, window: Window | None = None) -> list[Prepared]:
+    def read(self, monitor: Monitor, window: Window | None = None) -> list[Prepared]:
         """The pixels of the maps on the grid, or on a window of it."""
-        return [self.field.prepare(item, window) for item in self.field.maps]
+        return [self.field.prepare(item, monitor.warn, window) for item in self.field.maps]
 
     def derive(self, backend: Backend, bands: list[Prepared]) -> tuple[list[Prepared], np.ndarray | None]:
         """All the bands of the frame, from those that were read, and the temperature map if there is one."""
@@ -121,6 +121,11 @@ def _path(raster: Raster, with_hdu: bool) -> str | None:
 
 
 def _plain(table: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: list(value) if isinstance(value, tuple) else value for key, value in table.items() if value is not None
-    }
+    """With numbers as a person would type them."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [plain(item) for item in value]
+        return float(f"{value:.12g}") if isinstance(value, float) else value
+
+    return {key: plain(value) for key, value in table.items() if value is not None}

@@ -16,6 +16,7 @@ from gpusources.method.default.excess import cold_excess
 from gpusources.method.default.fitting import Fitter
 from gpusources.method.default.linking import SURE, Seeds, link
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.saturation import mend
 from gpusources.run.monitor import Recording, Sink
 from gpusources.run.stages import Stages
 from gpusources.sky.frame import Frame
@@ -72,14 +73,18 @@ def upload(backend: Backend, frame: Frame, band: Prepared, origin: tuple[int, in
     # The PACS beam has three lobes. A map that is no flux was made from several beams.
     uneven = 0.08 if (facts.herschel_band or np.inf) <= 160 else 0.03 * bool(facts.herschel_band or not facts.is_flux)
 
-    def plane(image: np.ndarray) -> Plane:
+    derived = facts.origins["unit"] == "derived"
+
+    def plane(image: np.ndarray, measured: bool = not derived) -> Plane:
+        image, holes = mend(image, facts.beam_size) if measured else (image, [])
         made = Plane.upload(backend, facts.name, image, facts.beam_size, frame.max_size(facts))
+        made = replace(made, derived=derived, holes=tuple(holes))
         return replace(made, tracer=COLD_TRACER * cold if facts.is_flux else 1.0, beam_error=uneven, anchor=(x, y))
 
     observed = plane(band.observed)
     detection = observed if band.detection is None else plane(band.detection)
     if band.corrected is not None:
-        detection = replace(plane(band.corrected), tracer=1.0)
+        detection = replace(plane(band.corrected, False), tracer=1.0)
     return Channel(
         observed, detection, facts.detect, facts.detection_unit is None, facts.wavelength, band.detection is not None
     )

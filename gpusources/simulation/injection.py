@@ -14,7 +14,8 @@ from gpusources.errors import InputError
 from gpusources.inputs import quantities
 from gpusources.inputs.field import Prepared
 from gpusources.inputs.parsing import checked
-from gpusources.inputs.positions import numbers, pixel_positions, read_table
+from gpusources.inputs.positions import pixel_positions
+from gpusources.inputs.tables import numbers, read_table
 from gpusources.method.default.aperture import aperture_correction
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width

@@ -63,5 +63,13 @@ def jacobian(wcs: WCS, x: np.ndarray, y: np.ndarray, *, icrs: bool = True) -> np
     return np.degrees(3600) * np.einsum("dkn,knp->ndp", np.array([east, north]), steps)
 
 
+def relative_areas(wcs: WCS, shape: tuple[int, int]) -> np.ndarray:
+    """The area of a pixel over that of the central one, on an even mesh from corner to corner. 1 off the sky."""
+    x, y = np.meshgrid(*(np.linspace(0, n - 1, 17) for n in shape[::-1]))
+    with np.errstate(invalid="ignore"):
+        areas = abs(np.linalg.det(jacobian(wcs, x.ravel(), y.ravel(), icrs=False))).reshape(x.shape)
+    return np.nan_to_num(areas / areas[8, 8], nan=1.0)
+
+
 def central_jacobian(wcs: WCS, shape: tuple[int, int], *, icrs: bool = True) -> np.ndarray:
     return jacobian(wcs, np.array([(shape[1] - 1) / 2]), np.array([(shape[0] - 1) / 2]), icrs=icrs)[0]

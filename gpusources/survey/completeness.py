@@ -47,7 +47,7 @@ def measure_completeness(
     setup = Setup.open(with_options(base | {"threads": None}, {"device": cluster.device}), Monitor())
     plan = make_plan(setup.frame, catalog, request)
     with monitor.stage("reading"):
-        keys = [_unchanged(band, result, run) for band in setup.read()]
+        keys = [_unchanged(band, result, run) for band in setup.read(Monitor())]
     models = {key: value.tolist() for key, value in (plan.given or {}).items()}
     key = digest(setup.key(keys), asdict(plan) | {"given": models})
     existing = Table({name: filled(catalog, name) for name in ("ra", "dec")})

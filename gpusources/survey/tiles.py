@@ -26,7 +26,7 @@ from gpusources.method.products import PROFILE_RADII, BandProducts
 from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.catalog import ranking
 from gpusources.outputs.images import ImageMaker, create_blank, write_window
-from gpusources.run import extraction, memory, steps
+from gpusources.run import extraction, findings, memory, steps
 from gpusources.run.monitor import Monitor
 from gpusources.run.paper_steps import Survey
 from gpusources.run.result import BAND_PRODUCTS, ImageSource, Result, write_result
@@ -117,12 +117,13 @@ def _visit(
 def _opened(setup: Setup, tile: Tile, monitor: Monitor) -> Iterator[tuple[Backend, list[Prepared], np.ndarray | None]]:
     """On a worker: its device, and the tile's window of each band and of the temperature map."""
     with task_device(setup, monitor, tile.shape) as backend:
-        yield backend, *setup.derive(backend, setup.read(tile.window))
+        yield backend, *setup.derive(backend, setup.read(monitor, tile.window))
 
 
 def _contents(setup: Setup, tile: Tile) -> Outcome:
     images = [
-        [image for image in (band.observed, band.detection) if image is not None] for band in setup.read(tile.core)
+        [image for image in (band.observed, band.detection) if image is not None]
+        for band in setup.read(Monitor(), tile.core)
     ]
     return {}, [[content(image) for image in band] for band in images]
 
@@ -190,7 +191,7 @@ def _merge_sources(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -
         monitor.warn(message)
     busiest = notes[int(np.argmax([len(part) for part in parts]))]
     monitor.tables.update(busiest["tables"])
-    extraction.warn_of_offsets(setup.frame, np.array(busiest["offsets"]), monitor)
+    findings.warn_of_maps(setup.frame, sources[kept], np.array(busiest["offsets"]), monitor)
     return sources[kept], rows[kept], busiest["device"]
 
 

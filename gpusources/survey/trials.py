@@ -16,7 +16,7 @@ from gpusources.survey.cluster import task_device
 def run_trial(setup: Setup, plan: Plan, existing: Table, trial: int) -> dict[str, np.ndarray]:
     """One extraction with injected sources. `existing` is the run's catalog: its sources do not count as recovered."""
     monitor, frame, name = Monitor(), setup.frame, setup.frame.bands[plan.band].name
-    backend, bands = task_device(setup, monitor), setup.read()
+    backend, bands = task_device(setup, monitor), setup.read(monitor)
     searched = [
         np.isfinite(band.observed if band.detection is None else band.detection)
         for band in bands
@@ -32,7 +32,8 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, trial: int) -> dict[str
     with backend:
         job = start_job(backend, frame, setup.derive(backend, bands)[0], Stages(monitor))
         sources = setup.settings.steps.find(job).sources
-    catalog = catalog_of(setup, sources[sources.reliable], np.arange(sources.reliable.sum()), backend.name)
+    catalog = catalog_of(setup, sources, np.arange(len(sources)), backend.name)
+    catalog = catalog[catalog["reliable"]]
     # A row at the place of one of the run's own sources is that source. Those that have moved compete for the rest.
     radius = np.maximum(truth["observed_fwhm"].data, frame.bands[plan.band].fwhm) / 2
     taken = match(existing, catalog, np.full(len(existing), frame.bands[plan.band].fwhm / 4))

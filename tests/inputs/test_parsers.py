@@ -94,8 +94,9 @@ def test_any_header_is_understood_or_refused_clearly(cards):
         ({"WAVE": 500}, 36.3, True),
         ({"WAVE": 160, "TELESCOP": "Herschel Space Observatory", "SCANVELO": 20}, 11.3, False),
         ({"WAVE": 160, "INSTRUME": "PACS", "SCANVELO": 20, "OBS_MODE": "Parallel Mode"}, 13.5, False),
-        ({"WAVE": 160, "TELESCOP": "Spitzer"}, None, False),
-        ({"WAVE": 70, "INSTRUME": "MIPS"}, None, False),
+        ({"WAVE": 160, "TELESCOP": "Spitzer"}, 40, True),
+        ({"WAVE": 70, "INSTRUME": "MIPS"}, 18, True),
+        ({"WAVE": 160, "TELESCOP": "AKARI"}, None, False),
         ({"WAVE": 850}, None, False),
     ],
 )

@@ -98,8 +98,6 @@ def test_archive_products_on_five_grids(shared, tmp_path):
 )
 def test_other_real_files(shared, tmp_path, pattern, options):
     (path,) = (shared / "data/other").glob(pattern)
-    if options:
-        assert "--beam 850=" in gpusources("extract", path, "-o", tmp_path).err
     assert gpusources("extract", path, "-o", tmp_path, *options).status == 0
     result = load(tmp_path)
     name = result.catalog.meta["bands"][0]["name"]

@@ -21,6 +21,7 @@ from gpusources.method.quality import FINAL
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 ASSUMED = 0.5
+MOST_HIDDEN = 6.0  # an error over the rms that a fit leaves: even smooth cirrus hides no more
 COMPACT = 1.5  # beams
 ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
 SAME_SHAPE = 0.7  # the correlation of equal sources half a FWHM apart
@@ -103,7 +104,9 @@ def _set_errors(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> 
         place = np.clip(np.log(0.8 * ellipses.width(size) / rungs[0].scale) / math.log(RATIO), 0, len(rungs) - 1.0001)
         pair = place.astype(int) + np.array([[0], [1]])
         errors = sigma[rows, pair] - np.log(response(size, rungs[0].scale * RATIO**pair))
-        model.error[:, number] = np.exp(errors[0] * (1 - place % 1) + errors[1] * (place % 1))
+        error = np.exp(errors[0] * (1 - place % 1) + errors[1] * (place % 1))
+        # In a dense crowd the sigmas are the neighbours' own, which the fits take out.
+        model.error[:, number] = np.minimum(error, MOST_HIDDEN * model.rms[:, number] + 1e-2 * error)
         # From rung to rung, the sigma of white noise falls by RATIO, and that of cirrus rises.
         rise = np.gradient(sigma, axis=1)[rows, pair] / math.log(RATIO)
         model.cirrus[:, number] = np.clip(rise[0] * (1 - place % 1) + rise[1] * (place % 1) + 0.5, 0, 1) ** 2
@@ -129,7 +132,10 @@ def _choose_envelopes(fitter: Fitter, model: Model) -> None:
 
 
 def significances(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> np.ndarray:
-    """The height over the quiet sigma at the best scale up to the source's own size (Eq. 17)."""
+    """The height over the quiet sigma at the best scale up to the source's own size (Eq. 17).
+
+    In a dense crowd, where no place is quiet, it comes from what the fit leaves.
+    """
     result, sizes = np.empty(model.error.shape), model.size
     for number, (plane, sigma) in enumerate(zip(planes, sigmas, strict=True)):
         scales = np.array([rung.scale for rung in ladder(plane.beam, plane.max_size)])
@@ -137,7 +143,8 @@ def significances(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -
         height = amplitude * response(sizes[:, number, None], scales) + point * response(plane.beam_size, scales)
         within = scales <= math.sqrt(RATIO) * np.maximum(model.fwhm[:, number, None], plane.beam)
         result[:, number] = np.where(within, height / sigma[..., QUIET], -np.inf).max(axis=1)
-    return result
+    clarity = model.peak / (MOST_HIDDEN * model.rms + 1e-2 * model.error)
+    return np.where(model.peak > 0, np.maximum(result, clarity), result)
 
 
 def _half_maximum(beams: np.ndarray, body: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -194,6 +201,7 @@ def _sources(planes: list[Plane], model: Model, significance: np.ndarray, detect
         flags=(flags | Flag.ENVELOPE * (point > 0)).astype(np.int32),
         point=point * np.nan_to_num(unit),
         body=body,
+        sharpness=np.full(point.shape, np.nan),
         goodness=np.zeros(len(model)),
         doubt=np.zeros(len(model), np.int8),
     )

@@ -37,7 +37,7 @@ class Model(Seeds):
         value = np.zeros((*size.shape[:2], PARAMETERS))
         value[..., [LOG_WIDTH, PLUS, CROSS]] = shape_parameters(size)
         one = np.ones(size.shape[:2])
-        rest = np.zeros((*one.shape, 4, 4)), one, 0 * one, one.copy(), one.copy(), one.copy(), one > 0
+        rest = np.zeros((*one.shape, 4, 4)), one, 0 * one, one.copy(), one.copy(), np.inf * one, one > 0
         return cls(*seeds.arrays().values(), np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), value, *rest)
 
     @property

@@ -7,7 +7,7 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.38, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.37, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
     proposal: float = parameter(-1.5, "The score that a peak needs to be fitted", "", -20, 20)
     subtraction: float = parameter(
@@ -18,8 +18,8 @@ class DefaultParameters:
     same_source: float = parameter(0.5, "Peaks this near to one another are one source", "widths", 0.1, 2)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
     cold_excess: bool = parameter(True, "Use a long band less the cirrus that a short band predicts")
-    window: float = parameter(2.5, "The full axis of the fitted area of a faint source", "FWHM", 1.5, 5)
-    bright_window: float = parameter(3.2, "That of a bright one, whose wings rise above the cirrus", "FWHM", 1.5, 5)
+    window: float = parameter(2.0, "The full axis of the fitted area of a faint source", "FWHM", 1.5, 5)
+    bright_window: float = parameter(3.4, "That of a bright one, whose wings rise above the cirrus", "FWHM", 1.5, 5)
     smoothness: float = parameter(
         0.5, "Where cirrus rules, slopes over this length count as much as values", "FWHM", 0, 5
     )

@@ -74,7 +74,9 @@ def _survivors(
         i, k = ellipses.neighbours(sources.x, sources.y, np.full(len(sources), max(1.5, beam / 3)))
         size, power = sources.scale[:, detect].min(axis=1), strength(sources, detect)
         weaker = (power[i] < power[k]) | ((power[i] == power[k]) & (i > k))
-        kept[i[kept[k] & weaker & (abs(np.log2(size[i] / size[k])) <= 1)]] = False
+        # Fractions cannot part two at one place, so one of another size goes too if it is far less significant.
+        best = np.nan_to_num(sources.significance[:, detect]).max(axis=1)
+        kept[i[kept[k] & weaker & ((abs(np.log2(size[i] / size[k])) <= 1) | (4 * best[i] < best[k]))]] = False
     return kept
 
 

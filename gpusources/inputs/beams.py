@@ -1,0 +1,74 @@
+"""A map's beam: the user's, the header's, or that of the camera."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+from astropy.wcs import WCS
+
+from gpusources.errors import InputError, Warn
+from gpusources.inputs import headers
+from gpusources.inputs.files import Raster
+from gpusources.inputs.request import Band
+from gpusources.method import ellipses
+from gpusources.sky.grid import relative_areas
+
+NO_TELESCOPE = (
+    "no telescope is named, so Herschel is assumed, with its beams. If that is wrong, give --beam and --telescope."
+)
+
+
+def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Raster, warn: Warn) -> headers.Beam:
+    """At the map's centre. A synthesised beam is constant in the pixels of SIN, and is stated at the tangent point."""
+    stretch = matrix @ np.linalg.inv(3600 * wcs.pixel_scale_matrix)
+    growth = abs(np.linalg.det(stretch)) * relative_areas(wcs, raster.shape)
+    if growth.max() > 1.02:
+        warn(
+            f"{raster.label}: lies far from its tangent point, so its beam is taken to be constant in pixels, and up to"
+            f" {growth.max() - 1:.0%} larger in area than the header's. If it is a mosaic with one beam on the sky,"
+            " fluxes are too low by as much: convert it to MJy/sr."
+        )
+    if abs(np.linalg.det(stretch)) < 1.002:
+        return beam
+    size = stretch @ ellipses.from_eigen(*np.square(beam[:2]), np.radians(90 - beam[2])) @ stretch.T
+    major, minor, angle = map(float, ellipses.axes(size))
+    return round(major, 4), round(minor, 4), round(90 - math.degrees(angle), 2) % 180
+
+
+def beam_of(
+    band: Band, raster: Raster, name: str, wavelength: float | None, is_flux: bool, warn: Warn
+) -> tuple[headers.Beam, str, int | None]:
+    """The beam, where it came from, and the Herschel band whose own beam it is."""
+    label, remedy = raster.label, f"Give its FWHM in arcsec with --beam {name}=FWHM."
+    try:
+        stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header)
+    except ValueError as error:
+        raise InputError(f"{label}: its beam (BMAJ, BMIN) cannot be used: {error}. {remedy}") from None
+    telescope = band.telescope or headers.find_telescope(raster.header)
+    assumed = not telescope and "BMAJ" not in raster.header and (stated is None or stated[1] == "given")
+    herschel = headers.herschel_band(wavelength) if assumed or telescope.lower() == "herschel" else None
+    if stated is None and herschel:
+        fwhm, origin = headers.herschel_beam(herschel, raster.header)
+        stated = (fwhm, fwhm, 0.0), origin + (", assumed" if assumed else "")
+    elif stated is None and (camera := headers.camera_beam(raster.header, telescope, wavelength)):
+        stated = (camera[0], camera[0], 0.0), f"{camera[1]}, assumed"
+        warn(f"{label}: states no beam, so that of {camera[1]} is assumed, {camera[0]:g} arcsec. --beam overrides it.")
+    elif stated is None and not wavelength and is_flux:
+        file = Path(label).name
+        guess = next(
+            (w for w in map(int, re.findall("[0-9]+", file)[::-1]) if w in (*headers.PARALLEL_BEAMS, 450, 850)), None
+        )
+        raise InputError(
+            f"{label}: states no wavelength and no beam. Give --wavelength {file}={guess or 'MICRONS'}"
+            f"{', as its name suggests' if guess else ''}: a known camera's beam follows."
+            f" Otherwise give --beam {name}=FWHM."
+        )
+    elif stated is None:
+        whose = f" of {telescope}" if telescope else ""
+        raise InputError(f"{label}: states no beam (BMAJ), and that{whose} in this band is not known. {remedy}")
+    if herschel and not headers.is_herschel_beam(herschel, math.sqrt(stated[0][0] * stated[0][1])):
+        herschel = None
+    if herschel and assumed:
+        warn(f"{label}: {NO_TELESCOPE}")
+    return stated[0], stated[1], herschel

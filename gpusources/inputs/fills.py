@@ -1,0 +1,89 @@
+"""Pixels that hold a number and no data: fill values, declared or not, and the flat tops of clipped peaks."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import ndimage
+
+LARGE_PATCH = 100  # pixels of one value that cannot be chance
+CLIPPED_PATCH = 5  # and of the greatest value
+NO_DATUM = 1e29  # no map has such values in any unit
+OUTLYING = 10.0  # spreads of the other pixels
+
+
+def patches(suspect: np.ndarray, missing: np.ndarray | None, large: int) -> np.ndarray:
+    """The patches of suspect pixels that are large or, if `missing` is given, touch the border or a missing pixel."""
+    if not suspect.any():
+        return suspect
+    labels, _ = ndimage.label(suspect)
+    chosen = np.bincount(labels[suspect]) >= large
+    if missing is not None:
+        for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
+            chosen[edge] = True
+        for near, beside in ((labels, missing), (labels.T, missing.T)):
+            chosen[near[1:][beside[:-1]]] = chosen[near[:-1][beside[1:]]] = True
+    chosen[0] = False
+    return chosen[labels]
+
+
+def mask_fills(image: np.ndarray, declared: object, tell: Callable[[str], None]) -> None:
+    """Set them to NaN. `declared` is the header's BLANK, which is no standard for floats but is often written."""
+
+    def fill(where: np.ndarray, value: float) -> bool:
+        if found := bool(where.any()):
+            image[where] = np.nan
+            tell(
+                f"pixels {f'of {value:g}' if abs(value) < NO_DATUM else 'above 1e29'} are a fill value, and are masked."
+            )
+        return found
+
+    if (zero := image == 0).any():
+        exact = _is_continuous(_census(image)[1])
+        image[patches(zero, np.isnan(image), 2 if exact else LARGE_PATCH)] = np.nan
+    if isinstance(declared, int | float) and 0 < abs(declared) < NO_DATUM:
+        fill(image == declared, declared)
+    if not max(map(abs, _extremes(image))) < NO_DATUM:
+        fill(abs(image) >= NO_DATUM, NO_DATUM)
+    for _ in range(3):  # a map may have several
+        values, counts = _census(image)
+        if len(values) < 3 or not any(fill(where, value) for where, value in _suspects(image, values, counts)):
+            break
+    top = image == _extremes(image)[1]
+    if len(values) > 2 * CLIPPED_PATCH and top.sum() >= CLIPPED_PATCH and _is_continuous(counts):
+        image[patches(top, None, CLIPPED_PATCH)] = np.nan
+
+
+def _census(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of some rows, and how often each occurs."""
+    sample = image[:: max(image.size // 100_000, 1)]
+    return np.unique(sample[np.isfinite(sample)], return_counts=True)
+
+
+def _extremes(image: np.ndarray) -> tuple[float, float]:
+    return float(np.fmin.reduce(image, None, initial=np.inf)), float(np.fmax.reduce(image, None, initial=-np.inf))
+
+
+def _is_continuous(counts: np.ndarray) -> bool:
+    """Whether equal values are rare, as they are not in counts, or in a map whose pixels were copied to enlarge it."""
+    return bool(2 * (counts == 1).sum() > len(counts))
+
+
+def _suspects(image: np.ndarray, values: np.ndarray, counts: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """The extremes that lie far from all other values, and the commonest value where it makes patches with a step."""
+    low, high = np.percentile(values, (2, 98))
+    spread = high - low
+    for value in _extremes(image):
+        if abs(value - np.clip(value, low, high)) > OUTLYING * spread:
+            where = image == value
+            if where.sum() > 1 or (value < low and value == round(value)):
+                rest = _extremes(np.where(where, np.nan, image))
+                if abs(value - np.clip(value, *rest)) > OUTLYING * max(spread, (rest[1] - rest[0]) / 30):
+                    yield where, value
+    value = float(values[counts.argmax()])
+    if counts.max() > 10 and _is_continuous(counts):
+        where = patches(image == value, None, LARGE_PATCH)
+        rim = image[ndimage.binary_dilation(where) & ~where & np.isfinite(image)] if where.any() else values[:0]
+        # A sky with no noise is flat too, but meets its sources with no step. A clipped peak is left to the caller.
+        clipped = value == _extremes(image)[1] and not where[[0, -1]].any() and not where[:, [0, -1]].any()
+        if len(rim) and np.median(abs(rim - value)) > 1e-4 * (values[-1] - values[0]) and not clipped:
+            yield where, value
