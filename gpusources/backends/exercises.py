@@ -92,6 +92,8 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         "combine": combine,
         "sample": lambda: [backend.sample([image], table[:, 0], table[:, 1])],
         "peaks": lambda: [backend.peaks(image, valid, sample_pattern(), 1.2, table[:, :2]).astype(float)],
+        "opening": lambda: [backend.opening(image, sample_pattern().zones[:, :7].copy())],
+        "crests": lambda: [backend.crests(image, valid)],
         "paint": lambda: [backend.paint(shape, table)],
         "background": lambda: [backend.background(image, valid, backend.paint(shape, table[:6]) > 0.3)],
         "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table)],

@@ -44,6 +44,8 @@ PEAK_PIXEL, PEAK_SIGMAS = 4, 6
 PEAK_RINGS = PEAK_SIGMAS + ZONES
 PEAK_COLUMNS = PEAK_RINGS + RINGS * RING_POINTS
 SIGMA_ROUNDS = 3
+#: In pixels. It is over a half, so that a slanting ridge has no gaps.
+CREST_REACH = 0.6
 #: The least sigma, in units of an image's own scatter. Below it lie the rounding errors of float32.
 SIGMA_FLOOR = 2e-6
 #: A fit sees STAMP x STAMP blocks of pixels.
@@ -157,6 +159,19 @@ class Backend(Protocol):
         A maximum needs data all round its first ring, and a height of `cut` times the lesser of the last two sigmas.
         A zone's sigma s makes the mean of v^2 / (v^2 + k s^2) that of a normal law, so bright neighbours hardly
         count. Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else.
+        """
+
+    def opening(self, image: Array, segments: np.ndarray) -> Array:
+        """At each pixel, the highest level that some segment through it stays above.
+
+        `segments` has int32 offsets (x, y), by direction, each with its opposite. Edges are repeated.
+        """
+
+    def crests(self, image: Array, valid: Array) -> Array:
+        """The positive pixels that lie on a ridge, and 0 elsewhere.
+
+        A pixel does if the quadratic through its neighbours curves down, and across its steepest curvature has its
+        top within CREST_REACH of the pixel. Those on the border do not.
         """
 
     def fit(

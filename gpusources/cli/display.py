@@ -35,7 +35,7 @@ def _libraries_speak_through(warn: Callable[[str], None]) -> Iterator[None]:
         return False
 
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *rest, **more: warn(" ".join(str(message).split()))  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *rest, **more: warn(" ".join(str(message).split()))
         astropy.log.addFilter(passed_on)
         try:
             yield
@@ -130,12 +130,13 @@ def field_text(setup: Setup) -> str:
 
 def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
     reliable = int(result.catalog["reliable"].sum())
+    filaments = f"{len(result.tables['filaments'])} filaments.\n" if "filaments" in result.tables else ""
     stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in monitor.seconds.items())
     report = " and report.html" if result.catalog.meta["settings"]["report"] else ""
     return (
         f"{reliable} reliable and {len(result.catalog) - reliable} tentative sources,"
         f" in {sum(monitor.seconds.values()):.1f} s on {result.catalog.meta['device']} ({stages}).\n"
-        f"{cores_text(result.catalog)}See catalog.ecsv{report} in {plain(folder)}"
+        f"{cores_text(result.catalog)}{filaments}See catalog.ecsv{report} in {plain(folder)}"
     )
 
 

@@ -48,6 +48,8 @@ def extract(
     distance: o.Distance = None,
     temperature: o.Temperature = None,
     gas_temperature: o.GasTemperature = None,
+    filaments: o.Filaments = None,
+    filament_band: o.FilamentBand = None,
     save: o.Save = None,
     formats: o.Formats = None,
     report: o.Report = None,

@@ -86,6 +86,8 @@ Temperature = Annotated[
     str | None, Option(metavar="K", help="Of the dust, where it cannot be fitted. Default: the median of the fits.")
 ]
 GasTemperature = Annotated[str | None, Option(metavar="K", help="For the critical masses. Default: 10.")]
+Filaments = Annotated[bool | None, Option(help="Catalog the filaments too. Default: off.")]
+FilamentBand = Annotated[str | None, Option(metavar="BAND", help="Where to find them. Default: the column density.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")]
 

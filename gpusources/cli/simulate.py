@@ -13,7 +13,9 @@ def simulate(
     pixel: Annotated[float, Option(help="Arcsec.")] = 3.0,
     seed: o.Seed = 0,
     sources: Annotated[int | None, Option(help="Default: 467 per square degree.")] = None,
-    filaments: Annotated[bool, Option("--filaments", help="Add filaments, with sources on them.")] = False,
+    filaments: Annotated[
+        bool, Option("--filaments", help="Add filaments, with sources on them, and their truth.")
+    ] = False,
     paper_beams: Annotated[bool, Option("--paper-beams", help="Beams of 5 to 35 arcsec, not Herschel's.")] = False,
     overwrite: o.Overwrite = False,
 ) -> None:

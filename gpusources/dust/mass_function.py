@@ -12,7 +12,7 @@ class Slope(NamedTuple):
     slope: float
     error: float
     limit: float  # the least mass that counts
-    count: int
+    cores: int
 
 
 def fit_slope(masses: np.ndarray, limit: float | None = None) -> Slope | None:
@@ -25,7 +25,7 @@ def fit_slope(masses: np.ndarray, limit: float | None = None) -> Slope | None:
     if limit is None:
         starts = masses[: max(len(masses) - 2 * LEAST_CORES, 1) : len(masses) // 200 + 1]
         fits = [fit for start in starts.tolist() if (fit := fit_slope(masses, start))]
-        return min(fits, key=lambda fit: _distance(masses[-fit.count :], fit), default=None)
+        return min(fits, key=lambda fit: _distance(masses[-fit.cores :], fit), default=None)
     logs = np.log(masses[masses >= limit] / limit)
     if len(logs) < LEAST_CORES or not logs.any():
         return None

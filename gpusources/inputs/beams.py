@@ -31,7 +31,7 @@ def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Rast
         )
     if abs(np.linalg.det(stretch)) < 1.002:
         return beam
-    size = stretch @ ellipses.from_eigen(*np.square(beam[:2]), np.radians(90 - beam[2])) @ stretch.T
+    size = stretch @ ellipses.from_eigen(np.square(beam[0]), np.square(beam[1]), np.radians(90 - beam[2])) @ stretch.T
     major, minor, angle = map(float, ellipses.axes(size))
     return round(major, 4), round(minor, 4), round(90 - math.degrees(angle), 2) % 180
 

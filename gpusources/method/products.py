@@ -23,6 +23,24 @@ class Cutout:
     image: np.ndarray
 
 
+def _tables(plane: Plane, sources: Sources, band: int, fitted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The ellipse tables of the profiles, and of the points within them."""
+    x, y, body, wing = sources.x, sources.y, sources.body[:, band], sources.wing[:, band]
+    peak, point = (sources.peak - sources.point)[:, band] / plane.unit, sources.point[:, band] / plane.unit
+    table = (
+        profiles(x, y, peak, body, wing)
+        if fitted
+        else ellipses.table(x, y, sources.footprint[:, band], abs(peak), body, wing)
+    )
+    return table, points(x, y, point, plane)
+
+
+def shapes_of(backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> Array:
+    """The sum of the fitted profiles or the deblending shapes of the sources that count in a band."""
+    table, within = _tables(plane, sources[sources.active[:, band]], band, fitted)
+    return backend.paint(plane.image.shape, np.r_[table, within[within[:, 2] > 0]])
+
+
 class BandProducts:
     """Host results are in the band's unit.
 
@@ -33,16 +51,8 @@ class BandProducts:
     def __init__(self, backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> None:
         self._backend, self._plane, self._sources, self._band, self._fitted = backend, plane, sources, band, fitted
         self._rows = np.flatnonzero(sources.active[:, band])
-        x, y = sources.x[self._rows], sources.y[self._rows]
-        peak, size, wing, footprint = (
-            a[self._rows, band] for a in (sources.peak - sources.point, sources.body, sources.wing, sources.footprint)
-        )
-        peak = peak / plane.unit
-        self._table = (
-            profiles(x, y, peak, size, wing) if fitted else ellipses.table(x, y, footprint, abs(peak), size, wing)
-        )
-        self._points = points(x, y, sources.point[self._rows, band] / plane.unit, plane)
-        self._shapes = backend.paint(plane.image.shape, np.r_[self._table, self._points[self._points[:, 2] > 0]])
+        self._table, self._points = _tables(plane, sources[self._rows], band, fitted)
+        self._shapes = shapes_of(backend, plane, sources, band, fitted)
         self._count = paint_active(backend, plane, sources, band)
         smooth = plane.image - self._shapes if fitted else plane.image
         self._background = backend.background(smooth, plane.valid, self._count > 0)

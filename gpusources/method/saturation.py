@@ -53,14 +53,14 @@ def _fitted_peak(part: np.ndarray, hole: np.ndarray, beam_size: np.ndarray) -> t
         return None
     from scipy.optimize import least_squares, nnls  # slow to import
 
-    y, x = np.indices(part.shape)
+    y, x = np.asarray(np.indices(part.shape))
     used = np.flatnonzero(known & (distance < 1.5 * beam))
     used, radius = used[:: len(used) // MOST_SAMPLES + 1], math.sqrt(hole.sum() / math.pi)
     values, weight = (part.flat[used] - level) / height, 1 / (1 + distance.flat[used] / (0.3 * beam))
 
     def terms(p: np.ndarray, at: np.ndarray | slice) -> np.ndarray:
         dx, dy = x.ravel()[at] - p[0], y.ravel()[at] - p[1]
-        envelope = beam_size + ellipses.from_eigen(*np.exp(2 * p[2:4]), p[4])
+        envelope = beam_size + ellipses.from_eigen(np.exp(2 * p[2]), np.exp(2 * p[3]), p[4])
         shapes = [np.exp2(-ellipses.distance_squared(size, dx, dy)) for size in (beam_size, envelope)]
         return np.array([*shapes, dx * 0 + 1, dx * 0 - 1]).T
 

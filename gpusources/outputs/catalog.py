@@ -158,7 +158,7 @@ def band_facts(item: BandFacts) -> dict[str, Any]:
 def filled(table: Table, name: str) -> np.ndarray:
     """A column as plain floats, with NaN where it is masked."""
     values = table[name]
-    values = values.filled(np.nan) if hasattr(values, "mask") and values.dtype.kind == "f" else values
+    values = values.astype(float).filled(np.nan) if hasattr(values, "mask") else values
     return np.array(getattr(values, "value", values), float)
 
 

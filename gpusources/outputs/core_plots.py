@@ -56,7 +56,7 @@ def mass_function(catalog: Table) -> "Figure":
         axes.errorbar(np.sqrt(edges[1:] * edges[:-1]), counts / width, counts**0.5 / width, fmt="none", ecolor=colour)
         if fit := about[name]:
             span = np.array([fit["limit"], edges[-1]])
-            line = fit["count"] * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"]
+            line = fit["cores"] * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"]
             axes.plot(span, line, "--", color=colour)
             axes.axvline(fit["limit"], color=colour, linestyle=":")
             label += rf": slope {fit['slope']:.2f} $\pm$ {fit['error']:.2f} above {fit['limit']:.2g} M$_\odot$"

@@ -79,8 +79,8 @@ def _masses(catalog: Table, physics: Physics) -> tuple[dict[str, np.ndarray], fl
     if bands:
         wavelengths = np.array([band["wavelength"] for band in bands], float)
         flux, error, significance = (_by_band(catalog, key, bands) for key in ("flux", "flux_err", "significance"))
-        *fitted, assumed = seds.fit_seds(dust, wavelengths, flux, error, physics.temperature)
-        values = dict(zip(names, fitted, strict=True))
+        fit = seds.fit_seds(dust, wavelengths, flux, error, physics.temperature)
+        values, assumed = dict(zip(names, fit[:-1], strict=True)), fit.assumed
         values["survey_mass"] = seds.survey_masses(dust, wavelengths, flux, significance, physics.temperature)
     origin = np.select([np.isfinite(values["temperature"]), np.isfinite(values["mass"])], ["sed", "assumed"], "")
     if density:
@@ -107,7 +107,7 @@ def _has_protostar(catalog: Table, sized: dict[str, Any]) -> np.ndarray:
     for row in alone:
         east, north = np.sin(ra[row] - ra) * np.cos(dec), dec[row] - dec
         star |= ellipses.distance_squared(size, cores.RADIAN * east, cores.RADIAN * north) <= 1
-    return star
+    return np.asarray(star)
 
 
 def with_cores(catalog: Table, physics: Physics, limit: float | None = None) -> Table:
@@ -126,7 +126,9 @@ def with_cores(catalog: Table, physics: Physics, limit: float | None = None) -> 
     values["mean_density"] = cores.mean_density(physics.dust, values["mass"], radius)
     cold = [band for band in fitted if band["wavelength"] > 200] or fitted
     seen = (_by_band(catalog, "significance", [*cold, sized]) >= SEEN).any(axis=1)
-    evidence = cores.Evidence(seen, _has_protostar(catalog, sized), mass, values["temperature"], alpha, fwhm)
+    evidence = cores.Evidence(
+        np.asarray(seen), _has_protostar(catalog, sized), mass, values["temperature"], alpha, fwhm
+    )
     values["kind"] = cores.kinds(physics.dust, beam, evidence)
     clear = _by_band(catalog, "significance", [sized, *fitted]) > 5
     values["survey_core"] = (filled(catalog, "significance") > 10) & clear[:, 0] & (clear[:, 1:].sum(axis=1) >= 2)

@@ -24,6 +24,8 @@ CONTENTS = {
     "detection": "Detection image",
     "density": "Column density of H2",
     "temperature": "Dust temperature",
+    "skeleton": "The id of each filament, along its crest",
+    "filaments": "The filaments, without sources and background",
     "mask": "1 where the map has data",
     "flattened": "Detection image less its smooth level, flattened (Eq. 21)",
     "scaling": "Scaling image over its median (Eq. 21)",
@@ -40,7 +42,17 @@ CONTENTS = {
     "accumulated-residual": "Cleaning residuals, summed over scales",
     "accumulated-mask": "Number of clean images on each pixel (Eq. 10)",
 }
-_UNITLESS = ("footprints", "mask", "scaling", "annuli", "combined", "weighted", "segmentation", "accumulated-mask")
+_UNITLESS = (
+    "skeleton",
+    "footprints",
+    "mask",
+    "scaling",
+    "annuli",
+    "combined",
+    "weighted",
+    "segmentation",
+    "accumulated-mask",
+)
 _SEARCHED = ("detection", "flattened", "single", "clean", "accumulated-clean", "accumulated-residual")
 Put = Callable[[str, fits.PrimaryHDU], None]
 
@@ -159,3 +171,10 @@ def write_window(path: Path, window: Window, data: np.ndarray) -> None:
         for row, values in enumerate(data.astype(data.dtype.newbyteorder(">")), window[0].start):
             file.seek(start + (row * width + window[1].start) * data.itemsize)
             file.write(values.tobytes())
+
+
+def mapped_pixels(path: Path) -> np.ndarray:
+    """The pixels of a FITS image of 32 bits, to be read and changed where they lie."""
+    with path.open("rb") as file:
+        header, start = fits.Header.fromfile(file), file.tell()
+    return np.memmap(path, ">f4" if header["BITPIX"] < 0 else ">i4", "r+", start, (header["NAXIS2"], header["NAXIS1"]))

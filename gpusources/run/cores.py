@@ -14,6 +14,7 @@ from gpusources.errors import InputError
 from gpusources.inputs.parsing import checked
 from gpusources.outputs.catalog import filled
 from gpusources.outputs.cores import Physics, with_cores
+from gpusources.outputs.filaments import with_line_masses
 from gpusources.run.result import Result, load, open_run_folder, write_result
 from gpusources.run.settings import RUN_PARSERS, Settings
 from gpusources.run.storage import digest
@@ -46,6 +47,14 @@ def _measured_limit(folder: Path, catalog: Table, physics: Physics) -> float | N
     return None
 
 
+def with_masses(tables: dict[str, Table], catalog: Table, physics: Physics | None) -> dict[str, Table]:
+    """The tables, with the line masses of any filaments."""
+    if physics is None or "filaments" not in tables:
+        return tables
+    temperature = catalog.meta["cores"]["assumed_temperature"]
+    return tables | {"filaments": with_line_masses(tables["filaments"], physics, temperature)}
+
+
 def revised(run: Result | str | os.PathLike[str], options: Mapping[str, object]) -> Result:
     """The run with new physical columns. Its images and its other tables are shared."""
     result = run if isinstance(run, Result) else load(run)
@@ -55,7 +64,7 @@ def revised(run: Result | str | os.PathLike[str], options: Mapping[str, object])
     changes = {"distance": physics.distance, "temperature": physics.temperature, **asdict(physics.dust)}
     changes["gas_temperature"] = physics.gas_temperature
     catalog.meta["settings"] = old.meta["settings"] | {key: v for key, v in changes.items() if v is not None}
-    return Result(catalog, result._sources, result.tables, result._record)
+    return Result(catalog, result._sources, with_masses(result.tables, catalog, physics), result._record)
 
 
 def revise_folder(path: Path, options: Mapping[str, object]) -> Result:

@@ -18,8 +18,10 @@ from gpusources.method.products import BandProducts
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import COLUMNS, build_catalog, ranking
 from gpusources.outputs.cores import with_cores
+from gpusources.outputs.filaments import FILAMENT_IMAGES, add_filaments
 from gpusources.outputs.images import ImageMaker, ScaleRecorder
-from gpusources.run import findings, memory, steps
+from gpusources.run import filaments, findings, memory, steps
+from gpusources.run.cores import with_masses
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import STREAMED_SAVES
 from gpusources.run.result import ImageSource, Result, write_result
@@ -100,7 +102,22 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
             if "cutouts" in settings.save:
                 put(f"cutouts-{band.name}", maker.cutouts(band.name, products.cutouts(), ids))
             monitor.advance(1 / len(bands))
-        del job, products
+        del products
+    more: dict[str, Table] = {}
+    if setup.filaments is not None:
+        number = setup.filaments
+        with monitor.stage("filaments"):
+            points, pair = filaments.search_window(
+                backend, job.observed[number], sources, number, settings.steps.fitted
+            )
+            drawn = np.zeros(frame.grid.shape, np.int32), np.zeros(frame.grid.shape, np.float32)
+            more = filaments.measure_field(frame, number, points, *pair, *drawn)
+            images |= {
+                kind: partial(maker.hdu, kind, bands[number].name, data)
+                for kind, data in zip(FILAMENT_IMAGES, drawn, strict=True)
+            }
+    del job
+    with monitor.stage("products"):
         if positions is not None:
             sources.x, sources.y = positions[order, :2].T
         catalog = catalog_of(setup, sources, ids, backend.name)
@@ -109,7 +126,7 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
             beam = setup.density.temperature_beam
             images["density"] = partial(maker.hdu, "density", DENSITY, bands[-1].observed)
             images["temperature"] = partial(fits.PrimaryHDU, temperature, maker.temperature_header(beam))
-        result = assemble(frame, catalog, sources, profiles, images, monitor)
+        result = assemble(setup, catalog, sources, profiles, images, more, monitor)
     if folder:
         with monitor.stage("writing"):
             write_result(result, folder, settings.threads or backends.available_threads())
@@ -135,20 +152,24 @@ def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> 
 
 
 def assemble(
-    frame: Frame,
+    setup: Setup,
     catalog: Table,
     sources: Sources,
     profiles: list[np.ndarray],
     images: dict[str, ImageSource],
+    of_filaments: dict[str, Table],
     monitor: Monitor,
 ) -> Result:
-    pixel = frame.grid.pixel
+    frame, pixel = setup.frame, setup.frame.grid.pixel
     made: dict[str, Table] = {
         "colours": tables.colours(catalog),
         "intensities": tables.intensities(catalog, sources, profiles),
     }
     made["profiles"] = tables.profile_table(catalog, profiles, pixel)
     made |= {name: tables.diagnostics(name, monitor.tables[name], pixel) for name in tables.DIAGNOSTICS}
+    if of_filaments:
+        add_filaments(catalog, of_filaments, pixel)
+        made |= with_masses(of_filaments, catalog, setup.settings.physics)
     return Result(
         catalog, images, made, {"title": frame.title, "warnings": monitor.warnings, "seconds": monitor.seconds}
     )

@@ -17,6 +17,7 @@ from gpusources.errors import InputError
 from gpusources.inputs.request import BAND_IMAGES
 from gpusources.outputs.catalog import read_catalog, write_table
 from gpusources.outputs.core_plots import PLOTS, rendered
+from gpusources.outputs.filaments import FILAMENT_IMAGES, FILAMENT_TABLES, crest_regions
 from gpusources.outputs.legacy import legacy_text
 from gpusources.outputs.region_file import region_text
 from gpusources.outputs.report import report_html
@@ -37,6 +38,8 @@ def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
     """The files that every run with these resolved settings writes."""
     names = ["catalog.ecsv", "catalog.fits", "sources.reg", "run.toml", "run.json", *TABLE_FILES.values()]
     names += [FORMAT_FILES[kind] for kind in settings["formats"]] + ["report.html"] * settings["report"]
+    if settings.get("filaments"):
+        names += [*FILAMENT_TABLES.values(), "filaments.reg", *(f"{name}.fits" for name in FILAMENT_IMAGES)]
     names += list(PLOTS) * ("distance" in settings)
     return names + [f"{kind}-{band}.fits" for band in bands for kind in BAND_PRODUCTS]
 
@@ -69,7 +72,8 @@ class Result:
     Attributes:
         catalog: The sources, as a `QTable` in order of falling significance.
         images: FITS HDUs by the stem of their file, such as `background-250`.
-        tables: `colours`, `intensities`, `profiles`, `thresholds` and `convergence`.
+        tables: `colours`, `intensities`, `profiles`, `thresholds` and `convergence`. With filaments, also
+            `filaments`, `crests` and `filament_profiles`.
         warnings: What was assumed about the input, or looked wrong.
     """
 
@@ -95,7 +99,8 @@ class Result:
 
 
 def _files(result: Result) -> list[str]:
-    return planned_files([], result.catalog.meta["settings"]) + [f"{name}.fits" for name in result.images]
+    images = [f"{name}.fits" for name in result.images]
+    return list(dict.fromkeys(planned_files([], result.catalog.meta["settings"]) + images))
 
 
 def _plane(result: Result, name: str) -> Any:
@@ -151,7 +156,9 @@ def write_result(result: Result, folder: Folder, threads: int = 1, revised: bool
             [pool.submit(text, "report.html", partial(_report_text, result))] if settings["report"] else []
         )
         for name, content in result.tables.items():
-            table(TABLE_FILES[name], content, TABLE_FILES[name].split(".")[1])
+            table(file := (TABLE_FILES | FILAMENT_TABLES)[name], content, file.split(".")[1])
+        if "crests" in result.tables:
+            text("filaments.reg", partial(crest_regions, result.tables["crests"]))
         text("sources.reg", partial(region_text, catalog, wcs.wcs.lngtyp == "GLON"))
         for job in jobs:
             job.result()
@@ -192,7 +199,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
     catalog = read_catalog(folder / "catalog.ecsv")
     try:
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        tables = {name: Table.read(folder / file) for name, file in TABLE_FILES.items()}
+        files = TABLE_FILES | (FILAMENT_TABLES if catalog.meta["settings"].get("filaments") else {})
+        tables = {name: Table.read(folder / file) for name, file in files.items()}
         images: dict[str, ImageSource] = {name: folder / f"{name}.fits" for name in record.pop("images")}
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder}: is not a whole run ({error}). Run the extraction again.") from None

@@ -56,6 +56,8 @@ RUN_PARSERS: dict[str, Callable[[object], object]] = {
     "distance": quantities.distance,
     "temperature": quantities.temperature,
     "gas_temperature": quantities.temperature,
+    "filaments": as_switch,
+    "filament_band": as_text,
     "device": lambda value: as_text(value).lower(),
     "threads": as_whole(1, 1024),
     "save": as_choices((*SAVES, "all")),
@@ -83,6 +85,8 @@ class Settings(FieldRequest):
     distance: float | None = None
     temperature: float | None = None
     gas_temperature: float = 10.0
+    filaments: bool = False
+    filament_band: str | None = None
     device: str = "auto"
     threads: int | None = None
     save: tuple[str, ...] = ()
@@ -105,6 +109,7 @@ class Settings(FieldRequest):
             raise InputError("A cut-out needs both --center and --size. Give both, or neither.")
         if self.temperature and not self.distance:
             raise InputError("--temperature is for masses, which need the distance. Give --distance too.")
+        object.__setattr__(self, "filaments", self.filaments or self.filament_band is not None)
         if "all" in self.save:
             object.__setattr__(self, "save", self.steps.saves)
         if lacking := [kind for kind in self.save if kind not in self.steps.saves]:

@@ -13,6 +13,7 @@ from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import band_facts
 from gpusources.outputs.cores import require_masses
 from gpusources.run.density import DensityPlan, corrected_bands, plan_for_extraction, with_density
+from gpusources.run.filaments import filament_band
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import SCALE_SAVES
 from gpusources.run.result import planned_files
@@ -27,8 +28,8 @@ class Setup:
     settings: Settings
     field: Field
     frame: Frame
-
     density: DensityPlan | None = None
+    filaments: int | None = None  # the band in which they are sought
 
     @classmethod
     def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
@@ -42,7 +43,9 @@ class Setup:
             frame = replace(frame, bands=[*bands, plan.facts])
         if settings.distance:
             require_masses([band_facts(band) for band in frame.bands], settings.temperature)
-        return cls(settings, field, frame, plan)
+        return cls(
+            settings, field, frame, plan, filament_band(frame, settings.filament_band) if settings.filaments else None
+        )
 
     def read(self, monitor: Monitor, window: Window | None = None) -> list[Prepared]:
         """The pixels of the maps on the grid, or on a window of it."""
@@ -69,6 +72,8 @@ class Setup:
         run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
         run |= {"density": bool(self.density), "resolution": self.density and self.density.facts.fwhm}
         run |= asdict(settings.dust) | {"method": dict(settings.method) or None}
+        if self.filaments is not None:
+            run |= {"filaments": True, "filament_band": settings.filament_band}
         if settings.distance:
             run |= {key: getattr(settings, key) for key in ("distance", "temperature", "gas_temperature")}
         if self.density and DENSITY in (settings.detect or ()):

@@ -12,8 +12,8 @@ from scipy import fft
 
 from gpusources.errors import InputError
 from gpusources.run.storage import Folder, digest
-from gpusources.simulation.filaments import draw_filament, paint_filaments
-from gpusources.simulation.models import Model, add_stamp, greybody, half_maximum_width
+from gpusources.simulation.filaments import TEMPERATURE, draw_filament, filament_truth, paint_filaments
+from gpusources.simulation.models import Model, add_stamp, column_density, greybody, half_maximum_width
 from gpusources.sky.constants import FWHM_PER_SIGMA, GAUSSIAN_AREA, JY_PER_ARCSEC2
 
 WAVELENGTHS = (70, 100, 160, 250, 350, 500)
@@ -34,6 +34,8 @@ class Sky:
 
     maps: dict[int, fits.PrimaryHDU]
     truth: Table
+    filaments: Table
+    crests: Table
 
 
 def simulate(
@@ -74,7 +76,7 @@ def simulate(
     for wavelength, beam, noise in zip(WAVELENGTHS, beams, NOISE, strict=True):
         heating = np.expm1(57.55 / 17.5) / np.expm1(57.55 / temperature)  # the Planck function at 250 microns
         cloud = (CIRRUS * column * heating * greybody(wavelength, temperature)).astype(np.float32)
-        image = _smooth(cloud + ridges * np.float32(greybody(wavelength, 14.0)), beam / pixel)
+        image = _smooth(cloud + ridges * np.float32(greybody(wavelength, TEMPERATURE)), beam / pixel)
         image += rng.standard_normal(image.shape, np.float32) * np.float32(noise * 3 / pixel)
         gauge = _Gauge(beam / pixel, pixel, noise * 3 / pixel)
         rows = np.zeros((count, 4))
@@ -97,20 +99,22 @@ def simulate(
         maps[wavelength] = fits.PrimaryHDU(image, header)
     truth["ra"].unit = truth["dec"].unit = "deg"
     truth.meta.update(seed=seed, size=size, pixel=pixel, filaments=filaments)
-    return Sky(maps, truth)
+    return Sky(maps, truth, *filament_truth(lines, column * column_density(CIRRUS, 250, 17.5), wcs, pixel, beams[3]))
 
 
 def write_sky(path: Path, overwrite: bool, **options: Any) -> list[Path]:
     """Simulate into a folder, unless it already holds that sky. Returns the maps' paths."""
     names = [f"band{wavelength:03d}.fits" for wavelength in WAVELENGTHS]
     with Folder(path, overwrite, "simulate") as folder:
-        if not folder.begin(digest(options), [*names, "truth.ecsv"], []):
+        tables = ["truth.ecsv", *("truth-filaments.ecsv", "truth-crests.ecsv") * bool(options.get("filaments"))]
+        if not folder.begin(digest(options), names + tables, []):
             sky = simulate(**options)
             for name, hdu in zip(names, sky.maps.values(), strict=True):
                 with folder.file(name) as file:
                     hdu.writeto(file)
-            with folder.file("truth.ecsv") as file:
-                sky.truth.write(file, format="ascii.ecsv")
+            for name, table in zip(tables, (sky.truth, sky.filaments, sky.crests), strict=False):
+                with folder.file(name) as file:
+                    table.write(file, format="ascii.ecsv")
             folder.finish()
     return [path / name for name in names]
 

@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.table import Table
 
 from gpusources import backends
 from gpusources.backends.protocol import Backend
@@ -22,23 +24,26 @@ from gpusources.errors import InputError
 from gpusources.inputs.field import Prepared, check_content, content
 from gpusources.method import ellipses
 from gpusources.method.data import Sources
+from gpusources.method.filaments.crests import Points
 from gpusources.method.products import PROFILE_RADII, BandProducts
 from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.catalog import ranking
-from gpusources.outputs.images import ImageMaker, create_blank, write_window
-from gpusources.run import extraction, findings, memory, steps
+from gpusources.outputs.filaments import FILAMENT_IMAGES
+from gpusources.outputs.images import ImageMaker, create_blank, mapped_pixels, write_window
+from gpusources.run import extraction, filaments, findings, memory, steps
 from gpusources.run.monitor import Monitor
 from gpusources.run.paper_steps import Survey
 from gpusources.run.result import BAND_PRODUCTS, ImageSource, Result, write_result
 from gpusources.run.setup import Setup
 from gpusources.run.stages import Stages
-from gpusources.run.storage import Folder, digest
+from gpusources.run.storage import STATE, Folder, digest
 from gpusources.sky.frame import DENSITY
 from gpusources.survey.cluster import Cluster, task_device
 
 Outcome = tuple[dict[str, np.ndarray], Any]  # as in a checkpoint
 Outcomes = Iterator[tuple[Tile, Outcome]]
 Task = Callable[[Tile], Callable[[], Outcome]]
+SCRATCH = ("source-free", "source-light")  # the images that filaments are measured in
 TILED_SAVES = ("observed", "shapes", "errors")
 
 
@@ -77,10 +82,10 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
         sources, rows, device = _merge_sources(setup, found, monitor)
         order = ranking(sources, setup.frame.detect)
         sources, ids = sources[order], extraction.source_ids(setup.field.positions, rows[order])
-        profiles, images = _paint_images(setup, tiles, sources, partial(visit, key, "images"), folder)
+        profiles, images, more = _paint_images(setup, tiles, sources, partial(visit, key, "images"), folder, monitor)
     with monitor.stage("writing"):
         catalog = extraction.catalog_of(setup, sources, ids, device)
-        result = extraction.assemble(setup.frame, catalog, sources, profiles, images, monitor)
+        result = extraction.assemble(setup, catalog, sources, profiles, images, more, monitor)
         write_result(result, folder)
     for tile in tiles:  # they are as large as the images
         for stage in ("images", *known):
@@ -213,10 +218,15 @@ def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.nda
 def _products(setup: Setup, tile: Tile, sources: Sources, kinds: list[str]) -> Outcome:
     sources = replace(sources, x=sources.x - tile.origin[1], y=sources.y - tile.origin[0])
     images: dict[str, np.ndarray] = {}
-    profiles = []
+    profiles, points = [], np.empty((4, 0))
     with _opened(setup, tile, Monitor()) as (backend, bands, temperature):
         for number, band in enumerate(bands):
-            plane = steps.upload(backend, setup.frame, band).observed
+            plane = steps.upload(backend, setup.frame, band, tile.origin).observed
+            if number == setup.filaments:
+                found, pair = filaments.search_window(backend, plane, sources, number, setup.settings.steps.fitted)
+                images |= dict(zip(SCRATCH, pair, strict=True))
+                found.x, found.y = found.x + tile.origin[1], found.y + tile.origin[0]
+                points = np.array(list(found[tile.depth(found.x, found.y) >= 0].arrays().values()))
             products = BandProducts(backend, plane, sources, number, setup.settings.steps.fitted)
             made = {kind: getattr(products, kind)() for kind in kinds if kind not in ("observed", "subtracted")}
             made |= {"observed": band.observed, "subtracted": band.observed - made["background"]}
@@ -224,13 +234,21 @@ def _products(setup: Setup, tile: Tile, sources: Sources, kinds: list[str]) -> O
             profiles.append(products.profiles())
     if temperature is not None:
         images |= {"density": bands[-1].observed, "temperature": temperature}
-    return {name: image[tile.own()].copy() for name, image in images.items()} | {"profiles": np.array(profiles)}, None
+    return {name: image[tile.own()].copy() for name, image in images.items()} | {
+        "profiles": np.array(profiles),
+        "points": points,
+    }, None
 
 
 def _paint_images(
-    setup: Setup, tiles: list[Tile], sources: Sources, visit: Callable[[Task], Outcomes], folder: Folder
-) -> tuple[list[np.ndarray], dict[str, ImageSource]]:
-    """Write the full-size images a core at a time, and gather the profiles."""
+    setup: Setup,
+    tiles: list[Tile],
+    sources: Sources,
+    visit: Callable[[Task], Outcomes],
+    folder: Folder,
+    monitor: Monitor,
+) -> tuple[list[np.ndarray], dict[str, ImageSource], dict[str, Table]]:
+    """Write the full-size images a core at a time, and gather the profiles and the tables of the filaments."""
     maker, kinds = ImageMaker(setup.frame), [*BAND_PRODUCTS, *setup.settings.save]
     x, y = _on_grid(setup, sources.x, sources.y)
     near = {tile: np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0) for tile in tiles}
@@ -244,10 +262,24 @@ def _paint_images(
         paths = {name: stack.enter_context(folder.file(f"{name}.fits")) for name in headers}
         for name, path in paths.items():
             create_blank(path, headers[name], setup.frame.grid.shape, "u1" if name.startswith("footprints") else "f4")
+        filled, points, tables = dict(paths), [], {}
+        for name in SCRATCH if setup.filaments is not None else ():
+            filled[name] = folder.path / STATE / f"{name}.fits"
+            stack.callback(filled[name].unlink, missing_ok=True)
+            create_blank(filled[name], fits.Header(), setup.frame.grid.shape, "f4")
         for tile, (made, _) in visit(lambda tile: partial(_products, setup, tile, sources[near[tile]], kinds)):
-            for name, path in paths.items():
+            for name, path in filled.items():
                 write_window(path, tile.core, made[name])
+            points.append(Points(*made["points"]))
             rows = near[tile]
             own = tile.depth(x[rows], y[rows]) >= 0
             profiles[:, rows[own]] = made["profiles"][:, own]
-    return list(profiles), {name: folder.path / f"{name}.fits" for name in paths}
+        if setup.filaments is not None:
+            for name, dtype in zip(FILAMENT_IMAGES, ("i4", "f4"), strict=True):
+                paths[name] = stack.enter_context(folder.file(f"{name}.fits"))
+                header = maker.header(name, setup.frame.bands[setup.filaments].name)
+                create_blank(paths[name], header, setup.frame.grid.shape, dtype)
+            with monitor.stage("filaments"):
+                mapped = map(mapped_pixels, ((filled | paths)[name] for name in (*SCRATCH, *FILAMENT_IMAGES)))
+                tables = filaments.measure_field(setup.frame, setup.filaments, Points.join(points), *mapped)
+    return list(profiles), {name: folder.path / f"{name}.fits" for name in paths}, tables

@@ -142,3 +142,14 @@ def median_deviation(image, valid, step):
         values = np.sort(window[np.isfinite(window)])
         result[i, j] = values[len(values) // 2] if len(values) else 0
     return result
+
+
+def crests(image, valid):
+    marked = np.zeros(image.shape)
+    for i, j in np.argwhere(valid[1:-1, 1:-1] & (image[1:-1, 1:-1] > 0)) + 1:
+        p = image[i - 1 : i + 2, j - 1 : j + 2].astype(float)
+        xy = (p[0, 0] + p[2, 2] - p[0, 2] - p[2, 0]) / 4
+        values, vectors = np.linalg.eigh([[np.diff(p[1], 2)[0], xy], [xy, np.diff(p[:, 1], 2)[0]]])
+        slope = np.array([p[1, 2] - p[1, 0], p[2, 1] - p[0, 1]]) @ vectors[:, 0] / 2
+        marked[i, j] = image[i, j] * (values.sum() < 0 and abs(slope / values[0]) < 0.6)
+    return marked

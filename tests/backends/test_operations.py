@@ -205,3 +205,16 @@ def test_results_are_identical_for_any_thread_count(cpu, threads):
     assert {name: disagreement(call(), other[name]()) for name, call in exercises(cpu, data).items()} == dict.fromkeys(
         other, 0
     )
+
+
+def test_crests(backend, case):
+    assert_array_equal(case.get(backend.crests(*case.on)), reference.crests(case.image, case.valid))
+
+
+def test_opening(backend, case):
+    segments = (np.arange(-2, 3)[:, None] * np.array([[(1, 0)], [(1, 1)], [(0, 1)]])).astype(np.int32)
+    expected = [
+        ndimage.grey_opening(case.image, footprint=f, mode="nearest")
+        for f in (np.ones((1, 5)), np.eye(5), np.ones((5, 1)))
+    ]
+    assert_array_equal(case.get(backend.opening(case.on[0], segments)), np.max(expected, axis=0))

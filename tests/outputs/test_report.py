@@ -8,6 +8,8 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from gpusources import Band, Result, extract, load
+from gpusources.outputs.catalog import filled
+from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources, need, sky_map
 
 HOSTILE = "</script><img src=x onerror=alert(1)>{{7*7}}"
@@ -129,3 +131,18 @@ def test_the_report_is_rebuilt_from_the_folder(finished, tmp_path):
     assert (folder / "report.html").read_text(encoding="utf-8") == (finished / "report.html").read_text(
         encoding="utf-8"
     )
+
+
+def test_cores_filaments_and_the_temperature_are_shown(browse, tmp_path):
+    sky = simulate(260, seed=4, filaments=True, sources=20)
+    result = extract(list(sky.maps.values())[2:5], distance=300, filaments=True, offset=0)
+    result.write(tmp_path)
+    page = browse(tmp_path)
+    page.evaluate("i => choose(i, true)", int(np.nanargmax(filled(result.catalog, "mass"))))
+    assert page.locator("img.plot").count() == 2 and page.locator("#sed .fit").count() == 1
+    assert "M☉" in page.inner_text("#flags")
+    assert page.locator("#filaments tr").count() - 1 == len(result.tables["filaments"]) > 0
+    page.locator("#filaments tr").last.click()
+    assert page.inner_text("#filament-title").startswith(f"Filament {len(result.tables['filaments'])}:")
+    page.get_by_role("button", name="Temperature").click()
+    page.wait_for_function("() => $('legend').textContent.endsWith(' K')")

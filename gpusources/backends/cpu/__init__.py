@@ -17,7 +17,7 @@ from gpusources.backends.arrays import (
     shift_factors,
     thinned,
 )
-from gpusources.backends.cpu import dust, fitting, images, peaks, scales, sources
+from gpusources.backends.cpu import dust, fitting, images, peaks, ridges, scales, sources
 from gpusources.backends.protocol import (
     DIRECTIONS,
     HISTOGRAM_BINS,
@@ -140,6 +140,18 @@ class CpuBackend(ArrayOperations):
         x, y = np.array(places.T, float, order="C")
         given = self._split(lambda start, stop: measured(x[start:stop], y[start:stop], 0.0), len(x))
         return in_row_order(np.concatenate(given + self._split(found, len(image))), len(x))
+
+    def opening(self, image: Array, segments: np.ndarray) -> Array:
+        opened = np.full_like(image, -np.inf)
+        for segment in segments:
+            self._split(ridges.least_along, len(image), image, segment, eroded := np.full_like(image, -np.inf))
+            self._split(ridges.least_along, len(image), eroded, segment, opened)
+        return opened
+
+    def crests(self, image: Array, valid: Array) -> Array:
+        marked = np.zeros_like(image)
+        self._split(ridges.crests, len(image), image, valid, marked)
+        return marked
 
     def fit(
         self,

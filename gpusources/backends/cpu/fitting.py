@@ -1,6 +1,7 @@
 """Loops that fit sources in stamps. `Backend.fit` says what they do, and kernels/fit.cu has the same steps."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import float32, float64, int64
@@ -24,6 +25,7 @@ from gpusources.backends.protocol import (
     WING_STEP,
 )
 
+Record = Any  # a row of FIT_PROBLEM or FIT_SOLUTION, whose fields numba reads as attributes
 AREA = STAMP * STAMP
 LN2 = math.log(2)
 #: The terms of the normal equations: the parameters, the three of the plane, and the residual.
@@ -90,7 +92,7 @@ def _size(value: np.ndarray) -> tuple[float, float, float]:
 
 
 @compiled
-def _terms(work: np.ndarray, stamp: np.ndarray, problem: np.void, value: np.ndarray) -> None:
+def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarray) -> None:
     """Fill in the derivatives, the residual and the weights. The residual's row comes with the neighbours' sum."""
     block, beam, window = float64(problem.block), problem.beam, problem.window
     x, y, wing, (xx, xy, yy) = float64(value[SHIFT_X]), float64(value[SHIFT_Y]), float64(value[WING]), _size(value)
@@ -143,7 +145,7 @@ def _terms(work: np.ndarray, stamp: np.ndarray, problem: np.void, value: np.ndar
 
 
 @compiled
-def _products(work: np.ndarray, problem: np.void, sums: np.ndarray) -> None:
+def _products(work: np.ndarray, problem: Record, sums: np.ndarray) -> None:
     """The weighted products of the terms. Those of fixed parameters are 0."""
     weight, right, down, weighted = work[WEIGHT], work[RIGHT], work[DOWN], work[WEIGHTED]
     for k in range(TERMS):
@@ -181,7 +183,7 @@ def _sweep(sums: np.ndarray, k: int) -> None:
 
 
 @compiled
-def _step(sums: np.ndarray, problem: np.void, old: np.void, new: np.void, curvature: np.ndarray) -> None:
+def _step(sums: np.ndarray, problem: Record, old: Record, new: Record, curvature: np.ndarray) -> None:
     weight = sums[LEVEL, LEVEL]
     for k in range(LEVEL, RESIDUAL):
         sums[k, k] += 1e-3

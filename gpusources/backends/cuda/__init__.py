@@ -184,6 +184,20 @@ class CudaBackend(ArrayOperations):
                 return in_row_order(rows[1 : 1 + given + passed], given)
             capacity, room = max(capacity, maxima), max(room, passed if maxima <= capacity else maxima)
 
+    def opening(self, image: Array, segments: np.ndarray) -> Array:
+        (eroded, opened), table = (cupy.empty(image.shape, np.float32) for _ in range(2)), self.upload(segments)
+        for number, segment in enumerate(segments):
+            for source, target, raised in ((image, eroded, 0), (eroded, opened, number)):
+                self._run.pixels(
+                    "least_along", image.shape, source, *image.shape, table[number], len(segment), raised, target
+                )
+        return opened
+
+    def crests(self, image: Array, valid: Array) -> Array:
+        marked = cupy.zeros(image.shape, np.float32)
+        self._run.pixels("crests", image.shape, image, valid, *image.shape, marked)
+        return marked
+
     def fit(
         self,
         images: Sequence[Array],

@@ -38,7 +38,8 @@ class Model(Seeds):
         value[..., [LOG_WIDTH, PLUS, CROSS]] = shape_parameters(size)
         one = np.ones(size.shape[:2])
         rest = np.zeros((*one.shape, 4, 4)), one, 0 * one, one.copy(), one.copy(), np.inf * one, one > 0
-        return cls(*seeds.arrays().values(), np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), value, *rest)
+        arrays = [*seeds.arrays().values(), np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), value, *rest]
+        return cls(*arrays)
 
     @property
     def size(self) -> np.ndarray:

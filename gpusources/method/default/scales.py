@@ -73,12 +73,16 @@ def first_point(plane: Plane, step: int) -> Point:
     return (0.0, 0.0) if step == 1 else (plane.anchor[0] % step, plane.anchor[1] % step)
 
 
-def single_scales(backend: Backend, plane: Plane, image: Array = None) -> Iterator[SingleScale]:
-    """Each rung of the plane, or of an `image` in its place.
+def single_scales(
+    backend: Backend, plane: Plane, image: Array = None, within: tuple[float, float] | None = None
+) -> Iterator[SingleScale]:
+    """Each rung of the plane, or of an `image` in its place. `within` gives other least and greatest scales, in beams.
 
     Edges are mirrored: repeating them draws noise into streaks.
     """
     rungs, masks = ladder(plane.beam, plane.max_size), {}
+    if within:
+        rungs = [rung for rung in ladder(plane.beam, within[1] * plane.beam) if rung.scale > within[0] * plane.beam]
     parts = Decomposition(backend, plane, rungs[-1].coarse, mirror=True, image=image)
     for rung in rungs:
         first = first_point(plane, rung.step)

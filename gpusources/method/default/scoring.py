@@ -141,8 +141,8 @@ def judge(planes: list[Plane], model: Model, significance: np.ndarray, given: bo
         (model.measures, PEAK_MEASURES, weights.PEAK, weights.SOURCE["peak"][0]),
     )
     for values, meanings, table, share in parts:
-        for column, (name, (_, doubt)) in zip(values.T, meanings.items(), strict=True):
-            cost[:, doubt or 0] += share * table[name][0] * (table[name][1] - column)
+        for column, (name, (_, raised)) in zip(values.T, meanings.items(), strict=True):
+            cost[:, raised or 0] += share * table[name][0] * (table[name][1] - column)
     named = sorted({doubt for _, doubt in (PEAK_MEASURES | SOURCE_MEASURES).values() if doubt})
     goodness = expit(weighted_sum(measures, weights.SOURCE) / SPREAD)
     doubt, above_noise = np.array(named)[cost[:, named].argmax(axis=1)], np.nan_to_num(significance)

@@ -17,6 +17,7 @@ from gpusources.method.flags import DOUBTS, GLOBAL_MEANINGS, MEANINGS
 from gpusources.outputs import core_plots, strips
 from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians, words
 from gpusources.outputs.cores import fitted_spectra
+from gpusources.outputs.filaments import crest_lines
 
 MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
 LONGEST_SIDE = 1600
@@ -72,9 +73,12 @@ def report_html(
     cores = meta.get("cores")
     if cores:
         general |= {key: filled(catalog, key) for key in ("mass", "mass_err", "temperature", "temperature_err")}
+    if "filament" in catalog.colnames:
+        general["filament"] = filled(catalog, "filament")
     data = {
         "words": {key: words(catalog, key).tolist() for key in ("doubt", "kind", "name") if key in catalog.colnames},
         "doubts": {doubt.name.lower(): meaning for doubt, meaning in DOUBTS.items()},
+        "filaments": _filaments(tables) if "filaments" in tables else None,
         "spectra": cores and _spectra(catalog),
         "temperature": _temperature(plane("temperature"), factor) if "temperature" in images else None,
         "shape": shape,
@@ -103,6 +107,7 @@ def report_html(
         reliable=int(general["reliable"].sum()),
         total=len(catalog),
         settings=settings,
+        filaments="filaments" in tables,
         plots={title: _png(draw(catalog)) for title, draw in PLOTS.items()} if cores else {},
     )
 
@@ -122,6 +127,19 @@ def _temperature(image: Any, factor: int) -> dict[str, Any]:
     reduced = image[::factor][:, ::factor]
     low, _, high = strips.display_range(reduced)
     return {"range": (low, high, high), "view": strips.data_url(strips.stretch(reduced, low, high, high), 82)}
+
+
+def _filaments(tables: dict[str, Table]) -> dict[str, Any]:
+    table, profiles = tables["filaments"], tables["filament_profiles"]
+    names = [
+        name for name in ("id", "length", "width", "crest", "contrast", "cut", "line_mass") if name in table.colnames
+    ]
+    return {
+        "unit": table.meta["band"]["unit"],
+        "columns": {name: _packed(filled(table, name)) for name in names},
+        "profiles": {name: _packed(filled(profiles, name)) for name in ("offset", "height")},
+        "lines": [line.round(1).tolist() for line in crest_lines(tables["crests"], ("x", "y"), 3).values()],
+    }
 
 
 def _spectra(catalog: Table) -> dict[str, Any]:

@@ -71,6 +71,7 @@ function drawMap() {
     pen.drawImage(map.picture, 0, 0);
     pen.restore();
   }
+  drawCrests(pen);
   const ellipse = (i, grow = 0) => {
     const [x, y] = toScreen(sources.x[i], sources.y[i]), [a, b] = [band.major[i], band.minor[i]].map(v => (v || 2) * map.zoom / 2 + grow);
     const angle = -band.angle[i] || 0;

@@ -15,6 +15,8 @@ async function choose(i, fromTable) {
     const kelvin = sources.temperature[i] > 0 ? `${number(sources.temperature[i])} ± ${number(sources.temperature_err[i], 2)} K` : "no fitted temperature";
     say(run.words.kind[i] || "no core", `${number(sources.mass[i], 2)} ± ${number(sources.mass_err[i], 2)} M☉, ${kelvin}`);
   }
+  if (sources.filament?.[i] > 0) say("On filament", sources.filament[i]);
+  if (fromTable && sources.filament?.[i] > 0) chooseFilament(sources.filament[i] - 1);
   if (run.words.doubt?.[i]) say("Tentative", run.doubts[run.words.doubt[i]]);
   for (const [bit, words] of Object.entries(run.flags)) {
     const flagged = run.bands.filter(band => band.flag[i] & bit);

@@ -1,0 +1,88 @@
+"""The points of an image's single scales that lie on ridges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from gpusources.backends.arrays import thinned
+from gpusources.backends.protocol import Array, Backend
+from gpusources.method.data import Plane, Rows
+from gpusources.method.decomposition import Decomposition, grid_step
+from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.peaks import QUIET, survey
+from gpusources.method.default.scales import SingleScale, single_scales
+
+LEAST_SIGNIFICANCE = 1.3  # of a point
+SCALES = (1.9, 4.5)  # beams
+CELL = 16  # pixels of a scale's grid, between the places that give its sigma
+SEGMENT, DIRECTIONS = 1.7, 16  # its length in maximum sizes, and its directions in half a turn
+#: A ridge must fall to both sides, this many widths out, by its height in the single scale over DROP. A step does not.
+SIDES, DROP = 1.2, 0.25
+
+
+@dataclass
+class Points(Rows):
+    significance: np.ndarray
+    width: np.ndarray  # the resolution of its single scale
+
+
+def without_sources(backend: Backend, plane: Plane, light: Array) -> Array:
+    """The image less the `light` of its sources.
+
+    A fit takes some of the filament under a core. So under sources the image leans on its opening by straight segments
+    that no source could fill, which keeps a filament and errs the other way.
+    """
+    step, rest = grid_step(plane.beam, 2.5), plane.image - light
+    smooth = Decomposition(backend, plane, plane.beam, mirror=True).between(0.7 * plane.beam, np.inf, step)
+    half = SEGMENT * plane.max_size / step / 2
+    along = np.outer(np.exp(1j * np.pi * np.arange(DIRECTIONS) / DIRECTIONS), np.linspace(-half, half, 25))
+    segments = np.rint(np.stack([along.real, along.imag], axis=-1)).astype(np.int32)
+    gap = backend.enlarge(backend.opening(smooth, segments), step, rest.shape) - rest
+    light = backend.maximum(light, light * -1)
+    return rest + gap * light / (light + backend.maximum(gap, gap * -1) + 1e-9)
+
+
+def crest_points(backend: Backend, plane: Plane, image: Array) -> Points:
+    """Of an `image` in place of the plane's own."""
+    smooth = Decomposition(backend, plane, plane.beam, mirror=True, image=image).smoothed(0.7 * plane.beam)
+    found, ring = [], np.exp(2j * np.pi * np.arange(16) / 16)
+
+    def sample(source: Array, at: np.ndarray) -> np.ndarray:
+        return backend.sample([source], at.real.ravel(), at.imag.ravel()).reshape(at.shape)
+
+    for single in single_scales(backend, plane, image, SCALES):
+        rung, sigma = single.rung, _sigma(backend, plane, single)
+        marked = backend.clean(backend.crests(single.image / sigma, single.valid), single.valid, LEAST_SIGNIFICANCE, 1)
+        index, height, _ = backend.combine([marked], np.array([[0.0, 1.0, 0.0]]))
+        cells = index % marked.shape[1] + 1j * (index // marked.shape[1])
+        around = sample(single.image, cells[:, None] + rung.width / rung.step / 2 * ring)
+        across, places = (
+            ring[(around[:, :8] + around[:, 8:]).argmin(axis=1)],
+            cells * rung.step + complex(*single.first),
+        )
+        left, top, right = sample(smooth, places + np.outer([-1, 0, 1], SIDES * rung.width * across))
+        significance = np.minimum(height, DROP * (top - np.maximum(left, right)) / sample(sigma, cells))
+        points = Points(places.real, places.imag, significance, np.full(len(index), rung.width))
+        found.append(points[significance > LEAST_SIGNIFICANCE])
+    return Points.join(found)
+
+
+def _sigma(backend: Backend, plane: Plane, single: SingleScale) -> Array:
+    """The quiet sigma of the search for sources, as an image."""
+    shape = thinned(single.image.shape, CELL)
+    places = np.indices(shape)[::-1].reshape(2, -1).T * CELL * single.rung.step + single.first
+    sigmas = survey(backend, plane, single, DefaultParameters(), places, False)[0].sigmas[:, QUIET].reshape(shape)
+    return backend.enlarge(backend.upload(ndimage.gaussian_filter(sigmas, 1.5)), CELL, single.image.shape)
+
+
+def clearest(points: Points) -> Points:
+    """A ridge shows in many scales. Keep it in the one where it is most significant."""
+    kept, places = np.ones(len(points), bool), np.c_[points.x, points.y]
+    for width in np.unique(points.width):
+        own = np.flatnonzero(points.width == width)
+        distance, nearest = KDTree(places[own]).query(places, distance_upper_bound=0.6 * points.width.max())
+        near = (distance < 0.6 * np.maximum(points.width, width)) & (points.width != width)
+        kept[near] &= points.significance[near] > points.significance[own[nearest[near]]]
+    return points[kept]
