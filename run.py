@@ -12,17 +12,17 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 EXTRAS = {"demo": "", "test": "[test]", "lint": "[test,lint]"}
 # Enough to compile and emulate the kernels with no GPU. CuPy is pinned, as the compile test patches its private names.
-CUDA_CHECKS = (
-    [
-        "cupy-cuda13x==14.2.0",
-        "nvidia-cuda-nvrtc>=13,<14",
-        "nvidia-cuda-runtime>=13,<14",
-        "scikit-image",
-        "lazy-loader",
-        "click",
-    ],
-    ["--no-deps", "cucim-cu13==26.10.0"],
-)
+# CUDA 12 is the pair of the Dockerfile.
+CUDA_CHECKS = {
+    12: ["cupy-cuda12x==14.3.0", "nvidia-cuda-nvrtc-cu12>=12.9,<13", "nvidia-cuda-runtime-cu12>=12.9,<13"],
+    13: ["cupy-cuda13x==14.2.0", "nvidia-cuda-nvrtc>=13,<14", "nvidia-cuda-runtime>=13,<14"],
+}
+
+
+def cuda_packages(major: int | None) -> list[list[str]]:
+    if major is None:
+        return []
+    return [[*CUDA_CHECKS[major], "scikit-image", "lazy-loader", "click"], ["--no-deps", f"cucim-cu{major}==26.10.0"]]
 
 
 def call(*command: object, folder: Path = ROOT) -> None:
@@ -51,15 +51,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to the demo or to pytest.")
     parser.add_argument("task", choices=EXTRAS)
     parser.add_argument(
-        "--cuda", action="store_true", help="add CuPy and cuCIM (700 MB), to check the CUDA path with no GPU"
+        "--cuda", action="store_const", const=12, help="add CuPy and cuCIM (700 MB), to check the CUDA path with no GPU"
+    )
+    parser.add_argument(
+        "--cuda13", action="store_const", const=13, dest="cuda", help="the same for CUDA 13, in another --venv"
     )
     parser.add_argument("--venv", type=Path, default=ROOT / ".venv", help="where the environment goes")
     options, others = parser.parse_known_args()
     if sys.version_info[:2] < (3, 11):  # noqa: UP036
         raise SystemExit("gpusources needs Python 3.11 or later.")
-    programs = install(
-        options.venv.resolve(), [["-e", f".{EXTRAS[options.task]}"], *(CUDA_CHECKS if options.cuda else ())]
-    )
+    programs = install(options.venv.resolve(), [["-e", f".{EXTRAS[options.task]}"], *cuda_packages(options.cuda)])
     if options.task == "demo":
         call(programs / "python", "-m", "gpusources", "demo", *others, folder=Path.cwd())
     elif options.task == "test":

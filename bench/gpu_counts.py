@@ -1,8 +1,10 @@
 """Launches, syncs, bytes and host time of the CUDA backend, counted on the test double. No GPU is used or timed."""
 
 import argparse
+import re
 import shutil
 import time
+from functools import cache
 
 from bench.common import SCRATCH, paper_field, print_table, timed_command
 from gpusources import Band
@@ -13,9 +15,27 @@ from gpusources.run.setup import Setup
 from gpusources.survey.runs import run_field
 from tests.backends.cuda import double
 
-#: A mid-range GPU, for the estimate: bytes a second on it and to it, and seconds for a launch, a sync and an FFT plan.
-BANDWIDTH, LINK, LAUNCH, SYNC, PLAN = 250e9, 10e9, 20e-6, 30e-6, 10e-3
+#: For the model: bytes a second on the device, and FP64 instructions a second.
+GPUS = {"T4": (250e9, 0.127e12), "A100": (1300e9, 4.85e12)}
+#: Bytes a second to the device, and seconds for a launch, a sync and an FFT plan.
+LINK, LAUNCH, SYNC, PLAN = 10e9, 20e-6, 30e-6, 10e-3
 FFT_PASSES = 6
+
+
+@cache
+def fp64_instructions() -> dict[str, int]:
+    """By kernel, those in its PTX for sm_75 that the FP64 units run."""
+    from cupy.cuda import nvrtc
+
+    from gpusources.backends.cuda.launch import OPTIONS, kernel_sources
+
+    counts = {}
+    for name, source in kernel_sources().items():
+        program = nvrtc.createProgram(source, name, (), ())
+        nvrtc.compileProgram(program, (*OPTIONS, "-arch=compute_75"))
+        for entry in nvrtc.getPTX(program).decode().split(".entry ")[1:]:
+            counts[entry.partition("(")[0]] = len(re.findall(r"\t(?!ld|st|mov|selp|shfl|\.)[\w.]*\.f64", entry))
+    return counts
 
 
 def count(preset: str, size: int, sources: int) -> dict[str, object]:
@@ -30,8 +50,9 @@ def count(preset: str, size: int, sources: int) -> dict[str, object]:
         counts["device bytes"] + FFT_PASSES * counts["fft bytes"],
         counts["bytes up"] + counts["bytes down"],
     )
-    estimate = moved / BANDWIDTH + transferred / LINK + LAUNCH * (counts["launches"] + counts["uploads"])
-    estimate += SYNC * counts["syncs"] + PLAN * counts["plans"]
+    waiting = transferred / LINK + LAUNCH * (counts["launches"] + counts["uploads"])
+    waiting += SYNC * counts["syncs"] + PLAN * counts["plans"]
+    fp64 = sum(fp64_instructions()[name] * elements for name, elements in device.elements.items())
     scales = device.kernels["band_filter"]
     row: dict[str, object] = {"Single-scale images": scales, "FFT plans made": counts["plans"]}
     for name, unit, title in (
@@ -43,7 +64,11 @@ def count(preset: str, size: int, sources: int) -> dict[str, object]:
     ):
         row[f"{title}: all; for each single scale"] = f"{counts[name] / unit:.0f}; {counts[name] / unit / scales:.2g}"
     row["Peak device memory, bytes a pixel"] = round(device.peak / size**2)
-    return row | {"Host seconds, after imports": f"{host:.1f}", "Estimated device seconds": f"{estimate:.1f}"}
+    row |= {"FP64 instructions, billions": f"{fp64 / 1e9:.0f}", "Host seconds, after imports": f"{host:.1f}"}
+    return row | {
+        f"Modelled device seconds: {name}": f"{waiting + moved / bandwidth + fp64 / rate:.1f}"
+        for name, (bandwidth, rate) in GPUS.items()
+    }
 
 
 def main() -> None:

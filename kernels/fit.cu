@@ -113,7 +113,7 @@ __device__ inline void take_step(float (*sums)[TERMS], float* curvature, const P
 // One iteration, with one block to a source. It reads `before` and writes only its own row of `after`, so blocks cannot
 // race. moving[0] counts the sources that the last iteration changed, and moving[1] those that this one does: when the
 // first is 0, all have converged, and the launches that the host has queued ahead only copy.
-extern "C" __global__ void __launch_bounds__(BLOCK)
+extern "C" __global__ void __launch_bounds__(BLOCK, 2)
 fit_step(const float* stamps, const float* table, const int* starts, const int* members, index_t count, float tolerance,
          const float* before, float* after, unsigned* moving) {
     __shared__ float terms[TERMS][AREA + 1], weighted[TERMS][AREA + 1];  // the extra column puts rows in different banks

@@ -13,6 +13,7 @@ from gpusources.backends.caches import private_folder
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use. Sums may be reordered, so that they vectorise; NaN keeps its meaning."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options["no_cfunc_wrapper"] = True  # no loop is passed as a pointer, and each wrapper takes time to compile
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written

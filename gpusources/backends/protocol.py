@@ -35,9 +35,9 @@ CUSP = 2.0
 WING_STEP = 0.05
 #: A peak is measured on RINGS circles of RING_POINTS points, and in ZONES zones of ZONE_POINTS pixels. The first
 #: QUICK_POINTS of the last zone serve to pass over most of the noise.
-RINGS, RING_POINTS, ZONES, ZONE_POINTS, QUICK_POINTS = 4, 16, 3, 256, 16
+RINGS, RING_POINTS, ZONES, ZONE_POINTS, QUICK_POINTS = 4, 16, 3, 256, 32
 #: That takes the maxima under this share of the cut, by the square of the mean root of those pixels.
-QUICK_CUT = 0.7
+QUICK_CUT = 0.95
 #: A row of `Backend.peaks`: the offset (x, y) from the nearest pixel, the height, the share of the first zone that has
 #: data, that pixel (x, y), the sigmas, and the rings.
 PEAK_PIXEL, PEAK_SIGMAS = 4, 6

@@ -1,6 +1,8 @@
 """The `gpusources` command. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from typing import Annotated
@@ -54,6 +56,9 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process is ours. Imports make many objects and no garbage, and a run little.
+        gc.set_threshold(200_000, 50, 1000)
+        atexit.register(gc.freeze)
     again = "The same command resumes from the last finished stage."
     try:
         app(arguments, prog_name="gpusources")

@@ -57,12 +57,17 @@ class Display(Monitor):
         self._stack = ExitStack()
 
     def __enter__(self) -> "Display":
-        news = "Compiling for this machine. This takes up to half a minute, and only on the first run."
-        self._stack.enter_context(jit.announcing(lambda: self.say(news)))
+        self._stack.enter_context(jit.announcing(self._first_run))
         self._stack.enter_context(_libraries_speak_through(self.warn))
         if self._console.is_terminal:
             self._stack.enter_context(self._bars)
         return self
+
+    def _first_run(self) -> None:
+        from gpusources.backends.cpu.ahead import compiling_ahead
+
+        self.say("Compiling for this machine. This takes some seconds, and only on the first run.")
+        self._stack.enter_context(compiling_ahead())
 
     def __exit__(self, kind: object, *details: object) -> None:
         if kind is None:

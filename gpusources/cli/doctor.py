@@ -1,13 +1,37 @@
 """`gpusources doctor`."""
 
-from typer import Exit, echo
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option, echo
 
 from gpusources.cli import options as o
+from gpusources.errors import InputError
 
 
-def doctor(device: o.Device = None) -> None:
-    """Show versions and devices, and check each GPU against the CPU. Paste the output into a bug report."""
-    from gpusources.simulation.parity import examine
+def doctor(
+    device: o.Device = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Run the benchmark too, and write it all to a file to send to us.")
+    ] = None,
+) -> None:
+    """Show versions and devices, and check each GPU against the CPU."""
+    from gpusources.simulation.parity import benchmark, examine
 
-    if not examine(device or "auto", echo):
+    with ExitStack() as stack:
+        try:
+            file = report and stack.enter_context(report.open("x", encoding="utf-8"))
+        except OSError as error:
+            raise InputError(f"{report}: cannot be made ({error.strerror}). Give another name.") from None
+
+        def say(line: str) -> None:
+            echo(line)
+            if file:
+                print(line, file=file, flush=True)
+
+        healthy = examine(device or "auto", say)
+        if report:
+            benchmark(device or "auto" if healthy else "cpu", say)
+    if not healthy:
         raise Exit(1)

@@ -84,7 +84,8 @@ def _masses(catalog: Table, physics: Physics) -> tuple[dict[str, np.ndarray], fl
         values["survey_mass"] = seds.survey_masses(dust, wavelengths, flux, significance, physics.temperature)
     origin = np.select([np.isfinite(values["temperature"]), np.isfinite(values["mass"])], ["sed", "assumed"], "")
     if density:
-        mass, error = (dust.mass(filled(catalog, f"{key}_{density['name']}"), 1.0) for key in ("flux", "flux_err"))
+        summed = np.array([filled(catalog, f"{key}_{density['name']}") for key in ("flux", "flux_err")])
+        mass, error = np.asarray(dust.mass(summed, 1.0))
         rows = (origin == "") & (filled(catalog, f"significance_{density['name']}") >= SEEN) & (mass > 0)
         values["mass"][rows], values["mass_err"][rows] = np.array([mass, error])[:, rows]
         origin = np.where(rows, "density", origin)

@@ -1,19 +1,14 @@
 """The FWHM ellipses as a region file for DS9 and CARTA."""
 
 import numpy as np
-from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.outputs.catalog import filled
 
-HEADER = "# Region file format: DS9 astropy/regions\nicrs\n"
-
 
 def region_text(catalog: Table, galactic: bool) -> str:
     """One ellipse a source, from the detection band where it is most significant. Tentative sources are yellow."""
-    from regions import EllipseSkyRegion, Regions  # slow to import
-
     bands = [band["name"] for band in sorted(catalog.meta["bands"], key=lambda band: not band["detect"])]
     detecting = sum(band["detect"] for band in catalog.meta["bands"])
     significance, major, minor, angle = (
@@ -26,16 +21,11 @@ def region_text(catalog: Table, galactic: bool) -> str:
     if galactic:  # some readers take an angle in the map's frame, whatever the file's is
         angle -= centres.position_angle(SkyCoord(0, 90, unit="deg", frame="galactic")).deg
         centres = centres.galactic
-    shapes = [
-        EllipseSkyRegion(
-            centres[row],
-            major[band, row] * units.arcsec,
-            minor[band, row] * units.arcsec,
-            angle=(angle[band, row] + 90) % 180 * units.deg,  # regions count from west, through north
-            meta={"text": str(catalog["id"][row]), "tag": [bands[band]]},
-            visual={"edgecolor": "green" if catalog["reliable"][row] else "yellow"},
-        )
-        for row, band in enumerate(best)
-        if np.isfinite(major[band, row])
-    ]
-    return Regions(shapes).serialize(format="ds9") if shapes else HEADER
+    # The regions package would take longer over these lines than the fits take. Angles count from west, through north.
+    sizes = (v[best, np.arange(len(best))] for v in (major / 7200, minor / 7200, (angle + 90) % 180))
+    shapes, lines = np.c_[centres.data.lon.deg, centres.data.lat.deg, *sizes], []
+    for shape, number, band, reliable in zip(shapes.tolist(), catalog["id"], best, catalog["reliable"], strict=True):
+        if shape[2] > 0:
+            look = f"text={{{number}}} tag={{{bands[band]}}} color={'green' if reliable else 'yellow'}"
+            lines.append(f"ellipse({','.join(f'{value:.8f}' for value in shape)}) # {look}")
+    return "\n".join(["# Region file format: DS9", "galactic" if galactic else "icrs", *lines]) + "\n"

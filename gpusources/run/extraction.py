@@ -1,5 +1,8 @@
 """One whole extraction: read the maps, run the pipeline on a device, and gather the products."""
 
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import zip_longest
@@ -20,14 +23,14 @@ from gpusources.outputs.catalog import COLUMNS, build_catalog, ranking
 from gpusources.outputs.cores import with_cores
 from gpusources.outputs.filaments import FILAMENT_IMAGES, add_filaments
 from gpusources.outputs.images import ImageMaker, ScaleRecorder
-from gpusources.run import filaments, findings, memory, steps
+from gpusources.run import filaments, findings, memory, parking, steps
 from gpusources.run.cores import with_masses
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import STREAMED_SAVES
 from gpusources.run.result import ImageSource, Result, write_result
 from gpusources.run.setup import Setup, band_key
 from gpusources.run.stages import Stages
-from gpusources.run.storage import Folder
+from gpusources.run.storage import STATE, Folder
 from gpusources.sky.frame import DENSITY, Frame
 
 
@@ -41,7 +44,7 @@ def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = 
 def start_job(
     backend: Backend,
     frame: Frame,
-    bands: list[Prepared],
+    bands: Sequence[Prepared],
     stages: Stages,
     given: steps.Positions | None = None,
     origin: tuple[int, int] = (0, 0),
@@ -49,7 +52,7 @@ def start_job(
     """Put bands on the device."""
     with stages.monitor.stage("preparation"):
         channels = [steps.upload(backend, frame, band, origin) for band in bands]
-    rows, columns = bands[0].observed.shape
+    rows, columns = channels[0].observed.image.shape
     # A position far off the image is as uncovered just beyond its edge.
     given = given and (np.clip(given[0], -99, columns + 99), np.clip(given[1], -99, rows + 99))
     return steps.Job(backend, channels, stages, [""] * len(bands), given, origin=origin)
@@ -57,17 +60,20 @@ def start_job(
 
 def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) -> Result | None:
     """Extract, and with a `folder` also checkpoint and write. Returns None if it already holds this run."""
-    with open_device(setup, monitor) as backend:
-        return _extract(setup, backend, monitor, folder)
+    with open_device(setup, monitor) as backend, ExitStack() as stack:
+        return _extract(setup, backend, monitor, folder, stack)
 
 
-def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | None) -> Result | None:
+def _extract(
+    setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | None, stack: ExitStack
+) -> Result | None:
     settings, frame, positions, maker = setup.settings, setup.frame, setup.field.positions, ImageMaker(setup.frame)
     monitor.say(f"Device: {backend.name}")
     with monitor.stage("reading"):
-        bands = setup.read(monitor)
+        maps = setup.read(monitor)
     with monitor.stage("preparation"):
-        bands, temperature = setup.derive(backend, bands)
+        maps, temperature = setup.derive(backend, maps)
+        bands: Sequence[Prepared] = maps
         keys = [band_key(band) if folder else "" for band in bands]
     if folder and folder.begin(setup.key(keys), setup.own_files(), setup.files()):
         return None
@@ -81,6 +87,17 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
             hdu.writeto(path)
         images[name] = folder.path / f"{name}.fits"
 
+    if setup.density and temperature is not None:
+        images["temperature"] = partial(
+            fits.PrimaryHDU, temperature, maker.temperature_header(setup.density.temperature_beam)
+        )
+    large = bool(folder) and len(bands) * math.prod(frame.grid.shape) > parking.LARGE
+    if folder and large:
+        bands = parking.Parked(maps, folder.path / STATE, stack)
+        folder.withdraw("catalog.ecsv", "catalog.fits")  # its images are about to be replaced
+        if callable(make := images.get("temperature")):
+            put("temperature", make())
+    maps, temperature, make = [], None, None  # so that only the disk holds them
     recorder = ScaleRecorder(maker, settings.save, put)
     given = None if positions is None else (positions[:, 0], positions[:, 1])
     job = start_job(backend, frame, bands, Stages(monitor, folder.checkpoints if folder else None), given)
@@ -96,7 +113,11 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
         for number, band in enumerate(bands):
             products = BandProducts(backend, job.observed[number], sources, number, settings.steps.fitted)
             profiles.append(products.profiles())
-            images |= _band_images(maker, band, products.background(), products.footprints())
+            for name, image in _band_images(maker, band, products.background(), products.footprints()).items():
+                if large:
+                    put(name, image())
+                else:
+                    images[name] = image
             for kind in sorted({"shapes", "errors", "annuli"} & set(settings.save)):
                 put(f"{kind}-{band.name}", maker.hdu(kind, band.name, getattr(products, kind)()))
             if "cutouts" in settings.save:
@@ -113,7 +134,7 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
             drawn = np.zeros(frame.grid.shape, np.int32), np.zeros(frame.grid.shape, np.float32)
             more = filaments.measure_field(frame, number, points, *pair, *drawn)
             images |= {
-                kind: partial(maker.hdu, kind, bands[number].name, data)
+                kind: partial(maker.hdu, kind, frame.bands[number].name, data)
                 for kind, data in zip(FILAMENT_IMAGES, drawn, strict=True)
             }
     del job
@@ -122,10 +143,8 @@ def _extract(setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | 
             sources.x, sources.y = positions[order, :2].T
         catalog = catalog_of(setup, sources, ids, backend.name)
         images |= _input_images(setup, bands, maker, catalog.meta["settings"]["band"])
-        if setup.density and temperature is not None:
-            beam = setup.density.temperature_beam
+        if setup.density:
             images["density"] = partial(maker.hdu, "density", DENSITY, bands[-1].observed)
-            images["temperature"] = partial(fits.PrimaryHDU, temperature, maker.temperature_header(beam))
         result = assemble(setup, catalog, sources, profiles, images, more, monitor)
     if folder:
         with monitor.stage("writing"):
@@ -177,7 +196,7 @@ def assemble(
 
 def _band_images(
     maker: ImageMaker, band: Prepared, background: np.ndarray, footprints: np.ndarray
-) -> dict[str, ImageSource]:
+) -> dict[str, Callable[[], Any]]:
     observed, name = band.observed, band.name
     return {
         f"background-{name}": partial(maker.hdu, "background", name, background),
@@ -187,7 +206,7 @@ def _band_images(
 
 
 def _input_images(
-    setup: Setup, bands: list[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
+    setup: Setup, bands: Sequence[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
 ) -> dict[str, ImageSource]:
     """The prepared maps that were asked for, and those that came from memory.
 

@@ -4,6 +4,9 @@ import platform
 import time
 from collections.abc import Callable
 from importlib import metadata
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -19,12 +22,14 @@ from gpusources.run.monitor import Monitor
 from gpusources.run.presets import PRESETS
 from gpusources.run.settings import Settings
 from gpusources.run.setup import Setup
+from gpusources.run.storage import Folder
 from gpusources.simulation.scoring import at_matches, match
-from gpusources.simulation.skies import simulate
+from gpusources.simulation.skies import PAPER_BEAMS, simulate, write_sky
 
 LIBRARIES = ("numpy", "scipy", "numba", "astropy", "reproject", "regions", "distributed")
 OPERATION_TOLERANCE = 2e-4
 FLUX_TOLERANCE = 1e-3
+BENCHMARK = 1800, 467  # the paper's field: pixels on a side, and sources
 Say = Callable[[str], Any]
 
 
@@ -52,6 +57,27 @@ def examine(device: str, say: Say, size: int = 256) -> bool:
         healthy &= _compare_operations(gpu, say, size) & _compare_extractions(f"cuda:{number}", say, size)
     say("All checks agree." if healthy else "A check FAILED. Use --device cpu, and please report this output.")
     return healthy
+
+
+def benchmark(device: str, say: Say) -> None:
+    """Time both presets on the CPU and on the device, from files to files, after a small run that compiles."""
+    gpu = device != "cpu" and (device != "auto" or backends.gpu_is_present())
+    with TemporaryDirectory() as scratch:
+        small, large = (
+            tuple(
+                map(Band, write_sky(Path(scratch, name), False, size=size, sources=count, pixel=2.0, beams=PAPER_BEAMS))
+            )
+            for name, (size, count) in (("small", (128, 3)), ("large", BENCHMARK))
+        )
+        say(f"Benchmark: {BENCHMARK[0]} x {BENCHMARK[0]} pixels in six bands. Seconds, without the start-up:")
+        for name, preset in product(["cpu", *["cuda" if device == "auto" else device] * gpu], PRESETS):
+            for bands in (small, large):
+                with TemporaryDirectory(dir=scratch) as out, Folder(out) as folder:
+                    setup = Setup.open(Settings(bands, preset=preset, device=name), monitor := Monitor())
+                    result = extract_field(setup, monitor, folder)
+            stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in monitor.seconds.items())
+            count = result and int(result.catalog["reliable"].sum())
+            say(f"  {preset} on {name}: {sum(monitor.seconds.values()):.2f} ({stages}); {count} reliable sources")
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:

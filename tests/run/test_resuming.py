@@ -147,3 +147,11 @@ def test_a_damaged_pickled_or_later_checkpoint_is_not_used(tmp_path, monkeypatch
     assert store.load("stage", "key") is None
     store.save("stage", "key", {"a": np.array([{}], object)})
     assert store.load("stage", "key") is None
+
+
+def test_a_large_field_whose_bands_wait_on_the_disk_gives_the_same_files(command, finished, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpusources.run.parking.LARGE", 0)
+    assert gpusources(*command).status == 0
+    parked, plain = contents(tmp_path / "out"), contents(finished)
+    assert all(parked[name] == plain[name] for name in plain if name.endswith(".fits") and "catalog" not in name)
+    assert_same_catalog(load(tmp_path / "out").catalog, load(finished).catalog)

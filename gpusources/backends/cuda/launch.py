@@ -39,7 +39,7 @@ def kernel_sources() -> dict[str, str]:
 
 
 def signatures(source: str) -> dict[str, list[Parameter]]:
-    kernels = re.findall(r'extern "C" __global__ void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)\(([^)]*)\)', source)
+    kernels = re.findall(r'extern "C" __global__ void\s+(?:__launch_bounds__\([\w, ]+\)\s+)?(\w+)\(([^)]*)\)', source)
     return {
         kernel: [
             Parameter(name, np.dtype(_TYPES[kind]), bool(star))

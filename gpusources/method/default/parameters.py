@@ -13,7 +13,7 @@ class DefaultParameters:
     subtraction: float = parameter(
         7.0, "The score that it needs to be subtracted before the second search", "", -20, 20
     )
-    least_height: float = parameter(3.0, "The height that a peak needs to be scored", "sigma", 1, 100)
+    least_height: float = parameter(3.5, "The height that a peak needs to be scored", "sigma", 1, 100)
     reach: float = parameter(72.0, "The radius within which the quiet sigma is found", "beams", 10, 200)
     same_source: float = parameter(0.5, "Peaks this near to one another are one source", "widths", 0.1, 2)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")

@@ -16,7 +16,7 @@ LINK = 1.2  # widths: the longest step between two points of a line
 GAP, STRAIGHT = 6.0, 0.94  # beams that a line may go on unseen, as under a core; and the cosine of its turn there
 SHORTEST_BRANCH = 2.0  # widths
 SHORTEST = 6.0  # widths, of a line or a net of them
-SIGNIFICANT = 2.5  # the median along a line
+SIGNIFICANT = 2.7  # the median along a line
 Graph = dict[int, set[int]]
 
 

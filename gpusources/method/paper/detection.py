@@ -85,7 +85,7 @@ def detect(
     history = np.full((len(planes), len(scales), len(kept)), np.nan, np.float32)
     for number, (bands, wanted, values) in enumerate(samples):
         present = np.isin(kept, wanted)
-        history[np.array(bands)[:, None], number, present] = values[:, np.searchsorted(wanted, kept[present])]
+        history[np.array(bands, int)[:, None], number, present] = values[:, np.searchsorted(wanted, kept[present])]
     by_band = [
         _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last, parameters.best_scale)
         for band, (values, plane) in enumerate(zip(history, planes, strict=True))
@@ -102,7 +102,13 @@ def _single_scales(
     parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
     for fine, scale in zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True):
         step = grid_step(fine)
-        images = {band: part.between(fine, scale, step) for band, part in enumerate(parts) if scale <= largest[band]}
+        # Far below its beam a band is not combined. Only its first scale is needed there, for Eq. 4.
+        bands = [
+            b
+            for b, plane in enumerate(planes)
+            if not fine or parameters.least_scale * plane.beam <= scale <= largest[b]
+        ]
+        images = {band: parts[band].between(fine, scale, step) for band in bands}
         yield scale, step, images, {band: parts[band].valid(step) for band in images}
 
 
@@ -181,8 +187,8 @@ def _band_scale(
     allowed = allowed[:, None] & (scales[:, None] <= 1.1 * np.hypot(plane.beam, last))
     falling = np.r_[values[1:] < values[:-1], np.zeros((1, values.shape[1]), bool)] & (values > 0) & allowed
     fallback = np.clip(footprint_scale, plane.beam, plane.max_size)
-    unsampled = np.isnan(values[np.isfinite(sigma)]).sum(axis=0)  # before the source appeared
-    nearest = np.minimum(np.maximum(np.searchsorted(scales, fallback), unsampled), np.isfinite(sigma).sum() - 1)
+    first = np.isfinite(values[1:]).argmax(axis=0) + 1  # at which the source had appeared
+    nearest = np.minimum(np.maximum(np.searchsorted(scales, fallback), first), np.flatnonzero(np.isfinite(sigma))[-1])
     number = np.where(falling.any(axis=0), falling.argmax(axis=0), nearest)
     significance = np.nan_to_num(values[number, np.arange(len(number))] / sigma[number])
     scale = np.where(falling.any(axis=0), scales[number], fallback)

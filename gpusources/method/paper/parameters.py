@@ -33,7 +33,7 @@ class PaperParameters:
     footprint: float = parameter(2.3, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
     annulus: float = parameter(50.0, "The area that gives a source's error (Sect. 2.6)", "beam areas", 5, 1000)
     iterations: int = parameter(30, "The most iterations of the measurement", "", 3, 300)
-    area_tolerance: float = parameter(1e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
+    area_tolerance: float = parameter(5e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
     least_goodness: float = parameter(0.01, "Sources of less goodness are removed (Eq. 19)", "", -1, 1)
     reliable: float = parameter(7.0, "The significance of a reliable source in one band", "sigma", 1, 1000)
     confirmation: float = parameter(

@@ -28,6 +28,7 @@ class Device:
     def __init__(self, order=0, memory=16e9, edit=lambda source: source, capability=(8, 0)):
         self.order, self.memory, self.edit = order, memory, edit
         self.counts, self.kernels, self.plans = Counter(), Counter(), PlanCache()
+        self.elements = Counter()  # by kernel: of the largest array of each launch
         self.capability, self.current, self.fault = capability, 0, None
         self.in_use = self.peak = 0
         self.seconds = 0.0  # spent in standing in for the device
@@ -245,6 +246,7 @@ class RawModule:
             values = [_inner(value) for value in args]
             device.launch(*values)
             device.kernels[name] += 1
+            device.elements[name] += max(np.size(value) for value in values)
             with device.working():
                 kernel(grid, block, values, device.order)
 

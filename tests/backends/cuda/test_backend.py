@@ -1,11 +1,16 @@
 """Layers 4 and 5: whole extractions through the unchanged CUDA backend, and the choice of device."""
 
+import os
 import sys
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from gpusources import Band, InputError, backends, extract
+from gpusources.backends.caches import ensure_kernel_cache
+from gpusources.method.default import measurement
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import PRESETS
@@ -101,3 +106,69 @@ def test_the_doctor_passes_a_sound_gpu_and_fails_a_wrong_kernel(double):
 @pytest.mark.skipif(not backends.gpu_is_present(), reason="there is no GPU")
 def test_the_doctor_on_a_real_gpu():
     assert gpusources("doctor").status == 0
+
+
+def test_the_caller_s_plan_cache_device_and_pool_are_given_back(double):
+    with double.installed() as device:
+        device.plans.set_size(3)
+        extract(ragged_maps()[1], device="cuda:1")
+        assert (device.plans.size, device.plans.memsize, device.current) == (3, -1, 0) and device.counts["releases"]
+        device.plans.use("a large transform of the user's", 10**9)
+
+
+def test_the_plans_of_one_tile_serve_the_next(double):
+    with double.installed() as device:
+        device.plans.set_size(64)
+        extract(ragged_maps()[1], device="cuda")
+        made = device.counts["plans"]
+        extract(ragged_maps()[1], device="cuda")
+        assert device.counts["plans"] == made > 0
+
+
+def test_workers_on_one_gpu_count_only_their_share(double, monkeypatch):
+    monkeypatch.setenv("GPUSOURCES_GPU_SHARERS", "4")
+    with double.installed(memory=16e9):
+        assert backends.select("cuda:1").free_memory() == 4e9
+
+
+def test_cuda_13_sends_a_v100_to_cuda12(double):
+    with double.installed(capability=(7, 0)), mock.patch("cupy.cuda.nvrtc.getVersion", return_value=(13, 0)):
+        assert "the extra cuda12" in backends.open_cuda(0)
+
+
+def test_a_driver_error_gives_a_message_and_keeps_the_checkpoints(double, small_sky, tmp_path, monkeypatch):
+    from cupy.cuda.runtime import CUDARuntimeError
+
+    command = "extract", small_sky[1], "-o", tmp_path, "--device", "cuda"
+    with double.installed() as device, monkeypatch.context() as patch:
+        real = measurement.measure
+        patch.setattr(measurement, "measure", lambda *a: setattr(device, "fault", CUDARuntimeError(700)) or real(*a))
+        run = gpusources(*command)
+    assert run.status == 1 and "The GPU cuda:0 (test double) failed" in run.err and "Traceback" not in run.err
+    with double.installed():
+        assert "Resumed: search 250" in gpusources(*command).err
+
+
+def test_cupy_gets_a_cache_folder_that_can_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "file/cupy"))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    ensure_kernel_cache()
+    Path(os.environ["CUPY_CACHE_DIR"]).mkdir()
+    assert Path(os.environ["CUPY_CACHE_DIR"]).parent.stat().st_mode & 0o077 == 0
+
+
+def test_a_container_on_wsl2_shows_its_gpu(monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    with mock.patch.object(Path, "exists", lambda path: str(path) == "/dev/dxg"):
+        for library in ("libcuda.so.1", None):
+            with mock.patch("ctypes.util.find_library", return_value=library), mock.patch("glob.glob", return_value=[]):
+                assert backends.gpu_is_present() == bool(library)
+
+
+def test_the_doctor_s_report_has_the_checks_and_the_benchmark(tmp_path, monkeypatch):
+    monkeypatch.setattr(parity, "BENCHMARK", (128, 6))
+    assert gpusources("doctor", "--device", "cpu", "--report", tmp_path / "report.txt").status == 0
+    text = (tmp_path / "report.txt").read_text()
+    assert "cpu: usable" in text and "paper on cpu:" in text and "measurement" in text
+    assert gpusources("doctor", "--report", tmp_path / "report.txt").status == 2

@@ -3,6 +3,7 @@
 import io
 import re
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -41,17 +42,21 @@ def compile_for(cuda_packages, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("architecture", ["75", "80", "90"])
+@pytest.mark.parametrize("architecture", ["70", "75", "80", "86", "89", "90"])
 def test_every_kernel_compiles_without_spills(compile_for, architecture):
+    from cupy.cuda import nvrtc
+
     from gpusources.backends.cuda.launch import BLOCK, kernel_sources, signatures
 
+    if architecture == "70" and nvrtc.getVersion()[0] >= 13:
+        pytest.skip("CUDA 13 cannot compile for a V100")
     assert len(kernel_sources()) >= 5
     for source in kernel_sources().values():
         log = compile_for(source, architecture)
         assert set(re.findall(rf"entry function '(\w+)' for 'sm_{architecture}'", log)) == set(signatures(source))
         assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
         assert max(map(int, re.findall(r"Used (\d+) registers", log))) * BLOCK <= 65536
-        assert "warning" not in log
+        assert "warning" not in log.replace("warning: Architectures prior to", "")
 
 
 def test_what_only_a_host_compiler_accepts_is_refused(compile_for):
@@ -59,3 +64,11 @@ def test_what_only_a_host_compiler_accepts_is_refused(compile_for):
 
     with pytest.raises(CompileException):
         compile_for('extern "C" __global__ void k(float* x) { *x = M_PI; }', "80")
+
+
+def test_the_image_installs_the_cupy_that_is_checked():
+    root = Path(__file__).parents[3]
+    checked, installed = (
+        re.search(r"cupy-cuda12x==(\d+\.\d+)", (root / name).read_text())[1] for name in ("run.py", "Dockerfile")
+    )
+    assert checked == installed
