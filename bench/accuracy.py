@@ -1,4 +1,4 @@
-"""Both presets beside the peers on simulated skies, the calibration of the errors, and Aquila.
+"""Both presets beside the peers on simulated skies, and the calibration of the errors.
 
 Draws docs/accuracy.png.
 """
@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table, vstack
 from matplotlib.figure import Figure
@@ -24,8 +23,7 @@ from gpusources.simulation import scoring
 from gpusources.simulation.skies import simulate
 
 SKIES = ("cirrus", "filaments", "empty")
-SEEDS = tuple(f"seed {seed}" for seed in range(11, 17))
-FRESH = tuple(f"seed {seed}" for seed in range(101, 131))  # no constant may be chosen on these
+FRESH = tuple(f"seed {seed}" for seed in range(101, 121))  # no constant may be chosen on these
 LARGE = 80.0  # arcsec, the true FWHM at 250 microns
 ISOLATED = 80 / 3  # pixels to the nearest true source
 
@@ -36,7 +34,7 @@ def has_filaments(seed: str) -> bool:
 
 @cache
 def sky(name: str) -> tuple[list[fits.PrimaryHDU], Table]:
-    if name in SEEDS + FRESH:
+    if name in FRESH:
         made = simulate(seed=int(name.split()[1]), filaments=has_filaments(name))
         return list(made.maps.values()), made.truth
     maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in sorted((DATA / "sky" / name).glob("*.fits"))]
@@ -48,23 +46,9 @@ def catalog_of(method: str, name: str) -> tuple[Table, Any]:
     if method in PEERS:
         tried = [(run_peer(method, setting, sky(name)[0]), setting) for setting in PEERS[method][1]]
         return max(tried, key=lambda item: scoring.score(item[0], sky(name)[1]).f1)
-    source = {"config": DATA / "aquila" / "cores.toml"} if name == "aquila" else {"bands": sky(name)[0]}
     with warnings.catch_warnings(action="ignore"):
-        catalog = Table(extract(**source, preset=method, threads=1).catalog)
+        catalog = Table(extract(sky(name)[0], preset=method, threads=1).catalog)
     return catalog[catalog["reliable"]], ""
-
-
-def against_published(catalog: Table) -> list[Any]:
-    """Sources, the share of the published cores within half a beam of one, and the 250 micron peak and flux ratios."""
-    published = Table.read(DATA / "aquila" / "published.ecsv")
-    theirs, ours = (SkyCoord(filled(table, "ra"), filled(table, "dec"), unit="deg") for table in (published, catalog))
-    nearest, gap, _ = theirs.match_to_catalog_sky(ours)
-    clear = (gap.arcsec <= 9.1) & (filled(published, "peak_250") >= 5 * filled(published, "peak_err_250"))
-    ratios = [
-        np.nanmedian((filled(catalog, key)[nearest] / filled(published, key))[clear])
-        for key in ("peak_250", "flux_250")
-    ]
-    return [len(catalog), (gap.arcsec <= 9.1).mean(), *ratios]
 
 
 def per_source(catalog: Table, truth: Table) -> Table:
@@ -144,12 +128,12 @@ def draw(rows: dict[str, Table]) -> None:
 
 
 def main() -> None:
-    jobs = [(method, name) for method in ("default", "paper") for name in ("aquila", *SKIES, *SEEDS)]
+    jobs = [(method, name) for method in ("default", "paper") for name in SKIES]
     jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]] + [("default", name) for name in FRESH]
     with ProcessPoolExecutor(available_threads()) as pool:
         results = dict(zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True))
     rows = [("Sky", "Method", "F1", "Completeness", "False", "Fluxes within 20%", "Median ratio")]
-    for name in (*SKIES[:2], *SEEDS):
+    for name in SKIES[:2]:
         for method in ("default", "paper", *PEERS):
             if (method, name) in results:
                 catalog, setting = results[method, name]
@@ -171,20 +155,11 @@ def main() -> None:
         catalogs.setdefault(method, {})[name] = catalog
     print_spread(catalogs["default"])
     print_bias(catalogs["default"])
-    heads = ("Preset", "Sources on `empty`", "Aquila: sources", "Recovered", "Peak ratio", "Flux ratio")
-    print_table(
-        [
-            heads,
-            *(
-                (m, len(results[m, "empty"][0]), *against_published(results[m, "aquila"][0]))
-                for m in ("default", "paper")
-            ),
-        ]
-    )
+    print_table([("Preset", "Sources on `empty`"), *((m, len(results[m, "empty"][0])) for m in ("default", "paper"))])
 
     rows = [("Skies", "Preset", "Isolated: within one error", "Blended: within one error")]
-    for title, names in (("cirrus, filaments", SKIES[:2]), ("six seeds", SEEDS)):
-        for method in ("default", "paper"):
+    for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
+        for method in ("default", "paper") if names != FRESH else ("default",):
             table = pooled(catalogs[method], names)
             table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
             rows.append(

@@ -1,5 +1,6 @@
 """Derives the aperture corrections: the flux of a source under a Gaussian beam over that under Herschel's own."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -48,7 +49,8 @@ def real_beam_map(band: int, size: float, contrast: float, seed: int = 0, real: 
 
 def measure(band: int, size: float, contrast: float, real: bool = True) -> tuple[float, float]:
     """The median FWHM in beams, and flux in Jy."""
-    catalog = extract(real_beam_map(band, size, contrast, real=real), aperture_correction=real).catalog[:9]
+    with warnings.catch_warnings(action="ignore"):  # of resolved sources that all have one size
+        catalog = extract(real_beam_map(band, size, contrast, real=real), aperture_correction=real).catalog[:9]
     width = np.sqrt(filled(catalog, f"fwhm_major_{band}") * filled(catalog, f"fwhm_minor_{band}"))
     return float(np.median(width)) / catalog.meta["bands"][0]["beam"][0], float(
         np.median(filled(catalog, f"flux_{band}"))

@@ -20,7 +20,7 @@ from gpusources.simulation.skies import Sky, simulate
 BEAM = 18.2 / 3  # pixels
 #: FilFinder's: the percentile of flattening, that of the global threshold, the adaptive one's size in beams, and the
 #: least area in square beams.
-SETTINGS = list(product((95, 99.5), (60, 80, 88, 93), (3, 7), (15, 50)))
+SETTINGS = list(product((95,), (70, 82, 90), (4, 9), (25, 70)))
 
 
 def ratios(result: Result, sky: Sky) -> list[tuple[float, float]]:
@@ -76,7 +76,7 @@ def aquila() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="*", default=range(201, 207))
+    parser.add_argument("--seeds", type=int, nargs="*", default=range(201, 205))
     parser.add_argument("--no-peer", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -110,3 +110,22 @@ def assert_same_catalog(first, second, rtol=0.0):
             assert words(first, name).tolist() == words(second, name).tolist(), name
         else:
             np.testing.assert_allclose(filled(first, name), filled(second, name), rtol=rtol, err_msg=name)
+
+
+def stored(hdu, how):
+    """The same sky, mirrored, transposed, turned or cropped. Any other word leaves it as it is."""
+    wcs, data = WCS(hdu.header), hdu.data
+    if wcs.wcs.has_cd():
+        matrix = wcs.pixel_scale_matrix
+        del wcs.wcs.cd
+        wcs.wcs.pc, wcs.wcs.cdelt = matrix, (1, 1)
+    if how == "cropped":
+        data, wcs = data[3:-2, 5:], wcs[3:-2, 5:]
+    if how in ("transposed", "turned"):
+        data, wcs.wcs.crpix, wcs.wcs.pc = data.T, wcs.wcs.crpix[::-1].copy(), wcs.wcs.get_pc()[:, ::-1].copy()
+    if how in ("mirrored", "turned"):
+        data, wcs.wcs.crpix[0] = data[:, ::-1], data.shape[1] + 1 - wcs.wcs.crpix[0]
+        wcs.wcs.pc = wcs.wcs.get_pc() * [-1, 1]
+    header = wcs.to_header()
+    header.update({key: hdu.header[key] for key in ("BUNIT", "WAVELNTH", "WAVE", "BMAJ", "BMIN") if key in hdu.header})
+    return fits.PrimaryHDU(data.copy(), header)

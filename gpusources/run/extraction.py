@@ -1,8 +1,7 @@
 """One whole extraction: read the maps, run the pipeline on a device, and gather the products."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import partial
 from itertools import zip_longest
@@ -16,7 +15,7 @@ from gpusources import backends
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
 from gpusources.inputs.request import BAND_IMAGES
-from gpusources.method.data import Sources
+from gpusources.method.data import Plane, Sources
 from gpusources.method.products import BandProducts
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import COLUMNS, build_catalog, ranking
@@ -44,7 +43,7 @@ def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = 
 def start_job(
     backend: Backend,
     frame: Frame,
-    bands: Sequence[Prepared],
+    bands: Iterable[Prepared],
     stages: Stages,
     given: steps.Positions | None = None,
     origin: tuple[int, int] = (0, 0),
@@ -55,101 +54,110 @@ def start_job(
     rows, columns = channels[0].observed.image.shape
     # A position far off the image is as uncovered just beyond its edge.
     given = given and (np.clip(given[0], -99, columns + 99), np.clip(given[1], -99, rows + 99))
-    return steps.Job(backend, channels, stages, [""] * len(bands), given, origin=origin)
+    return steps.Job(backend, channels, stages, [""] * len(channels), given, origin=origin)
+
+
+class _Images(dict[str, ImageSource]):
+    """A run's images by name."""
+
+    def __init__(self, frame: Frame, folder: Folder | None) -> None:
+        self.maker, self._folder = ImageMaker(frame), folder
+
+    def put(self, name: str, hdu: Any) -> None:
+        """Into its file at once, if there is a folder."""
+        if self._folder is None:
+            self[name] = lambda: hdu
+            return
+        with self._folder.file(f"{name}.fits") as path:
+            hdu.writeto(path)
+        self[name] = self._folder.path / f"{name}.fits"
 
 
 def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) -> Result | None:
     """Extract, and with a `folder` also checkpoint and write. Returns None if it already holds this run."""
-    with open_device(setup, monitor) as backend, ExitStack() as stack:
-        return _extract(setup, backend, monitor, folder, stack)
+    large = len(setup.frame.bands) * math.prod(setup.frame.grid.shape) > parking.LARGE
+    with parking.Parking(folder.path / STATE if folder and large else None) as lot:
+        with open_device(setup, monitor) as backend:
+            result = _extract(setup, backend, monitor, folder, lot)
+        if folder and result:
+            with monitor.stage("writing"):
+                write_result(result, folder, setup.settings.threads or backends.available_threads())
+        return result
 
 
 def _extract(
-    setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | None, stack: ExitStack
+    setup: Setup, backend: Backend, monitor: Monitor, folder: Folder | None, lot: parking.Parking
 ) -> Result | None:
-    settings, frame, positions, maker = setup.settings, setup.frame, setup.field.positions, ImageMaker(setup.frame)
+    settings, frame, positions, images = (
+        setup.settings,
+        setup.frame,
+        setup.field.positions,
+        _Images(setup.frame, folder),
+    )
     monitor.say(f"Device: {backend.name}")
-    with monitor.stage("reading"):
-        maps = setup.read(monitor)
-    with monitor.stage("preparation"):
-        maps, temperature = setup.derive(backend, maps)
-        bands: Sequence[Prepared] = maps
-        keys = [band_key(band) if folder else "" for band in bands]
+    bands, keys = _prepared(setup, backend, monitor, images, lot, keyed=bool(folder))
     if folder and folder.begin(setup.key(keys), setup.own_files(), setup.files()):
         return None
-    images: dict[str, ImageSource] = {}
-
-    def put(name: str, hdu: Any) -> None:
-        if folder is None:
-            images[name] = lambda: hdu
-            return
-        with folder.file(f"{name}.fits") as path:
-            hdu.writeto(path)
-        images[name] = folder.path / f"{name}.fits"
-
-    if setup.density and temperature is not None:
-        images["temperature"] = partial(
-            fits.PrimaryHDU, temperature, maker.temperature_header(setup.density.temperature_beam)
-        )
-    large = bool(folder) and len(bands) * math.prod(frame.grid.shape) > parking.LARGE
-    if folder and large:
-        bands = parking.Parked(maps, folder.path / STATE, stack)
-        folder.withdraw("catalog.ecsv", "catalog.fits")  # its images are about to be replaced
-        if callable(make := images.get("temperature")):
-            put("temperature", make())
-    maps, temperature, make = [], None, None  # so that only the disk holds them
-    recorder = ScaleRecorder(maker, settings.save, put)
+    recorder = ScaleRecorder(images.maker, settings.save, images.put)
     given = None if positions is None else (positions[:, 0], positions[:, 1])
-    job = start_job(backend, frame, bands, Stages(monitor, folder.checkpoints if folder else None), given)
+    job = start_job(
+        backend, frame, (band() for band in bands), Stages(monitor, folder.checkpoints if folder else None), given
+    )
     job = replace(job, keys=keys, sink=recorder if STREAMED_SAVES.intersection(settings.save) else None)
     sources, offsets = settings.steps.find(job)
     recorder.close()
     findings.warn_of_maps(frame, sources, offsets, monitor)
-
-    with monitor.stage("products"):
-        order = ranking(sources, job.detect)
-        sources, ids = sources[order], source_ids(positions, order)
-        profiles = []
-        for number, band in enumerate(bands):
-            products = BandProducts(backend, job.observed[number], sources, number, settings.steps.fitted)
-            profiles.append(products.profiles())
-            for name, image in _band_images(maker, band, products.background(), products.footprints()).items():
-                if large:
-                    put(name, image())
-                else:
-                    images[name] = image
-            for kind in sorted({"shapes", "errors", "annuli"} & set(settings.save)):
-                put(f"{kind}-{band.name}", maker.hdu(kind, band.name, getattr(products, kind)()))
-            if "cutouts" in settings.save:
-                put(f"cutouts-{band.name}", maker.cutouts(band.name, products.cutouts(), ids))
-            monitor.advance(1 / len(bands))
-        del products
-    more: dict[str, Table] = {}
-    if setup.filaments is not None:
-        number = setup.filaments
-        with monitor.stage("filaments"):
-            points, pair = filaments.search_window(
-                backend, job.observed[number], sources, number, settings.steps.fitted
-            )
-            drawn = np.zeros(frame.grid.shape, np.int32), np.zeros(frame.grid.shape, np.float32)
-            more = filaments.measure_field(frame, number, points, *pair, *drawn)
-            images |= {
-                kind: partial(maker.hdu, kind, frame.bands[number].name, data)
-                for kind, data in zip(FILAMENT_IMAGES, drawn, strict=True)
-            }
+    order, planes = ranking(sources, job.detect), job.observed
+    sources, ids, profiles = sources[order], source_ids(positions, order), []
     del job
+    if folder and lot.folder:
+        folder.withdraw("catalog.ecsv", "catalog.fits")  # the images of an earlier run are about to be replaced
+    with monitor.stage("products"):
+        for number, band in enumerate(bands):
+            products = BandProducts(backend, planes[number], sources, number, settings.steps.fitted)
+            profiles.append(products.profiles())
+            _band_images(images, band(), products, settings.save, ids, at_once=bool(lot.folder))
+            monitor.advance(1 / len(bands))
+    of_filaments = {}
+    if setup.filaments is not None:
+        with monitor.stage("filaments"):
+            of_filaments = _filaments(setup, backend, planes, sources, setup.filaments, images)
+    del planes, products
     with monitor.stage("products"):
         if positions is not None:
             sources.x, sources.y = positions[order, :2].T
         catalog = catalog_of(setup, sources, ids, backend.name)
-        images |= _input_images(setup, bands, maker, catalog.meta["settings"]["band"])
-        if setup.density:
-            images["density"] = partial(maker.hdu, "density", DENSITY, bands[-1].observed)
-        result = assemble(setup, catalog, sources, profiles, images, more, monitor)
-    if folder:
-        with monitor.stage("writing"):
-            write_result(result, folder, settings.threads or backends.available_threads())
-    return result
+        images |= _input_images(setup, (band() for band in bands), images.maker, catalog.meta["settings"]["band"])
+        return assemble(setup, catalog, sources, profiles, images, of_filaments, monitor)
+
+
+def _prepared(
+    setup: Setup, backend: Backend, monitor: Monitor, images: _Images, lot: parking.Parking, keyed: bool
+) -> tuple[list[Callable[[], Prepared]], list[str]]:
+    """The bands, and their keys. The column density and the temperature go into the `images`."""
+    with monitor.stage("reading"):
+        bands = setup.read(monitor)
+    with monitor.stage("preparation"):
+        bands, temperature = setup.derive(backend, bands)
+        parked = [lot.band(band) for band in bands]
+        if setup.density and temperature is not None:
+            fetch, maker = lot.image(temperature), images.maker
+            header = maker.temperature_header(setup.density.temperature_beam)
+            density = parked[-1]
+            images["density"] = lambda: maker.hdu("density", DENSITY, density().observed)
+            images["temperature"] = lambda: fits.PrimaryHDU(fetch(), header)
+        return parked, [band_key(band) if keyed else "" for band in bands]
+
+
+def _filaments(
+    setup: Setup, backend: Backend, planes: list[Plane], sources: Sources, band: int, images: _Images
+) -> dict[str, Table]:
+    frame = setup.frame
+    points, pair = filaments.search_window(backend, planes[band], sources, band, setup.settings.steps.fitted)
+    drawn = np.zeros(frame.grid.shape, np.int32), np.zeros(frame.grid.shape, np.float32)
+    for kind, data in zip(FILAMENT_IMAGES, drawn, strict=True):
+        images[kind] = partial(images.maker.hdu, kind, frame.bands[band].name, data)
+    return filaments.measure_field(frame, band, points, *pair, *drawn)
 
 
 def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
@@ -195,18 +203,25 @@ def assemble(
 
 
 def _band_images(
-    maker: ImageMaker, band: Prepared, background: np.ndarray, footprints: np.ndarray
-) -> dict[str, Callable[[], Any]]:
-    observed, name = band.observed, band.name
-    return {
+    images: _Images, band: Prepared, products: BandProducts, save: tuple[str, ...], ids: np.ndarray, at_once: bool
+) -> None:
+    maker, observed, name, background = images.maker, band.observed, band.name, products.background()
+    made: dict[str, Callable[[], Any]] = {
         f"background-{name}": partial(maker.hdu, "background", name, background),
         f"subtracted-{name}": lambda: maker.hdu("subtracted", name, observed - background),
-        f"footprints-{name}": partial(maker.hdu, "footprints", name, footprints),
+        f"footprints-{name}": partial(maker.hdu, "footprints", name, products.footprints()),
     }
+    images |= made
+    for key in made if at_once else ():
+        images.put(key, made[key]())
+    for kind in sorted({"shapes", "errors", "annuli"} & set(save)):
+        images.put(f"{kind}-{name}", maker.hdu(kind, name, getattr(products, kind)()))
+    if "cutouts" in save:
+        images.put(f"cutouts-{name}", maker.cutouts(name, products.cutouts(), ids))
 
 
 def _input_images(
-    setup: Setup, bands: Sequence[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
+    setup: Setup, bands: Iterable[Prepared], maker: ImageMaker, entries: list[dict[str, Any]]
 ) -> dict[str, ImageSource]:
     """The prepared maps that were asked for, and those that came from memory.
 

@@ -1,33 +1,40 @@
-"""The bands of a large field wait on the disk while the method works on its own copies."""
+"""The images of a large field wait on the disk while the method works on its own copies."""
 
 import tempfile
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gpusources.inputs.field import Prepared
 
 LARGE = 60_000_000  # pixels of all bands together
-_IMAGES = ("observed", "detection", "corrected")
+Fetch = Callable[[], np.ndarray]
 
 
-class Parked(Sequence[Prepared]):
-    """Each band is read again when it is asked for. The files have no names, so even a killed run leaves none."""
+class Parking(ExitStack):
+    """With no `folder`, images stay in memory. The files have no names, so even a killed run leaves none."""
 
-    def __init__(self, bands: list[Prepared], folder: Path, stack: ExitStack) -> None:
-        self._facts, self._files = [band.facts for band in bands], []
-        for band in bands:
-            self._files.append(file := stack.enter_context(tempfile.TemporaryFile(dir=folder)))  # noqa: SIM115
-            for name in _IMAGES:
-                np.save(file, np.empty(0) if (image := getattr(band, name)) is None else image)
+    def __init__(self, folder: Path | None) -> None:
+        super().__init__()
+        self.folder, self._reading = folder, threading.Lock()
 
-    def __len__(self) -> int:
-        return len(self._facts)
+    def image(self, image: np.ndarray) -> Fetch:
+        if self.folder is None:
+            return lambda: image
+        file = self.enter_context(tempfile.TemporaryFile(dir=self.folder))  # noqa: SIM115
+        np.save(file, image)
 
-    def __getitem__(self, number: Any) -> Any:
-        (file := self._files[number]).seek(0)
-        observed, *others = (np.load(file) for _ in _IMAGES)
-        return Prepared(self._facts[number], observed, *(image if image.size else None for image in others))
+        def fetch() -> np.ndarray:
+            with self._reading:  # the report's thread fetches too
+                file.seek(0)
+                return np.load(file)
+
+        return fetch
+
+    def band(self, band: Prepared) -> Callable[[], Prepared]:
+        facts, observed = band.facts, self.image(band.observed)
+        others = [None if image is None else self.image(image) for image in (band.detection, band.corrected)]
+        return lambda: Prepared(facts, observed(), *(fetch() if fetch else None for fetch in others))

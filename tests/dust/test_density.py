@@ -70,7 +70,7 @@ def test_zero_levels_are_given_taken_from_a_map_or_said_to_be_guessed(tmp_path):
 
 def test_holes_and_negative_pixels_are_masked_and_make_no_source():
     maps = cloud()
-    maps[1].data[40:45, 110:116], maps[0].data[120:132, 100:112] = np.nan, -500
+    maps[1].data[40:45, 110:116], maps[0].data[120:132, 100:112] = np.nan, -500 - X[:12, :12] * 1.1 - Y[:12, :12]
     result = extract(maps, offset=0)
     made = result.images["density"].data
     assert np.isnan(made[42, 112]) and np.isnan(made[126, 106])

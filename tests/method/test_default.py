@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from astropy.io import fits
-from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
 from gpusources import extract
@@ -12,7 +10,7 @@ from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import simulate
-from tests.helpers import rows_for, sky_map
+from tests.helpers import rows_for, sky_map, stored
 
 
 @pytest.fixture(scope="module")
@@ -20,20 +18,6 @@ def crowded():
     sky = simulate(300, seed=8, sources=60, filaments=True)
     maps = [sky.maps[wavelength] for wavelength in (160, 250, 350)]
     return maps, extract(maps, offset=0).catalog
-
-
-def stored(hdu, how):
-    wcs, data = WCS(hdu.header), hdu.data
-    if how == "cropped":
-        data, wcs = data[3:-2, 5:], wcs[3:-2, 5:]
-    if how in ("transposed", "turned"):
-        data, wcs.wcs.crpix, wcs.wcs.pc = data.T, wcs.wcs.crpix[::-1].copy(), wcs.wcs.get_pc()[:, ::-1].copy()
-    if how in ("mirrored", "turned"):
-        data, wcs.wcs.crpix[0] = data[:, ::-1], data.shape[1] + 1 - wcs.wcs.crpix[0]
-        wcs.wcs.pc = wcs.wcs.get_pc() * [-1, 1]
-    header = wcs.to_header()
-    header.update({key: hdu.header[key] for key in ("BUNIT", "WAVELNTH", "BMAJ", "BMIN") if key in hdu.header})
-    return fits.PrimaryHDU(data.copy(), header)
 
 
 @pytest.mark.parametrize(

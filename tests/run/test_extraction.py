@@ -127,7 +127,8 @@ def test_a_patch_filled_with_a_constant_does_not_inflate_the_significances():
     hdu = sky_map(shape=(200, 200))
     before = filled(rows_for(extract(hdu).catalog), "significance")
     hdu.data[:45, :60] = 20
-    catalog = extract(hdu).catalog
+    with pytest.warns(InputWarning, match="pixels of 20 are a fill value"):
+        catalog = extract(hdu).catalog
     assert_true_sky(catalog)
     assert_allclose(filled(rows_for(catalog), "significance"), before, rtol=0.3)
 
@@ -159,7 +160,8 @@ def test_measurement_at_given_positions(preset):
     first["id"] = [11, 22, 33]
     first.add_row((44, 277.5, -2.0))  # blank sky
     first.add_row((55, 278.5, -2.0))  # off the map
-    catalog = extract(sky_map(wavelength=450, seed=1), positions=first, preset=preset).catalog
+    with pytest.warns(InputWarning, match="off the map"):
+        catalog = extract(sky_map(wavelength=450, seed=1), positions=first, preset=preset).catalog
     catalog.sort("id")
     assert catalog["id"].tolist() == [11, 22, 33, 44, 55]
     assert_allclose(filled(catalog, "ra"), first["ra"], atol=1e-8)

@@ -18,10 +18,10 @@ from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import LOCAL, Peaks, ring_value, survey
 from gpusources.method.default.scales import SingleScale, response, single_scales
 
-LEFTOVER = 0.01  # of a subtracted source's height: the least sigma of what its fit leaves
+LEFTOVER = 0.03  # of a subtracted source's height: the least sigma of what its fit leaves
 LEFTOVER_SPREAD = 2.5  # the area of that, over the source's own in the single scale
-HIDDEN_APART, LEAST_GAP = 0.35, 0.8  # widths and beams, between a subtracted source and one that it hid
-MOST_SYMMETRIC = 0.5  # of a peak's height, that may stand on the other side of a subtracted source too
+HIDDEN_APART, LEAST_GAP = 0.35, 0.6  # widths and beams, between a subtracted source and one that it hid
+MOST_SYMMETRIC = 0.35  # of a peak's height, that may stand on the other side of a subtracted source too
 PROBES = 8  # on a side: the places whose sigmas go into the table of thresholds
 
 

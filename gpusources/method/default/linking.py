@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from gpusources.method import ellipses
 from gpusources.method.data import Rows
 
-SURE = 2.0  # a peak of this score is real, and a higher one says no more
+SURE = 4.0  # a peak of this score is real, and a higher one says no more
 AGREEMENT = 0.25  # widths: the sigma of the Gaussian within which peaks agree on a position
 #: In widths: a peak this near is a source's own, and gives its reach if no other is this near.
 OWN_PEAK, NO_RIVAL = 0.4, 0.8

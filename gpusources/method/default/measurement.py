@@ -24,7 +24,7 @@ ASSUMED = 0.5
 MOST_HIDDEN = 6.0  # an error over the rms that a fit leaves: even smooth cirrus hides no more
 COMPACT = 1.5  # beams
 ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
-SAME_SHAPE = 0.7  # the correlation of equal sources half a FWHM apart
+SAME_SHAPE = 0.6  # the correlation of equal sources 0.6 FWHM apart
 
 
 def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> tuple[Model, list[np.ndarray]]:

@@ -9,7 +9,7 @@ from gpusources.method.parameters import parameter
 class DefaultParameters:
     threshold: float = parameter(0.37, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
-    proposal: float = parameter(-1.5, "The score that a peak needs to be fitted", "", -20, 20)
+    proposal: float = parameter(-1.5, "The score that a candidate needs to be fitted", "", -20, 20)
     subtraction: float = parameter(
         7.0, "The score that it needs to be subtracted before the second search", "", -20, 20
     )
@@ -27,7 +27,7 @@ class DefaultParameters:
     shape_scatter: float = parameter(0.15, "Of its ellipticities about the common ones", "", 0.01, 3)
     usual_wing: float = parameter(-0.5, "The wing that a resolved source is expected to have", "", -0.8, 0.5)
     wing_scatter: float = parameter(0.15, "Of the wing about that", "", 0.001, 3)
-    shift: float = parameter(0.25, "How far a fit may move a source", "widths", 0, 1)
+    shift: float = parameter(0.4, "How far a fit may move a source", "widths", 0, 1)
     most_growth: float = parameter(
         4.0, "The largest FWHM, over the largest scale in which a source has a peak", "", 1, 20
     )

@@ -47,8 +47,9 @@ SOURCE_MEASURES = {
 RIPPLE = 0.12  # the drop that a straight ridge can show, as it passes between the points of a ring
 SPREAD = 3.0  # the goodness is the logistic function of the score over this
 #: The score is fitted to fields full of sources. In a large, empty one, noise alone has round peaks up to this many
-#: sigma, which caps the goodness at 0.5.
-NOISE_PEAK, NOISE_STEEPNESS = 6.1, 5.0
+#: sigma, and more by the second number times ln of the count of images, each another chance. There the
+#: goodness is capped at 0.5.
+NOISE_PEAK, MORE_IMAGES, NOISE_STEEPNESS = 5.9, 0.4, 5.0
 MISFIT = 0.005  # of the light of neighbours: what their fits get wrong counts as noise there
 GIVEN_SIGNAL = 4.0  # at a given position, the peak over the fluctuations that has a score of 0
 
@@ -147,7 +148,8 @@ def judge(planes: list[Plane], model: Model, significance: np.ndarray, given: bo
     goodness = expit(weighted_sum(measures, weights.SOURCE) / SPREAD)
     doubt, above_noise = np.array(named)[cost[:, named].argmax(axis=1)], np.nan_to_num(significance)
     above_misfit = np.minimum(above_noise, model.peak / (MISFIT * _neighbours_light(model) + 1e-30))
+    highest = NOISE_PEAK + MORE_IMAGES * _ln(np.isfinite(significance).sum(axis=1))
     for signal, why in ((above_noise, Doubt.FAINT), (above_misfit, Doubt.LEFTOVER)):
-        ceiling = expit(NOISE_STEEPNESS * np.log(np.maximum(signal.max(axis=1), 1) / NOISE_PEAK))
+        ceiling = expit(NOISE_STEEPNESS * np.log(np.maximum(signal.max(axis=1), 1) / highest))
         goodness, doubt = np.minimum(goodness, ceiling), np.where(ceiling < goodness, why, doubt)
     return goodness, doubt

@@ -18,7 +18,7 @@ SANITIZED = "libasan" in os.environ.get("LD_PRELOAD", "")
 
 @cache
 def _build(source, options, sanitized):
-    kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)", source)
+    kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\([\w, ]+\)\s+)?(\w+)", source)
     text = (
         HEADER.read_text().replace("#pragma once", "")
         + source
