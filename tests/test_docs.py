@@ -6,10 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from bench import tables
 from gpusources import extract
 from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS
-from gpusources.method.flags import MEANINGS
+from gpusources.method.flags import DOUBTS, MEANINGS
 from gpusources.outputs.catalog import BAND_COLUMNS, COLUMNS
+from gpusources.outputs.cores import CORE_COLUMNS
+from gpusources.outputs.filaments import FILAMENT_COLUMNS, ON_FILAMENT
 from gpusources.run.presets import SAVES
 from gpusources.run.settings import RUN_KEYS
 from gpusources.simulation.skies import simulate
@@ -64,3 +67,15 @@ def test_every_column_flag_and_key_is_in_the_manual():
     wanted += [*COLUMNS.values(), *BAND_COLUMNS.values(), *(f"`{kind}`" for kind in SAVES)]
     assert [text for text in wanted if text not in outputs] == []
     assert [key for key in (*BAND_PARSERS, *BAND_IMAGES, *RUN_KEYS) if f"`{key}`" not in inputs] == []
+
+
+def test_the_tables_of_parameters_doubts_cores_and_filaments_follow_the_code():
+    assert PAGES["parameters.md"].read_text(encoding="utf-8") == tables.page()
+    wanted = {
+        "outputs.md": DOUBTS.values(),
+        "cores.md": [meaning for _, meaning in CORE_COLUMNS.values()],
+        "filaments.md": (FILAMENT_COLUMNS | ON_FILAMENT).values(),
+    }
+    assert [
+        text for page, texts in wanted.items() for text in texts if text not in PAGES[page].read_text(encoding="utf-8")
+    ] == []

@@ -152,6 +152,8 @@ def band_facts(item: BandFacts) -> dict[str, Any]:
     """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
     facts: dict[str, Any] = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": item.unit}
     facts |= {"is_flux": item.is_flux, "beam": list(item.beam), "beam_area": item.beam_area, "detect": item.detect}
+    if "OPACITY" in item.cards:  # a column density that the run made
+        facts["dust"] = {key: item.cards[key.upper()][0] for key in ("opacity", "beta", "mu")}
     return facts | {"file": Path(item.label).name, "origins": dict(item.origins)}
 
 

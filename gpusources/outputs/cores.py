@@ -54,6 +54,11 @@ def density_band(bands: Bands) -> dict[str, Any] | None:
     return next((band for band in bands if is_density_unit(band["unit"])), None)
 
 
+def column_scale(band: dict[str, Any], dust: Dust) -> float:
+    """What a column density that the run made becomes under another dust model, at 350 microns and its temperature."""
+    return float(Dust(**band["dust"]).gain(350.0) / dust.gain(350.0)) if "dust" in band else 1.0
+
+
 def require_masses(bands: Bands, temperature: float | None) -> None:
     """Refuse bands that can give no mass."""
     usable, files = [band["wavelength"] for band in dust_bands(bands)], ", ".join(band["file"] for band in bands)
@@ -85,7 +90,7 @@ def _masses(catalog: Table, physics: Physics) -> tuple[dict[str, np.ndarray], fl
     origin = np.select([np.isfinite(values["temperature"]), np.isfinite(values["mass"])], ["sed", "assumed"], "")
     if density:
         summed = np.array([filled(catalog, f"{key}_{density['name']}") for key in ("flux", "flux_err")])
-        mass, error = np.asarray(dust.mass(summed, 1.0))
+        mass, error = np.asarray(dust.mass(summed * column_scale(density, dust), 1.0))
         rows = (origin == "") & (filled(catalog, f"significance_{density['name']}") >= SEEN) & (mass > 0)
         values["mass"][rows], values["mass_err"][rows] = np.array([mass, error])[:, rows]
         origin = np.where(rows, "density", origin)

@@ -8,7 +8,7 @@ from gpusources.dust.cores import RADIAN, critical_line_mass
 from gpusources.method import ellipses
 from gpusources.method.filaments.profiles import RADII, Filament
 from gpusources.outputs.catalog import band_facts, column, filled, known_unit
-from gpusources.outputs.cores import Physics, dust_bands
+from gpusources.outputs.cores import Physics, column_scale, dust_bands
 from gpusources.sky.frame import BandFacts, Frame, is_density_unit
 from gpusources.sky.grid import jacobian
 
@@ -83,7 +83,7 @@ def filament_tables(frame: Frame, band: BandFacts, filaments: list[Filament]) ->
 def with_line_masses(filaments: Table, physics: Physics, temperature: float | None) -> Table:
     """A copy. A flux band needs a `temperature`, and without one the columns are masked."""
     filaments, band, dust = filaments.copy(), filaments.meta["band"], physics.dust
-    per_molecule = 1.0 if is_density_unit(band["unit"]) else np.nan
+    per_molecule = 1 / column_scale(band, dust) if is_density_unit(band["unit"]) else np.nan
     if dust_bands([band]) and temperature:
         per_molecule, filaments.meta["temperature"] = (
             float(dust.brightness(band["wavelength"], temperature)),

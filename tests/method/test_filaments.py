@@ -87,3 +87,10 @@ def test_simulated_skies_and_their_truth(tmp_path):
     assert gpusources("simulate", "--filaments", "--size", 200, "-o", tmp_path).status == 0
     truth, crests = (Table.read(tmp_path / f"truth-{name}.ecsv") for name in ("filaments", "crests"))
     assert set(truth["id"]) == set(crests["filament"]) and set(truth["profile"]) <= {"gaussian", "plummer"}
+
+
+def test_another_opacity_reaches_the_line_masses_of_a_column_density_that_the_run_made():
+    maps = list(simulate(260, seed=4, filaments=True, sources=20).maps.values())[2:5]
+    result = extract(maps, distance=300, filaments=True, offset=0)
+    before, after = (run.tables["filaments"]["line_mass"] for run in (result, cores(result, opacity=0.2)))
+    assert len(before) and np.allclose(after, before / 2)

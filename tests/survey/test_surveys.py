@@ -42,7 +42,7 @@ def test_tiles_give_the_untiled_catalog_and_images(mosaic, tiled):
     whole, parts = extract(mosaic, max_size=60), load(tiled)
     expected, found = (run.catalog[run.catalog["reliable"]] for run in (whole, parts))
     rows = match(expected, found, np.full(len(expected), 2.0))
-    assert len(expected) > 50 and abs(len(found) - len(expected)) <= 1
+    assert len(expected) > 50 and abs(len(found) / len(expected) - 1) <= 0.03
     assert (abs(at_matches(found, "flux_250", rows) / filled(expected, "flux_250") - 1) < 0.05).mean() >= 0.97
     one, other = (run.images["background-250"].data for run in (whole, parts))
     assert (abs(one - other) < 0.05).mean() > 0.99

@@ -1,0 +1,53 @@
+"""Writes docs/parameters.md from the code: the parameters of both presets, and the weights of the score."""
+
+from bench.common import ROOT
+from gpusources.method.default import scoring, weights
+from gpusources.method.paper.parameters import PUBLISHED
+from gpusources.run.presets import PRESETS
+from gpusources.run.tuning import parameter_rows
+
+PATH = ROOT / "docs" / "parameters.md"
+LITERAL = ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items())
+INTRODUCTION = f"""\
+# Parameters
+
+`--set NAME=VALUE`, a table `[method]` in `run.toml`, or `method={{...}}` in Python changes any of these. The catalog's
+metadata records them all, and `gpusources parameters` lists them. `python -m bench.tables` writes this page.
+
+```sh
+gpusources extract 250.fits 350.fits --set threshold=0.5 -o surer
+```
+
+This gives the method as it was published in 2012:
+
+```sh
+gpusources extract 250.fits 350.fits --preset paper --no-density --set {LITERAL} -o published
+```
+"""
+
+
+def table(heads: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
+    lines = [f"| {' | '.join(map(str, row))} |" for row in (heads, *rows)]
+    return "\n".join([lines[0], "|---" * len(heads) + "|", *lines[1:]]) + "\n"
+
+
+def page() -> str:
+    text = INTRODUCTION
+    for preset in PRESETS:
+        rows = [(f"`{name}`", *rest) for name, *rest in parameter_rows(preset)]
+        text += f"\n## The {preset} preset\n\n" + table(("Name", "Default", "Range", "Meaning"), rows)
+    text += "\n## The score\n\nA score is its constant, plus each weight times the measure less its typical value.\n"
+    for title, meanings, values in (
+        ("peak", scoring.PEAK_MEASURES, weights.PEAK),
+        ("source", scoring.SOURCE_MEASURES, weights.SOURCE),
+    ):
+        rows = [(name, *values[name], meaning) for name, (meaning, _) in meanings.items()]
+        text += "\n" + table(
+            (f"Measure of a {title}", "Weight", "Typical", "Meaning"),
+            [*rows, ("constant", values["constant"][0], "", "")],
+        )
+    return text
+
+
+if __name__ == "__main__":
+    PATH.write_text(page(), encoding="utf-8")
