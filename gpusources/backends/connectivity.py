@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import inlined
 
 
-@compiled
+@inlined
 def root(parent: np.ndarray, node: int) -> int:
     """The representative of a node's set. Halves the path on the way."""
     while parent[node] != node:
@@ -14,7 +14,7 @@ def root(parent: np.ndarray, node: int) -> int:
     return node
 
 
-@compiled
+@inlined
 def neighbours_above(index: np.ndarray, width: int) -> np.ndarray:
     """For rising flat pixel indices, the place in `index` of the pixel one row earlier, or -1."""
     upper = np.empty(len(index), np.int64)

@@ -9,19 +9,29 @@ from numba.core import event
 
 from gpusources.backends.caches import private_folder
 
+#: Sums may be reordered, so that they vectorise; NaN keeps its meaning. No loop is passed as a pointer, and each
+#: wrapper takes time to compile.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
+
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use. Sums may be reordered, so that they vectorise; NaN keeps its meaning."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    options["no_cfunc_wrapper"] = True  # no loop is passed as a pointer, and each wrapper takes time to compile
+    """A loop that Python calls. It is compiled on first use, and may call only `inlined` functions."""
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
         folder = private_folder()
-        if folder is None:
-            return numba.njit(**options)(function)
-        numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-        return numba.njit(cache=True, **options)(function)
+        if folder is not None:
+            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+        return numba.njit(cache=folder is not None, nogil=True, **OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of a loop, which Python must not call.
+
+    As a function of its own it would have two copies that order their sums differently. The run that compiles it
+    would call one and later runs the other, and their catalogs would differ in the last digits.
+    """
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 class _FirstCompilation(event.Listener):

@@ -1,5 +1,9 @@
 """Whole extractions of skies with known answers, through the Python function."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from astropy import units
@@ -9,7 +13,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 
 import gpusources
-from gpusources import Band, InputError, InputWarning, extract
+from gpusources import Band, InputError, InputWarning, extract, load
 from gpusources.backends.cpu import CpuBackend
 from gpusources.errors import NumericalError
 from gpusources.method.flags import Flag
@@ -82,6 +86,15 @@ def test_a_band_that_is_only_measured_adds_no_source(preset):
 @both
 def test_the_catalog_is_the_same_for_any_thread_count(small_sky, preset):
     assert_same_catalog(*(extract(small_sky, preset=preset, threads=n).catalog for n in (1, 3)))
+
+
+def test_the_run_that_compiles_the_loops_gives_the_catalog_of_later_runs(small_sky, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name in ("first", "later"):
+        command = sys.executable, "-m", "gpusources", "extract", *small_sky, "-o", tmp_path / name, "--no-report"
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+    assert list((tmp_path / "cache").rglob("*solve*"))
+    assert_same_catalog(load(tmp_path / "first").catalog, load(tmp_path / "later").catalog)
 
 
 @both

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy import float32
 
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol import DUST_STEPS, LEAST_COLDNESS, MOST_COLDNESS
 
 RUN = 256  # pixels whose sums stay in the first cache
 
 
-@compiled
+@inlined
 def _expm1(x: float32) -> float32:
     """To 1e-6 from 0 to 40: a series for x / 64, doubled six times."""
     t = x * float32(1 / 64)

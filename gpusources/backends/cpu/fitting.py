@@ -7,7 +7,7 @@ import numpy as np
 from numpy import float32, float64, int64
 
 from gpusources.backends.cpu.sources import profile
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol import (
     AMPLITUDE,
     CROSS,
@@ -57,7 +57,7 @@ def cut_stamps(image: np.ndarray, valid: np.ndarray, problems: np.ndarray, out: 
             out[n, s] = total / (block * block) if usable else np.nan
 
 
-@compiled
+@inlined
 def _add_profile(
     work: np.ndarray,
     row: int,
@@ -85,13 +85,13 @@ def _add_profile(
         line[s] += height * profile(u, single) / np.sqrt(float32(1) + bend * u)
 
 
-@compiled
+@inlined
 def _size(value: np.ndarray) -> tuple[float, float, float]:
     square, mean = math.exp(2.0 * value[LOG_WIDTH]), math.sqrt(1.0 + value[PLUS] ** 2 + value[CROSS] ** 2)
     return square * (mean + value[PLUS]), square * value[CROSS], square * (mean - value[PLUS])
 
 
-@compiled
+@inlined
 def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarray) -> None:
     """Fill in the derivatives, the residual and the weights. The residual's row comes with the neighbours' sum."""
     block, beam, window = float64(problem.block), problem.beam, problem.window
@@ -144,7 +144,7 @@ def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarr
         work[DOWN, s] = smoothness * min(work[WEIGHT, s], work[WEIGHT, s + STAMP])
 
 
-@compiled
+@inlined
 def _products(work: np.ndarray, problem: Record, sums: np.ndarray) -> None:
     """The weighted products of the terms. Those of fixed parameters are 0."""
     weight, right, down, weighted = work[WEIGHT], work[RIGHT], work[DOWN], work[WEIGHTED]
@@ -167,7 +167,7 @@ def _products(work: np.ndarray, problem: Record, sums: np.ndarray) -> None:
             sums[k, m] = sums[m, k] = total
 
 
-@compiled
+@inlined
 def _sweep(sums: np.ndarray, k: int) -> None:
     """Eliminate one term. Swept terms hold minus their covariance, and their solution in the last column."""
     inverse = 1 / sums[k, k]
@@ -182,7 +182,7 @@ def _sweep(sums: np.ndarray, k: int) -> None:
     sums[k, k] = -inverse
 
 
-@compiled
+@inlined
 def _step(sums: np.ndarray, problem: Record, old: Record, new: Record, curvature: np.ndarray) -> None:
     weight = sums[LEVEL, LEVEL]
     for k in range(LEVEL, RESIDUAL):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol import MEDIAN_SIZE, ONE_SIDED
 
 Image = np.ndarray
@@ -132,7 +132,7 @@ def sampled_median(start: int, stop: int, image: Image, valid: Image, step: int,
             out[row, column] = _select(values, count, count // 2) if count else 0
 
 
-@compiled
+@inlined
 def _select(values: np.ndarray, count: int, rank: int) -> float:
     """Quickselect, with a partition that has no branch to mispredict."""
     low, high = 0, count

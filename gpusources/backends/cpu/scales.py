@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpusources.backends.connectivity import neighbours_above, root
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
 
 Image = np.ndarray
@@ -73,7 +73,7 @@ def mark(start: int, stop: int, clean: Image, seen: Image) -> None:
             seen[i, j] |= clean[i, j] > 0
 
 
-@compiled
+@inlined
 def bilinear(image: Image, x: float, y: float) -> float:
     height, width = image.shape
     x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol import CUSP
 
 Image = np.ndarray
@@ -12,14 +12,14 @@ LN2 = math.log(2)
 LANES = 8
 
 
-@compiled
+@inlined
 def _rows(ellipse: np.ndarray) -> tuple[int, int]:
     """The range of rows inside a limit."""
     reach = math.sqrt(ellipse[6] / (ellipse[6] * ellipse[8] - ellipse[7] ** 2))
     return math.ceil(ellipse[1] - reach), math.floor(ellipse[1] + reach) + 1
 
 
-@compiled
+@inlined
 def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
     """The range of columns inside a limit, in the row at `dy` from its centre."""
     a, b, c = ellipse[6], ellipse[7], ellipse[8]
@@ -27,24 +27,24 @@ def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
     return math.ceil(centre - reach), math.floor(centre + reach) + 1
 
 
-@compiled
+@inlined
 def _form(ellipse: np.ndarray, first: int, dx: float, dy: float) -> float:
     return ellipse[first] * dx * dx + 2 * ellipse[first + 1] * dx * dy + ellipse[first + 2] * dy * dy
 
 
-@compiled
+@inlined
 def _cusp(wing: float) -> float:
     return CUSP * max(-wing, 0.0)
 
 
-@compiled
+@inlined
 def _steepness(wing: float) -> float:
     """The factor s that puts the half maximum at q = 1."""
     fall = LN2 - math.log1p(_cusp(wing)) / 2
     return math.expm1(fall * wing) / wing if abs(wing) > 1e-9 else LN2
 
 
-@compiled
+@inlined
 def profile(u: np.float32, wing: np.float32) -> np.float32:
     """(1 + w u)^(-1/w) to 1e-6, with u = q times the steepness. Its series vectorise, which log and exp would not."""
     one = np.float32(1)
@@ -61,7 +61,7 @@ def profile(u: np.float32, wing: np.float32) -> np.float32:
     return root * root
 
 
-@compiled
+@inlined
 def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int, out: np.ndarray) -> None:
     """The profile of unit peak at dx, dx + step, ..., counted from the row's crest so that nothing cancels."""
     a, b, c, steepness = ellipse[3], ellipse[4], ellipse[5], _steepness(wing)
@@ -93,7 +93,7 @@ def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
                 line[j] += amplitude * buffer[j]
 
 
-@compiled
+@inlined
 def _padded(buffer: np.ndarray, count: int) -> np.ndarray:
     """At least `count` places, in whole vectors: a scalar remainder would take longer than all the rest."""
     return buffer[: (max(count, 0) + LANES - 1) // LANES * LANES]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gpusources.backends.connectivity import neighbours_above, root
-from gpusources.backends.jit import compiled
+from gpusources.backends.jit import compiled, inlined
 from gpusources.method.paper.combination import Combined
 
 LEAST_LEVEL_PIXELS = 9
@@ -73,7 +73,7 @@ def _climb(index: np.ndarray, width: int, order: np.ndarray) -> tuple[np.ndarray
     return earlier, top
 
 
-@compiled
+@inlined
 def _passes(sums: np.ndarray, peak: float, level: float, contrast: float) -> bool:
     """Eqs. 12-13 for a mask with the sums of 1, value, x, y, x^2, xy and y^2."""
     count = sums[0]
