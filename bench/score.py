@@ -21,7 +21,6 @@ from gpusources import Band, backends
 from gpusources.method.default import detection, measurement, scoring, weights
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
-from gpusources.method.footprints import is_covered
 from gpusources.run import steps
 from gpusources.run.extraction import start_job
 from gpusources.run.monitor import Monitor
@@ -31,14 +30,15 @@ from gpusources.run.stages import Stages
 
 Table = dict[str, tuple[float, float]]
 INJECTED = 0.3
-GENEROUS = DefaultParameters(proposal=-2.5, subtraction=3.0)  # more false candidates to learn from than a run has
+#: For the peaks, and for the candidates: more false ones to learn from than a run has.
+GENEROUS = DefaultParameters(subtraction=3.0, searches=1, least_height=3.5), DefaultParameters(proposal=-2.0)
 #: By kind of field. Few places of a simulated sky have a source, and in a real one the label may be wrong.
 COST_OF_FALSE = {"aquila": 0.5, "single": 0.5, "simulated": 4.0, "synthetic": 1.0}
 #: A candidate's measures are much alike, and a free fit sets them against one another in ways that hold for injected
 #: sources alone. So each weight is drawn toward EQUAL standard deviations, with the sign that its meaning has.
-EQUAL, PULL = 0.5, 1000.0
+EQUAL, PULL = 0.5, 2000.0
 SIGNS = dict.fromkeys(scoring.SOURCE_MEASURES, 1)
-SIGNS |= dict.fromkeys(("elongation", "extent", "ridge", "scale", "lopsided", "hidden", "excess", "edge"), -1)
+SIGNS |= dict.fromkeys(("elongation", "extent", "lopsided", "hidden", "edge"), -1)
 #: The peaks are first gathered with this plain score, so that the result does not depend on the weights in use.
 FIRST = dict.fromkeys(scoring.PEAK_MEASURES, (0.0, 0.0)) | {
     "near": (1.5, 1.8),
@@ -54,37 +54,32 @@ def matched(truth: np.ndarray, x: np.ndarray, y: np.ndarray, merit: np.ndarray) 
     return np.where(near.any(axis=1), np.where(near, merit, -np.inf).argmax(axis=1), -1)
 
 
-def examples(table: Table, seed: int, name: tuple[str, int]) -> list[np.ndarray]:
-    """Of one field's peaks, and then of its candidates: rows of the measures, the label, the weight and the chance."""
+def examples(table: Table, seed: int, of_candidates: bool, name: tuple[str, int]) -> np.ndarray:
+    """Of one field's peaks, or of its candidates: rows of the measures, the label, the weight and the chance."""
     field, monitor, backend, seen = fields.field(*name, seed), Monitor(), backends.select("cpu", 1), []
     setup, real, parameters = (
         Setup.open(Settings(tuple(map(Band, field.maps))), monitor),
         detection.seeds_of,
-        GENEROUS,
+        GENEROUS[of_candidates],
     )
     job = start_job(backend, setup.frame, setup.derive(backend, setup.read(monitor))[0], Stages(monitor))
     spy = mock.patch.object(detection, "seeds_of", lambda peaks, *rest: seen.append(peaks) or real(peaks, *rest))
     with spy, mock.patch.object(weights, "PEAK", table), warnings.catch_warnings(action="ignore"):
         fitter, seeds, _ = steps.propose(job, parameters)
         first = sum(map(len, seen))
-        model, sigmas = measurement.candidates(fitter, seeds, job.detect, False)
+        model = measurement.candidates(fitter, seeds, job.detect, False)
     peaks, truth, chance = Peaks.join(seen), field.truth, INJECTED if field.real else 1.0
+    if of_candidates:
+        found = np.isin(np.arange(len(model)), matched(truth, model.x, model.y, model.score))
+        measures = scoring.source_measures(fitter.planes, model, measurement.seen_significances(fitter, model))
+        return np.c_[measures, found, np.where(found, 1.0, COST_OF_FALSE[name[0]]), np.full(len(model), chance)]
     seeds = seeds[seeds.merit > parameters.subtraction]
     gap, nearest = KDTree(truth[:, :2]).query(np.c_[peaks.x, peaks.y])
     spent = (np.arange(len(peaks)) >= first) & (matched(truth, seeds.x, seeds.y, seeds.merit) >= 0)[nearest]
     hit = gap < truth[nearest, 2] / 3
     clear = np.where(hit, peaks.width > 0.35 * truth[nearest, 2], gap > 0.5 * peaks.width) | spent
-    of_peaks = np.c_[
-        scoring.peak_measures(peaks), hit & ~spent, clear / len(fitter.planes) ** 0.7, np.full(len(peaks), chance)
-    ]
-    covered = np.array([is_covered(backend, plane, model.x, model.y) for plane in fitter.planes]).T
-    found = np.isin(np.arange(len(model)), matched(truth, model.x, model.y, model.score))
-    cost = np.where(found, 1.0, COST_OF_FALSE[name[0]])
-    significance = np.where(covered, measurement.significances(fitter.planes, model, sigmas), np.nan)
-    return [
-        of_peaks[clear],
-        np.c_[scoring.source_measures(fitter.planes, model, significance), found, cost, np.full(len(model), chance)],
-    ]
+    weight = np.full(len(peaks), len(fitter.planes) ** -0.7)
+    return np.c_[scoring.peak_measures(peaks), hit & ~spent, weight, np.full(len(peaks), chance)][clear]
 
 
 def fit(rows: np.ndarray, signs: dict[str, int], pull: float) -> Table:
@@ -111,11 +106,11 @@ def main() -> None:
     seed = parser.parse_args().seed
     with ProcessPoolExecutor(backends.available_threads()) as pool:
 
-        def gather(table: Table, part: int) -> np.ndarray:
-            return np.concatenate([rows[part] for rows in pool.map(partial(examples, table, seed), fields.NAMES)])
+        def gather(table: Table, of_candidates: bool) -> np.ndarray:
+            return np.concatenate(list(pool.map(partial(examples, table, seed, of_candidates), fields.NAMES)))
 
-        peak = fit(gather(FIRST, 0), dict.fromkeys(scoring.PEAK_MEASURES, 0), 1.0)
-        source = fit(gather(peak, 1), SIGNS, PULL)
+        peak = fit(gather(FIRST, False), dict.fromkeys(scoring.PEAK_MEASURES, 0), 1.0)
+        source = fit(gather(peak, True), SIGNS, PULL)
     text = (
         '"""The weight of each measure of `scoring`, and its typical value. `python -m bench.score` writes this."""\n'
     )

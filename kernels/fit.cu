@@ -7,7 +7,7 @@ static_assert(AREA == BLOCK && TERMS * (TERMS + 1) / 2 <= BLOCK, "one thread to 
 
 struct Problem {  // FIT_PROBLEM
     float start[PARAMETERS], mean[PARAMETERS], precision[PARAMETERS], low[PARAMETERS], high[PARAMETERS];
-    float centre[2], window[3], beam[3], block, error, smoothness, damping;
+    float centre[2], window[3], beam[3], smoothness[3], block, error, damping;
 };
 
 struct Solution {  // FIT_SOLUTION
@@ -158,12 +158,16 @@ fit_step(const float* stamps, const float* table, const int* starts, const int* 
         terms[RESIDUAL][s] = seen == seen ? residual - peak * plain - old.value[POINT] * point : 0.0f;
         weights[s] = seen == seen ? fmaxf(1 - rim * rim, 0.0f) : 0.0f;
         __syncthreads();
-        const int beside[4] = {s % STAMP ? s - 1 : s, (s + 1) % STAMP ? s + 1 : s, s >= STAMP ? s - STAMP : s, s + STAMP < AREA ? s + STAMP : s};
-        for (int k = 0; k < TERMS; ++k) {
-            float total = weights[s] * terms[k][s];
-#pragma unroll
-            for (int b = 0; b < 4; ++b) total += p.smoothness * fminf(weights[s], weights[beside[b]]) * (terms[k][s] - terms[k][beside[b]]);
-            weighted[k][s] = total;
+        for (int k = 0; k < TERMS; ++k) weighted[k][s] = weights[s] * terms[k][s];
+        for (int cell = 0; cell < 4; ++cell) {  // the squares of four blocks that this one is a corner of
+            const int right = cell % 2 ? 1 : -1, below = cell / 2 ? 1 : -1, x = s + right, y = s + below * STAMP, xy = y + right;
+            if (unsigned(s % STAMP + right) >= STAMP || unsigned(y) >= AREA) continue;
+            const float half = fminf(fminf(weights[s], weights[x]), fminf(weights[y], weights[xy])) / 2;
+            const float xx = half * p.smoothness[0], slant = half * p.smoothness[1] * (right * below), yy = half * p.smoothness[2];
+            for (int k = 0; k < TERMS; ++k) {
+                const float* term = terms[k];
+                weighted[k][s] += xx * (term[s] - term[x]) + yy * (term[s] - term[y]) + slant * (term[s] - term[xy]);
+            }
         }
         __syncthreads();  // before the products read every thread's sample
         if (s < TERMS * (TERMS + 1) / 2) {  // only the products that differ

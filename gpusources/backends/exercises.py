@@ -50,7 +50,7 @@ def sample_problems(table: np.ndarray) -> tuple[np.ndarray, Neighbours]:
     problems["precision"], problems["low"] = (1, 1, 9, 25, 1, 1, 9, 9), (-9, 0, 1, -0.5, -2, -2, -1, -1)
     problems["high"], problems["centre"] = (9, 1, 4, 0.5, 2, 2, 1, 1), np.floor(table[:, :2]) + 0.5
     problems["window"], problems["beam"], problems["block"] = (1 / 200, 0, 1 / 150), (9, 1, 12), 2
-    problems["error"], problems["smoothness"], problems["damping"] = 0.2, 1.5, 0.7
+    problems["error"], problems["smoothness"], problems["damping"] = 0.2, (1.5, 0.4, 1), 0.7
     members = np.nonzero(~np.eye(count, dtype=bool))[1].astype(np.int32)
     return problems, Neighbours(np.arange(count + 1, dtype=np.int32) * max(count - 1, 0), members)
 

@@ -61,8 +61,8 @@ WAKING = 3.0
 #: One source in one image, as `Backend.fit` takes it. kernels/fit.cu has the same layout.
 FIT_PROBLEM = np.dtype(
     [(name, "f4", PARAMETERS) for name in ("start", "mean", "precision", "low", "high")]
-    + [("centre", "f4", 2), ("window", "f4", 3), ("beam", "f4", 3)]
-    + [(name, "f4") for name in ("block", "error", "smoothness", "damping")]
+    + [("centre", "f4", 2), *((name, "f4", 3) for name in ("window", "beam", "smoothness"))]
+    + [(name, "f4") for name in ("block", "error", "damping")]
 )
 #: And as it returns it: the covariance is that of the first four parameters, and the variance that of the others.
 FIT_SOLUTION = np.dtype(
@@ -186,8 +186,9 @@ class Backend(Protocol):
         """Solve FIT_PROBLEMs, by image and source, into FIT_SOLUTIONs. `neighbours` counts their flattened rows.
 
         Each is a profile and a point source on a plane, in a stamp of blocks with the weight w = 1 - q^2 of its
-        window. The cost is the sum of w r^2, plus `smoothness` times that of the squared differences of r between
-        adjacent blocks, scaled so that the amplitude alone would have `error`; plus Gaussian priors, within bounds.
+        window. The cost is the sum of w r^2, plus that of w g' M g, where M is the matrix `smoothness` and g is the
+        slope of r from a block to two that are beside it, as the mean over the corners of each square of four blocks,
+        with its least w. It is scaled so that the amplitude alone would have `error`. Priors are Gaussian, with bounds.
         All take damped Gauss-Newton steps together, each with its neighbours' last models subtracted. One rests
         while its own and its neighbours' changes are under `tolerance` errors.
         """

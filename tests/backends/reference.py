@@ -1,6 +1,7 @@
 """The backend operations in plain, slow NumPy and SciPy, sharing no code with either backend."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize
 
 
@@ -96,8 +97,11 @@ def fit(image, valid, problem):
     weight = np.maximum(1 - edge.reshape(16, 16) ** 2, 0) * valid[window]
 
     def weighted(r):
-        pairs = [(np.minimum(w[1:], w[:-1]), np.diff(a, axis=0)) for w, a in ((weight, r), (weight.T, r.T))]
-        parts = [np.sqrt(weight) * r, *(np.sqrt(problem["smoothness"] * w) * step for w, step in pairs)]
+        corners = sliding_window_view(r, (2, 2))
+        share = np.sqrt(sliding_window_view(weight, (2, 2)).min(axis=(2, 3), keepdims=True) / 4)
+        slopes = np.stack(np.broadcast_arrays(np.diff(corners, axis=3), np.diff(corners, axis=2)), axis=-1)
+        values, vectors = np.linalg.eigh(problem["smoothness"][[[0, 1], [1, 2]]])
+        parts = [np.sqrt(weight) * r, share[..., None] * (slopes @ vectors) * np.sqrt(values)]
         return np.concatenate([part.ravel() for part in parts])
 
     def shape(size, x, y, wing):

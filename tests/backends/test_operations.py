@@ -147,7 +147,7 @@ def test_ring_sums(backend, case):
     )
 
 
-@pytest.mark.parametrize("smoothness", [0, 1.5])
+@pytest.mark.parametrize("smoothness", [0, (1.5, 0, 1.5), (4, -3, 2.5)])
 def test_a_fit_ends_where_scipy_s_does(backend, smoothness):
     (y, x), problems, alone = np.indices((40, 41)), *sample_problems(np.array([[20.0, 19.0]]))
     image = 3 * gaussian(x.shape, 20.9, 19.2, 7, 5, 0.6) + gaussian(x.shape, 20.9, 19.2, 3.2) + 0.05 * x - 0.02 * y

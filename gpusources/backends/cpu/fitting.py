@@ -26,12 +26,12 @@ from gpusources.backends.protocol import (
 )
 
 Record = Any  # a row of FIT_PROBLEM or FIT_SOLUTION, whose fields numba reads as attributes
-AREA = STAMP * STAMP
+AREA, MARGIN = STAMP * STAMP, 2 * STAMP
 LN2 = math.log(2)
 #: The terms of the normal equations: the parameters, the three of the plane, and the residual.
 LEVEL, RESIDUAL, TERMS = PARAMETERS, PARAMETERS + 3, PARAMETERS + 4
-#: Further rows of the work array. Each row has a margin of STAMP zeros at both ends.
-WEIGHT, RIGHT, DOWN, WEIGHTED = range(TERMS, TERMS + 4)
+#: Further rows of the work array. Each row has a margin of zeros at both ends.
+WEIGHT, CELL, RIGHT, DOWN, SLANT, WEIGHTED = range(TERMS, TERMS + 6)
 
 
 @compiled
@@ -79,7 +79,7 @@ def _add_profile(
     a, b, c = float32(k * (yy + blur)), float32(-2 * k * xy), float32(k * (xx + blur))
     across, down, line = work[LEVEL + 1], work[LEVEL + 2], work[row]
     x0, y0, side, single, bend = float32(x), float32(y), float32(block), float32(wing), float32(cusp / steepness)
-    for s in range(STAMP, STAMP + AREA):
+    for s in range(MARGIN, MARGIN + AREA):
         dx, dy = across[s] * side - x0, down[s] * side - y0
         u = a * dx * dx + b * dx * dy + c * dy * dy
         line[s] += height * profile(u, single) / np.sqrt(float32(1) + bend * u)
@@ -96,7 +96,7 @@ def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarr
     """Fill in the derivatives, the residual and the weights. The residual's row comes with the neighbours' sum."""
     block, beam, window = float64(problem.block), problem.beam, problem.window
     x, y, wing, (xx, xy, yy) = float64(value[SHIFT_X]), float64(value[SHIFT_Y]), float64(value[WING]), _size(value)
-    for s in range(STAMP, STAMP + AREA):
+    for s in range(MARGIN, MARGIN + AREA):
         work[AMPLITUDE, s] = work[POINT, s] = work[WING, s] = 0
     _add_profile(work, int64(AMPLITUDE), x, y, xx, xy, yy, wing, 1.0, block)
     if problem.high[WING] > problem.low[WING]:
@@ -122,7 +122,7 @@ def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarr
         value[POINT],
     )
     side, x0, y0, w0, w1, w2 = float32(block), float32(x), float32(y), window[0], two * window[1], window[2]
-    for s in range(STAMP, STAMP + AREA):
+    for s in range(MARGIN, MARGIN + AREA):
         dx, dy, plain = work[LEVEL + 1, s] * side - x0, work[LEVEL + 2, s] * side - y0, work[AMPLITUDE, s]
         q, radius = a * dx * dx + two * b * dx * dy + c * dy * dy, dx * dx + dy * dy
         fall = peak * plain * (steep / max(one + tail * q, float32(1e-3)) + bend / (two + two * bend * q))
@@ -130,27 +130,32 @@ def _terms(work: np.ndarray, stamp: np.ndarray, problem: Record, value: np.ndarr
         work[SHIFT_X, s], work[SHIFT_Y, s] = two * fall * (a * dx + b * dy), two * fall * (b * dx + c * dy)
         work[PLUS, s] = fall * scale * (dx * dx - dy * dy - plus * radius)
         work[CROSS, s] = fall * scale * (two * dx * dy - cross * radius)
-    for s in range(STAMP, STAMP + AREA):
-        u, v, seen = work[LEVEL + 1, s] * side, work[LEVEL + 2, s] * side, stamp[s - STAMP]
+    for s in range(MARGIN, MARGIN + AREA):
+        u, v, seen = work[LEVEL + 1, s] * side, work[LEVEL + 2, s] * side, stamp[s - MARGIN]
         edge, known = w0 * u * u + w1 * u * v + w2 * v * v, seen == seen
         work[WEIGHT, s] = max(one - edge * edge, float32(0)) if known else float32(0)
         rest = seen - work[RESIDUAL, s] - peak * work[AMPLITUDE, s] - point * work[POINT, s]
         work[RESIDUAL, s] = rest if known else float32(0)
         work[WING, s] = peak * (work[WING, s] - work[AMPLITUDE, s]) * float32(1 / WING_STEP)
-    smoothness = problem.smoothness
-    for s in range(STAMP, STAMP + AREA):
-        inner = smoothness if work[LEVEL + 1, s] < STAMP / 2 - 1 else float32(0)
-        work[RIGHT, s] = inner * min(work[WEIGHT, s], work[WEIGHT, s + 1])
-        work[DOWN, s] = smoothness * min(work[WEIGHT, s], work[WEIGHT, s + STAMP])
+    half = float32(0.5)
+    across, slant, down = half * problem.smoothness[0], half * problem.smoothness[1], half * problem.smoothness[2]
+    for s in range(MARGIN, MARGIN + AREA):  # a cell has this block and those to the right and below as its corners
+        least = min(
+            min(work[WEIGHT, s], work[WEIGHT, s + 1]), min(work[WEIGHT, s + STAMP], work[WEIGHT, s + STAMP + 1])
+        )
+        work[CELL, s] = least if work[LEVEL + 1, s] < STAMP / 2 - 1 else float32(0)
+    for s in range(MARGIN, MARGIN + AREA):
+        work[RIGHT, s] = across * (work[CELL, s] + work[CELL, s - STAMP])
+        work[DOWN, s], work[SLANT, s] = down * (work[CELL, s] + work[CELL, s - 1]), slant * work[CELL, s]
 
 
 @inlined
 def _products(work: np.ndarray, problem: Record, sums: np.ndarray) -> None:
     """The weighted products of the terms. Those of fixed parameters are 0."""
-    weight, right, down, weighted = work[WEIGHT], work[RIGHT], work[DOWN], work[WEIGHTED]
+    weight, right, down, slant, weighted = work[WEIGHT], work[RIGHT], work[DOWN], work[SLANT], work[WEIGHTED]
     for k in range(TERMS):
         term, free = work[k], k >= PARAMETERS or problem.high[k] > problem.low[k]
-        for s in range(STAMP, STAMP + AREA if free else 0):
+        for s in range(MARGIN, MARGIN + AREA if free else 0):
             t = term[s]
             weighted[s] = (
                 weight[s] * t
@@ -158,11 +163,15 @@ def _products(work: np.ndarray, problem: Record, sums: np.ndarray) -> None:
                 + right[s - 1] * (t - term[s - 1])
                 + down[s] * (t - term[s + STAMP])
                 + down[s - STAMP] * (t - term[s - STAMP])
+                + slant[s] * (t - term[s + STAMP + 1])
+                + slant[s - STAMP - 1] * (t - term[s - STAMP - 1])
+                - slant[s - 1] * (t - term[s + STAMP - 1])
+                - slant[s - STAMP] * (t - term[s - STAMP + 1])
             )
         for m in range(k + 1):
             total, other = float32(0), work[m]
             if free and (m >= PARAMETERS or problem.high[m] > problem.low[m]):
-                for s in range(STAMP, STAMP + AREA):
+                for s in range(MARGIN, MARGIN + AREA):
                     total += weighted[s] * other[s]
             sums[k, m] = sums[m, k] = total
 
@@ -243,14 +252,14 @@ def solve(
     new: np.ndarray,
 ) -> None:
     """For the sources of one image, whose first is number `first` among the members."""
-    work, sums = np.empty((WEIGHTED + 1, AREA + 2 * STAMP), float32), np.empty((TERMS, TERMS), np.float64)
+    work, sums = np.empty((WEIGHTED + 1, AREA + 2 * MARGIN), float32), np.empty((TERMS, TERMS), np.float64)
     curvature = np.empty(PARAMETERS, np.float64)
     for k in range(WEIGHTED + 1):
-        for s in range(AREA + 2 * STAMP):
+        for s in range(AREA + 2 * MARGIN):
             work[k, s] = 0
     for s in range(AREA):
-        work[LEVEL, STAMP + s] = 1
-        work[LEVEL + 1, STAMP + s], work[LEVEL + 2, STAMP + s] = (
+        work[LEVEL, MARGIN + s] = 1
+        work[LEVEL + 1, MARGIN + s], work[LEVEL + 2, MARGIN + s] = (
             s % STAMP - (STAMP - 1) / 2,
             s // STAMP - (STAMP - 1) / 2,
         )
@@ -261,7 +270,7 @@ def solve(
                 restless |= old[members[m] - first].change > WAKING * tolerance
             if not restless:
                 continue
-            for s in range(STAMP, STAMP + AREA):
+            for s in range(MARGIN, MARGIN + AREA):
                 work[RESIDUAL, s] = 0
             for m in range(starts[n], starts[n + 1]):
                 other, value, block = (

@@ -13,9 +13,9 @@ from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane
 from gpusources.method.default import scoring
 from gpusources.method.default.linking import Seeds
-from gpusources.method.default.model import Model
+from gpusources.method.default.model import SURROUNDINGS, Model
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.peaks import LOCAL, Peaks, ring_value, survey
+from gpusources.method.default.peaks import LOCAL, QUIET, Peaks, grain, ring_value, survey
 from gpusources.method.default.scales import SingleScale, response, single_scales
 
 LEFTOVER = 0.03  # of a subtracted source's height: the least sigma of what its fit leaves
@@ -29,7 +29,10 @@ def seeds_of(peaks: Peaks, parameters: DefaultParameters) -> Seeds:
     """The peaks whose score is high enough for a fit."""
     measures = scoring.peak_measures(peaks)
     score = scoring.peak_score(measures)
-    seeds = Seeds(peaks.x, peaks.y, peaks.width, peaks.beam, score, measures, expit(score), peaks.width, _size(peaks))
+    relief = peaks.prominence / peaks.sigmas[:, QUIET]
+    seeds = Seeds(
+        peaks.x, peaks.y, peaks.width, peaks.beam, score, measures, expit(score), relief, peaks.width, _size(peaks)
+    )
     return seeds[score > parameters.proposal]
 
 
@@ -60,7 +63,7 @@ def search(backend: Backend, plane: Plane, parameters: DefaultParameters, observ
 class Residual:
     """What the fits leave of one image."""
 
-    sigmas: np.ndarray  # by source, rung and zone
+    surroundings: np.ndarray  # SURROUNDINGS, by source or probe, and by rung
     hidden: Seeds
 
 
@@ -73,11 +76,12 @@ def search_residual(
     parameters: DefaultParameters,
     searched: bool,
 ) -> Residual:
-    sigmas, found, places = [], [], np.r_[np.c_[model.x, model.y], probes]
+    found, places = [], np.r_[np.c_[model.x, model.y], probes]
+    seen = np.zeros((len(places), model.surroundings.shape[2]), SURROUNDINGS)
     size, (amplitude, point) = model.size[:, number], model.value[:, number, [AMPLITUDE, POINT]].T
     for single in single_scales(backend, plane, plane.image - model.paint(backend, plane, number)):
         around, peaks = survey(backend, plane, single, parameters, places, searched)
-        sigmas.append(around.sigmas)
+        seen["sigmas"][:, single.rung.number], seen["grain"][:, single.rung.number] = around.sigmas, grain(around)
         scale = single.rung.scale
         spread = LEFTOVER_SPREAD * (size + scale**2 * np.eye(2))
         height = abs(amplitude) * response(size, scale) + point * response(plane.beam_size, scale)
@@ -91,7 +95,7 @@ def search_residual(
         kept[k[np.hypot(dx, dy) < max(HIDDEN_APART * single.rung.width, LEAST_GAP * plane.beam)]] = False
         peaks.sigmas = np.hypot(peaks.sigmas, max(LEFTOVER, plane.beam_error) * peaks.host[:, None])
         found.append(peaks[kept])
-    return Residual(np.stack(sigmas, axis=1), seeds_of(Peaks.join(found), parameters))
+    return Residual(seen, seeds_of(Peaks.join(found), parameters))
 
 
 def _report(

@@ -37,6 +37,7 @@ POSITION_SCATTER = 0.15  # widths, about the detected position
 WARM_WEIGHT = 0.1  # in a position, of a plane that shows heat more than mass: the rims of cores pull it aside
 STABLE = 1.8  # a step is cut to this over the sum of a source's overlaps: above 2 a tight group would swing ever wider
 ROUGH = 8.0  # tolerances, for the fits that another follows
+MOST_GRAIN = 4.0  # the ratio of the squared slopes across a filament and along it that is believed
 SHAPE = [LOG_WIDTH, PLUS, CROSS]
 
 
@@ -114,7 +115,10 @@ class Fitter:
         problems["centre"] = (centre := np.floor(position) + 0.5)[:, None]
         problems["beam"] = self.beams[:, [0, 0, 1], [0, 1, 1]]
         problems["error"] = error
-        problems["smoothness"] = model.cirrus * (parameters.smoothness * model.fwhm / problems["block"]) ** 2
+        ratio = np.minimum((1 + abs(model.grain)) / (1.000001 - abs(model.grain)), MOST_GRAIN) ** parameters.grain
+        tensor = ellipses.from_eigen(1 / ratio, ratio**3, np.angle(model.grain) / 2)[:, None, [0, 0, 1], [0, 1, 1]]
+        slopes = model.cirrus * (parameters.smoothness * model.fwhm / problems["block"]) ** 2
+        problems["smoothness"] = slopes[..., None] * tensor
         model.value[..., SHIFT_X : SHIFT_Y + 1] = (position - centre)[:, None]
         problems["start"] = problems["low"] = problems["high"] = model.value
         problems["low"][..., AMPLITUDE], problems["high"][..., AMPLITUDE] = -1e30, 1e30
@@ -159,7 +163,9 @@ class Fitter:
         solutions = self.backend.fit(images, valids, problems.T.copy(), neighbours, iterations, tolerance).T
         model.value = require_finite(solutions["value"], "the fits").astype(float, order="C")
         model.covariance = solutions["covariance"].astype(float, order="C")
-        model.rms = solutions["rms"] / np.sqrt(1 + problems["smoothness"] * (4 * problems["block"] / model.fwhm) ** 2)
+        model.rms = solutions["rms"] / np.sqrt(
+            1 + problems["smoothness"][..., ::2].mean(axis=-1) * (4 * problems["block"] / model.fwhm) ** 2
+        )
         model.converged = solutions["change"] <= WAKING * tolerance
         model.inflation = crowding**2 / np.maximum(1 - likeness**2, 0.01)
         change = abs(model.peak * model.fwhm**2 - before) / (np.hypot(model.peak, model.error) * model.fwhm**2)

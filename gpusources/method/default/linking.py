@@ -23,6 +23,7 @@ class Seeds(Rows):
     score: np.ndarray  # of its best peak,
     measures: np.ndarray  # with the measures that gave it
     support: np.ndarray  # the sum over its peaks of the chance that each is real
+    relief: np.ndarray  # the best of their prominences, over the quiet sigma
     reach: np.ndarray  # the resolution of the largest scale in which it has a peak of its own
     guess: np.ndarray  # the first estimate of the FWHM, with no beam
 
@@ -31,7 +32,7 @@ class Seeds(Rows):
         """Sources of unknown size at given positions."""
         one = np.ones(len(x))
         fine, coarse, typical = np.outer((min(beams), max(beams), np.median(beams)), one)
-        return cls(x, y, fine, fine, one, np.zeros((len(x), measures)), one, coarse, typical)
+        return cls(x, y, fine, fine, one, np.zeros((len(x), measures)), one, one, coarse, typical)
 
     @property
     def merit(self) -> np.ndarray:
@@ -64,7 +65,7 @@ def link(peaks: Seeds, same: float) -> Seeds:
     owner = nearest[member]
     starts, support = np.searchsorted(owner, np.arange(len(leads))), peaks.support[member]
     seeds = peaks[member[starts]]
-    seeds.support = np.bincount(owner, support)
+    seeds.support, seeds.relief = np.bincount(owner, support), np.maximum.reduceat(peaks.relief[member], starts)
     # A peak that a rival is part of says nothing of this source's place or size. A ripple on its top is no rival.
     rivals = np.flatnonzero(seeds.merit > SURE)
     distance, rival = KDTree(centres[rivals]).query(places[member], k=2)

@@ -10,75 +10,92 @@ from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
 from gpusources.method.default import scoring
 from gpusources.method.default.detection import search_residual
+from gpusources.method.default.errors import set_errors, significances
 from gpusources.method.default.fitting import Fitter
 from gpusources.method.default.linking import Seeds, link
 from gpusources.method.default.model import Model, profile_area
-from gpusources.method.default.peaks import LOCAL, NEAR, QUIET
-from gpusources.method.default.scales import RATIO, ladder, response
 from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
 from gpusources.method.quality import FINAL
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 ASSUMED = 0.5
-MOST_HIDDEN = 6.0  # an error over the rms that a fit leaves: even smooth cirrus hides no more
 COMPACT = 1.5  # beams
 ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
 SAME_SHAPE = 0.6  # the correlation of equal sources 0.6 FWHM apart
 
 
-def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> tuple[Model, list[np.ndarray]]:
-    """The fitted seeds and those that they hid in the `searched` planes, with each plane's sigmas at them."""
-    backend, planes, parameters = fitter.backend, fitter.planes, fitter.parameters
+def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> Model:
+    """The fitted seeds, and those that they hid in the `searched` planes."""
+    planes, parameters = fitter.planes, fitter.parameters
     again = np.r_[searched, True][: len(planes)] & parameters.residual_search & (not given)
     first = (seeds.merit > (parameters.subtraction if again.any() else parameters.proposal)) | given
     model, weak = Model.start(planes, seeds[first]), seeds[~first]
-    probes = np.c_[weak.x, weak.y]
     fitter.amplitudes(model)
     fitter.shapes(model, first=True)
     fitter.shapes(model)
-    fitter.observer.advance(0.15)
-    residuals = []
+    fitter.observer.advance(0.1)
+    for search in range(parameters.searches):
+        if search:
+            goodness = _judge(fitter, model, given)[0]
+            sure = ((goodness > parameters.sure) & ~_is_redundant(fitter, model, goodness, False)) | ~again.any()
+            model, weak = model[sure], model[~sure]
+            _refit(fitter, model)
+        model = _with_hidden(fitter, model, weak, again)
+        _refit(fitter, model, move=not given)
+        _refit(fitter, model)
+    return model
+
+
+def _with_hidden(fitter: Fitter, model: Model, weak: Seeds, searched: np.ndarray) -> Model:
+    """Subtract the model, measure the surroundings, and add the peaks that are left. The `weak` are likely places."""
+    planes, parameters, probes, residuals = fitter.planes, fitter.parameters, np.c_[weak.x, weak.y], []
     for number, plane in enumerate(planes):
-        residuals.append(search_residual(backend, plane, model, number, probes, parameters, again[number]))
-        fitter.observer.advance(0.5 / len(planes))
+        residuals.append(search_residual(fitter.backend, plane, model, number, probes, parameters, searched[number]))
+        fitter.observer.advance(0.6 / len(planes) / parameters.searches)
     hidden = link(Seeds.join([residual.hidden for residual in residuals]), parameters.same_source)
-    hidden = hidden[hidden.merit > parameters.proposal]
-    hidden = hidden if len(seeds) else hidden[:0]
-    rows = np.r_[
-        np.arange(len(model)), KDTree(np.r_[np.c_[model.x, model.y], probes]).query(np.c_[hidden.x, hidden.y])[1]
-    ]
-    model, sigmas = Model.join([model, Model.start(planes, hidden)]), [residual.sigmas[rows] for residual in residuals]
-    for move in (not given, False):
-        _set_errors(planes, model, sigmas)
-        fitter.shapes(model, move=move)
-    return model, sigmas
+    hidden = hidden[(hidden.merit > parameters.proposal) & bool(len(model) + len(weak))]
+    nearest = KDTree(np.r_[np.c_[model.x, model.y], probes]).query(np.c_[hidden.x, hidden.y])[1]
+    rows, model = np.r_[np.arange(len(model)), nearest], Model.join([model, Model.start(planes, hidden)])
+    model.surroundings = np.stack([residual.surroundings[rows] for residual in residuals], axis=1)
+    return model
+
+
+def _refit(fitter: Fitter, model: Model, *, move: bool = False, last: bool = False) -> None:
+    set_errors(fitter.planes, model)
+    fitter.shapes(model, move=move, last=last)
+
+
+def seen_significances(fitter: Fitter, model: Model) -> np.ndarray:
+    """NaN where a plane has no data."""
+    covered = np.array([is_covered(fitter.backend, plane, model.x, model.y) for plane in fitter.planes]).T
+    return np.where(covered, significances(fitter.planes, model), np.nan)
+
+
+def _judge(fitter: Fitter, model: Model, given: bool) -> tuple[np.ndarray, np.ndarray]:
+    return scoring.judge(fitter.planes, model, np.where(fitter.steer, seen_significances(fitter, model), np.nan), given)
 
 
 def measure(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> Sources:
     """The last plane may be the cold excess, which is no band. At `given` positions none moves or is removed."""
     backend, planes, parameters = fitter.backend, fitter.planes, fitter.parameters
-    model, sigmas = candidates(fitter, seeds, searched, given)
-    covered = np.array([is_covered(backend, plane, model.x, model.y) for plane in planes]).T
+    model = candidates(fitter, seeds, searched, given)
     for last in (False, True):  # the worst go first, as they spoil the fits by which the others are judged
-        significance = np.where(covered & fitter.steer, significances(planes, model, sigmas), np.nan)
-        goodness, doubt = scoring.judge(planes, model, significance, given)
+        goodness, doubt = _judge(fitter, model, given)
         kept = goodness >= parameters.threshold - parameters.tentative * (1 if last else 1.5)
         kept = (kept & ~_is_redundant(fitter, model, goodness, last)) | given
-        model, sigmas, covered, goodness = model[kept], [part[kept] for part in sigmas], covered[kept], goodness[kept]
-        _set_errors(planes, model, sigmas)
-        fitter.shapes(model, move=not given)
-    fitter.observer.advance(0.15)
+        model, goodness, doubt = model[kept], goodness[kept], doubt[kept]
+        _refit(fitter, model, move=not given)
+    fitter.observer.advance(0.1)
     _choose_envelopes(fitter, model)
-    _set_errors(planes, model, sigmas)
-    fitter.shapes(model, last=True)
+    _refit(fitter, model, last=True)
     real = [number for number, plane in enumerate(planes) if not plane.is_excess]
     bands, detect = [planes[number] for number in real], fitter.steer[real]
-    significance = np.where(covered, significances(planes, model, sigmas), np.nan)
-    sources = _sources(bands, model, significance[:, real], detect, parameters.error_factor)
+    significance = seen_significances(fitter, model)[:, real]
+    sources = _sources(bands, model, significance, detect, parameters.error_factor)
     sources.goodness = goodness
-    sources.doubt[:] = np.where(goodness >= parameters.threshold, 0, doubt[kept])
-    sources.doubt[~covered[:, real][:, detect].any(axis=1)] = Doubt.UNCOVERED
+    sources.doubt[:] = np.where(goodness >= parameters.threshold, 0, doubt)
+    sources.doubt[np.isnan(significance[:, detect]).all(axis=1)] = Doubt.UNCOVERED
     set_flags(backend, bands, sources, FINAL.detected(detect))
     fitter.observer.advance(0.2)
     return sources
@@ -93,23 +110,6 @@ def _is_redundant(fitter: Fitter, model: Model, goodness: np.ndarray, last: bool
     return np.isin(
         np.arange(len(model)), k[reliable[i] & ((alike & (goodness[i] > goodness[k])) | (last & ~reliable[k]))]
     )
-
-
-def _set_errors(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> None:
-    """The peak of a Gaussian that reaches one sigma in the single scale just below its own size."""
-    sizes, rows = model.size, np.arange(len(model))
-    for number, (plane, sigma) in enumerate(zip(planes, sigmas, strict=True)):
-        rungs, size = ladder(plane.beam, plane.max_size), sizes[:, number]
-        sigma = np.log(sigma[..., NEAR]) * 0.6 + np.log(sigma[..., LOCAL]) * 0.4
-        place = np.clip(np.log(0.8 * ellipses.width(size) / rungs[0].scale) / math.log(RATIO), 0, len(rungs) - 1.0001)
-        pair = place.astype(int) + np.array([[0], [1]])
-        errors = sigma[rows, pair] - np.log(response(size, rungs[0].scale * RATIO**pair))
-        error = np.exp(errors[0] * (1 - place % 1) + errors[1] * (place % 1))
-        # In a dense crowd the sigmas are the neighbours' own, which the fits take out.
-        model.error[:, number] = np.minimum(error, MOST_HIDDEN * model.rms[:, number] + 1e-2 * error)
-        # From rung to rung, the sigma of white noise falls by RATIO, and that of cirrus rises.
-        rise = np.gradient(sigma, axis=1)[rows, pair] / math.log(RATIO)
-        model.cirrus[:, number] = np.clip(rise[0] * (1 - place % 1) + rise[1] * (place % 1) + 0.5, 0, 1) ** 2
 
 
 def _choose_envelopes(fitter: Fitter, model: Model) -> None:
@@ -129,22 +129,6 @@ def _choose_envelopes(fitter: Fitter, model: Model) -> None:
     squares = np.where((variance > 0) & fitter.steer[:, None], value**2 / np.maximum(variance, 1e-30), 0)
     model.enveloped = tried & (squares.sum(axis=1) > evidence**2).all(axis=1)
     model.value[model.enveloped] = trial.value[model.enveloped]
-
-
-def significances(planes: list[Plane], model: Model, sigmas: list[np.ndarray]) -> np.ndarray:
-    """The height over the quiet sigma at the best scale up to the source's own size (Eq. 17).
-
-    In a dense crowd, where no place is quiet, it comes from what the fit leaves.
-    """
-    result, sizes = np.empty(model.error.shape), model.size
-    for number, (plane, sigma) in enumerate(zip(planes, sigmas, strict=True)):
-        scales = np.array([rung.scale for rung in ladder(plane.beam, plane.max_size)])
-        amplitude, point = model.value[:, number, [AMPLITUDE, POINT], None].transpose(1, 0, 2)
-        height = amplitude * response(sizes[:, number, None], scales) + point * response(plane.beam_size, scales)
-        within = scales <= math.sqrt(RATIO) * np.maximum(model.fwhm[:, number, None], plane.beam)
-        result[:, number] = np.where(within, height / sigma[..., QUIET], -np.inf).max(axis=1)
-    clarity = model.peak / (MOST_HIDDEN * model.rms + 1e-2 * model.error)
-    return np.where(model.peak > 0, np.maximum(result, clarity), result)
 
 
 def _half_maximum(beams: np.ndarray, body: np.ndarray, value: np.ndarray) -> np.ndarray:

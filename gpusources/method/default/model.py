@@ -4,11 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import AMPLITUDE, CROSS, LOG_WIDTH, PARAMETERS, PLUS, POINT, WING, Array, Backend
+from gpusources.backends.protocol import (
+    AMPLITUDE,
+    CROSS,
+    LOG_WIDTH,
+    PARAMETERS,
+    PLUS,
+    POINT,
+    WING,
+    ZONES,
+    Array,
+    Backend,
+)
 from gpusources.method import ellipses
 from gpusources.method.data import Plane
 from gpusources.method.default.linking import Seeds
+from gpusources.method.default.scales import ladder
 
+SURROUNDINGS = np.dtype([("sigmas", "f4", ZONES), ("grain", "c8")])
 #: The full axis of a profile in FWHM, by wing.
 REACH = ((-0.25, 0.0, 0.5), (3.1, 3.6, 6.0))
 _WINGS, _STEPS = np.linspace(-0.8, 0.8, 161), (np.arange(200)[:, None] + 0.5) / 200
@@ -22,7 +35,9 @@ class Model(Seeds):
 
     home: np.ndarray
     enveloped: np.ndarray  # it is a point with an envelope
-    value: np.ndarray  # by plane, as all below: the parameters of `Backend.fit`
+    grain: np.ndarray  # of the background round it: see `peaks.grain`
+    surroundings: np.ndarray  # by plane, as all below, and by rung: SURROUNDINGS, as the last search saw them
+    value: np.ndarray  # the parameters of `Backend.fit`
     covariance: np.ndarray  # of the first four
     error: np.ndarray  # of the amplitude at a fixed shape
     cirrus: np.ndarray  # how far cirrus and not noise rules that error, from 0 to 1
@@ -38,8 +53,9 @@ class Model(Seeds):
         value[..., [LOG_WIDTH, PLUS, CROSS]] = shape_parameters(size)
         one = np.ones(size.shape[:2])
         rest = np.zeros((*one.shape, 4, 4)), one, 0 * one, one.copy(), one.copy(), np.inf * one, one > 0
-        arrays = [*seeds.arrays().values(), np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), value, *rest]
-        return cls(*arrays)
+        rungs = max(len(ladder(plane.beam, plane.max_size)) for plane in planes)
+        own = np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), 0j * seeds.x
+        return cls(*seeds.arrays().values(), *own, np.zeros((*one.shape, rungs), SURROUNDINGS), value, *rest)
 
     @property
     def size(self) -> np.ndarray:

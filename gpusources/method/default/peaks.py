@@ -47,6 +47,11 @@ class Peaks(Rows):
     host: np.ndarray  # the height there of the sources that were subtracted,
     opposite: np.ndarray  # and of what they left on their other side
 
+    @property
+    def prominence(self) -> np.ndarray:
+        """The least drop to the mean of two opposite points at half a width. It is 0 along a ridge."""
+        return self.height - self.rings[:, 0].reshape(-1, 2, RING_POINTS // 2).mean(axis=1).max(axis=1)
+
 
 @lru_cache(maxsize=256)
 def pattern(rung: Rung, reach: float) -> Pattern:
@@ -96,3 +101,16 @@ def ring_value(around: Peaks, rows: np.ndarray, dx: np.ndarray, dy: np.ndarray) 
     radius = np.minimum(np.hypot(dx, dy) / around.width[rows], RING_RADII[-1])
     weights = np.maximum(1 - abs(radius[:, None] - np.r_[0, RING_RADII]) / RING_RADII[0], 0)
     return (np.c_[around.height[rows], along] * weights).sum(axis=1)
+
+
+def grain(around: Peaks) -> np.ndarray:
+    """How far the slopes between the rings share one direction: from 0 for none to 1 for a straight ridge.
+
+    It is a complex number, whose angle is twice that of the slopes.
+    """
+    rings, radii = around.rings, RING_RADII[:, None]
+    outward, onward = np.diff(rings, axis=1) / np.diff(radii, axis=0), np.roll(rings, -1, axis=2) - rings
+    onward = (onward[:, 1:] + onward[:, :-1]) / (radii[1:] + radii[:-1]) / (2 * np.sin(np.pi / RING_POINTS))
+    slopes = (outward + np.roll(outward, -1, axis=2)) / 2 + 1j * onward
+    squares = slopes**2 * np.exp(4j * np.pi * (np.arange(RING_POINTS) + 0.5) / RING_POINTS)
+    return squares.sum(axis=(1, 2)) / (abs(squares).sum(axis=(1, 2)) + 1e-30)

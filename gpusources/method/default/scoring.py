@@ -7,7 +7,7 @@ of its best peak, and adds what its other peaks and its fit say. Every measure i
 import numpy as np
 from scipy.special import expit
 
-from gpusources.backends.protocol import AMPLITUDE, RING_POINTS
+from gpusources.backends.protocol import RING_POINTS
 from gpusources.method import ellipses
 from gpusources.method.data import Plane
 from gpusources.method.default import weights
@@ -35,15 +35,15 @@ PEAK_MEASURES = {
 }
 SOURCE_MEASURES = {
     "peak": ("The score of its best peak", None),
-    "support": ("ln of the summed chances of its peaks, for each searched image", Doubt.FAINT),
+    "support": ("ln of the summed chances of all its peaks", Doubt.FAINT),
+    "relief": ("ln of the best least drop of those peaks, over the quiet sigma, up to 16", Doubt.RIDGE),
     "significance": ("ln of its significance in the best band, from 3 to 8", Doubt.FAINT),
-    "firm": ("ln of the fitted peak over its error, with shape and neighbours free, in the best image", Doubt.FAINT),
+    "mass": ("ln of that in the band that traces mass best, up to 60", Doubt.FAINT),
     "clarity": ("ln of the fitted peak over the rms that the fit leaves, in the best image", Doubt.FAINT),
-    "free": ("ln of the peak over the fluctuations and a quarter of its neighbours' light, up to 5", Doubt.LEFTOVER),
     "colour": ("ln of its signal in the cold excess over that in its best band, from -2 to 0", Doubt.CIRRUS),
     "elongation": ("ln of the fitted axis ratio where the beam is round, beyond 1.8", Doubt.RIDGE),
     "extent": ("ln of the fitted FWHM beyond 3 beams, as the median of the images", Doubt.CIRRUS),
-} | {name: PEAK_MEASURES[name] for name in ("ridge", "scale", "lopsided", "hidden", "excess", "edge")}
+} | {name: PEAK_MEASURES[name] for name in ("lopsided", "hidden", "edge")}
 RIPPLE = 0.12  # the drop that a straight ridge can show, as it passes between the points of a ring
 SPREAD = 3.0  # the goodness is the logistic function of the score over this
 #: The score is fitted to fields full of sources. In a large, empty one, noise alone has round peaks up to this many
@@ -63,7 +63,7 @@ def peak_measures(peaks: Peaks) -> np.ndarray:
     height, half = peaks.height.astype(float), RING_POINTS // 2
     inner, outer = (peaks.rings[:, ring] / height[:, None] for ring in (0, 1))
     pairs = (inner[:, :half] + inner[:, half:]) / 2
-    prominence = np.clip(1 - pairs.max(axis=1), 0.02, 2)
+    prominence = np.clip(peaks.prominence / height, 0.02, 2)
     measures = {
         "near": np.log(np.clip(height / peaks.sigmas[:, NEAR], 0.5, 60)),
         "quiet": _ln(height / peaks.sigmas[:, QUIET], 16),
@@ -88,19 +88,19 @@ def source_measures(planes: list[Plane], model: Model, significance: np.ndarray)
     """By candidate, in the order of SOURCE_MEASURES. `significance` is NaN where a plane is not searched."""
     excess, counts = np.array([plane.is_excess for plane in planes]), np.isfinite(significance)
     peak = np.where(counts, model.peak, 0)
-    signal, images = peak / model.error, np.maximum(counts.sum(axis=1), 1)
+    signal, seen = peak / model.error, np.where(counts & ~excess, significance, 0)
+    tracer = np.where(counts & ~excess, [plane.tracer for plane in planes], -1)
     best = signal.argmax(axis=1)
     whiten = np.linalg.inv(np.linalg.cholesky([plane.beam_size for plane in planes]))[best]
     major, minor, _ = ellipses.axes(whiten @ model.size[np.arange(len(model)), best] @ whiten.mT)
-    error = np.sqrt(np.maximum(model.covariance[..., AMPLITUDE, AMPLITUDE] * model.inflation, model.error**2))
     colour = (abs(signal * excess).sum(axis=1) + 1) / (np.maximum(signal * ~excess, 0).max(axis=1) + 1)
     measures = dict(zip(PEAK_MEASURES, model.measures.T, strict=True)) | {
         "peak": model.score,
-        "support": np.log(model.support / images),
-        "significance": np.log(np.clip(np.where(counts & ~excess, significance, 0).max(axis=1), 3, 8)),
-        "firm": _ln((peak / error).max(axis=1)),
+        "support": np.log(model.support),
+        "relief": _ln(model.relief, 16),
+        "significance": np.log(np.clip(seen.max(axis=1), 3, 8)),
+        "mass": _ln((seen * (tracer == tracer.max(axis=1, keepdims=True))).max(axis=1), 60),
         "clarity": _ln((peak / np.maximum(model.rms, 1e-9)).max(axis=1), 50),
-        "free": _ln((peak * ~excess / np.hypot(model.error, 0.25 * _neighbours_light(model))).max(axis=1), 5),
         "colour": (counts & excess).any(axis=1) * np.clip(np.log(colour), -2, 0),
         "elongation": _ln(major / minor / 1.8),
         "extent": _ln(np.median(model.fwhm / [plane.beam for plane in planes], axis=1) / 3),
