@@ -83,27 +83,30 @@ __device__ inline void take_step(float (*sums)[TERMS], float* curvature, const P
         curvature[k] = sums[k][k] = sums[k][k] * 1.00001f + precision;
         sums[k][RESIDUAL] += precision * (p.mean[k] - old.value[k]);
     }
-    for (int k = 0; k < PARAMETERS; ++k) {
-        const float pull = sums[k][RESIDUAL], value = old.value[k];  // given the parameters before it
+    float upward = 0;
+    for (int k = 0; k < PARAMETERS; ++k) {  // each is pulled given those before it, but neither axis comes before the other
+        const float pull = k == SHIFT_Y ? upward : sums[k][RESIDUAL], value = old.value[k];
+        upward = sums[SHIFT_Y][RESIDUAL];
         if ((value > p.low[k] || pull > 0) && (value < p.high[k] || pull < 0) && p.high[k] > p.low[k]) sweep(sums, k);
         else for (int j = 0; j < TERMS; ++j) sums[k][j] = sums[j][k] = 0;
     }
-    float share = 1, turn = 0, change = 0;
+    float share = 1, turn = 0, lengths = 1e-12f, change = 0;
     for (int k = 0; k < PARAMETERS; ++k) {
         const float move = sums[k][RESIDUAL], room = move > 0 ? p.high[k] - old.value[k] : old.value[k] - p.low[k];
         const float reach = float(LONGEST_STEP) * (k == SHIFT_X || k == SHIFT_Y ? expf(old.value[LOG_WIDTH]) : 1.0f);
         const float longest = k <= POINT ? room : fminf(room, reach);
         if (fabsf(move) * share > longest && longest > 0) share = longest / fabsf(move);
         turn += move * old.step[k] * curvature[k];
+        lengths += (move * move + old.step[k] * old.step[k]) * curvature[k];
+        change = fmaxf(change, fabsf(move) / sqrtf(fmaxf(-sums[k][k], 1e-30f)));
     }
-    next.damping = turn < 0 ? old.damping * 0.5f : fminf(old.damping * 1.3f, p.damping);
+    next.damping = fminf(old.damping * (1 + turn / lengths), p.damping);  // a step back halves it
     share = fminf(share * 1.001f, next.damping);
     for (int k = 0; k < PARAMETERS; ++k) {
         const float move = next.step[k] = sums[k][RESIDUAL];
         next.value[k] = clamp(old.value[k] + share * move, p.low[k], p.high[k]);
-        change = fmaxf(change, fabsf(move) * next.damping / sqrtf(fmaxf(-sums[k][k], 1e-30f)));
     }
-    next.change = seen ? change : 0.0f;
+    next.change = seen ? change * next.damping : 0.0f;
     for (int k = 0; k < 4; ++k) {
         next.variance[k] = -sums[4 + k][4 + k];
         for (int j = 0; j < 4; ++j) next.covariance[k][j] = -sums[k][j];

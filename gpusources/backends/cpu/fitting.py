@@ -207,8 +207,10 @@ def _step(sums: np.ndarray, problem: Record, old: Record, new: Record, curvature
         precision = problem.precision[k] + 1e-12
         curvature[k] = sums[k, k] = sums[k, k] * 1.00001 + precision
         sums[k, RESIDUAL] += precision * (problem.mean[k] - old.value[k])
-    for k in range(PARAMETERS):
-        pull, value = sums[k, RESIDUAL], old.value[k]  # given the parameters before it
+    upward = 0.0
+    for k in range(PARAMETERS):  # each is pulled given those before it, but neither axis comes before the other
+        pull, value = upward if k == SHIFT_Y else sums[k, RESIDUAL], old.value[k]
+        upward = sums[SHIFT_Y, RESIDUAL]
         if (
             (value > problem.low[k] or pull > 0)
             and (value < problem.high[k] or pull < 0)
@@ -218,7 +220,7 @@ def _step(sums: np.ndarray, problem: Record, old: Record, new: Record, curvature
         else:
             for j in range(TERMS):
                 sums[k, j] = sums[j, k] = 0
-    share, turn, change, width = 1.0, 0.0, 0.0, math.exp(old.value[LOG_WIDTH])
+    share, turn, lengths, change, width = 1.0, 0.0, 1e-12, 0.0, math.exp(old.value[LOG_WIDTH])
     for k in range(PARAMETERS):
         move = sums[k, RESIDUAL]
         room = problem.high[k] - old.value[k] if move > 0 else old.value[k] - problem.low[k]
@@ -226,13 +228,14 @@ def _step(sums: np.ndarray, problem: Record, old: Record, new: Record, curvature
         if abs(move) * share > longest > 0:
             share = longest / abs(move)
         turn += move * old.step[k] * curvature[k]
-    new.damping = old.damping * 0.5 if turn < 0 else min(old.damping * 1.3, problem.damping)
+        lengths += (move * move + old.step[k] * old.step[k]) * curvature[k]
+        change = max(change, abs(move) / math.sqrt(max(-sums[k, k], 1e-30)))
+    new.damping = min(old.damping * (1 + turn / lengths), problem.damping)  # a step back halves it
     share = min(share * 1.001, new.damping)
     for k in range(PARAMETERS):
         new.step[k] = move = sums[k, RESIDUAL]
         new.value[k] = min(max(old.value[k] + share * move, problem.low[k]), problem.high[k])
-        change = max(change, abs(move) * new.damping / math.sqrt(max(-sums[k, k], 1e-30)))
-    new.change = change if seen else 0
+    new.change = change * new.damping if seen else 0
     for k in range(4):
         new.variance[k] = -sums[4 + k, 4 + k]
         for j in range(4):

@@ -36,7 +36,10 @@ GUESS_WEIGHT = 1.5  # the significance that the first guess of a size counts for
 POSITION_SCATTER = 0.15  # widths, about the detected position
 WARM_WEIGHT = 0.1  # in a position, of a plane that shows heat more than mass: the rims of cores pull it aside
 STABLE = 1.8  # a step is cut to this over the sum of a source's overlaps: above 2 a tight group would swing ever wider
-ROUGH = 8.0  # tolerances, for the fits that another follows
+ROUGH_STEPS = 4  # of a fit that another follows
+LEAST_ERROR = (
+    1.7  # in cirrus, times the rms that the fit leaves: shapes that followed a poor fit would run away together
+)
 MOST_GRAIN = 4.0  # the ratio of the squared slopes across a filament and along it that is believed
 SHAPE = [LOG_WIDTH, PLUS, CROSS]
 
@@ -60,7 +63,7 @@ class Fitter:
         problems = self._problems(model)
         problems["low"][..., POINT:] = problems["high"][..., POINT:] = problems["start"][..., POINT:]
         problems["error"] = 0.003 + 0.01 * abs(model.peak)
-        model.error = 0.5 * self._solve(model, problems, ROUGH)["rms"] + 1e-6
+        model.error = 0.5 * self._solve(model, problems, False)["rms"] + 1e-6
 
     def shapes(self, model: Model, *, move: bool = False, first: bool = False, last: bool = False) -> np.ndarray:
         """Fit the shapes too, and the positions if they are to `move`. At `first` the common size is only a guess."""
@@ -79,7 +82,7 @@ class Fitter:
                 problems["low"][..., term] = np.where(self.steer, home - far, problems["low"][..., term])
                 problems["high"][..., term] = np.where(self.steer, home + far, problems["high"][..., term])
         problems["start"] = np.clip(problems["start"], problems["low"], problems["high"])
-        solutions = self._solve(model, problems, 1.0 if last else ROUGH)
+        solutions = self._solve(model, problems, last)
         model.assumed = solutions["covariance"][..., LOG_WIDTH, LOG_WIDTH] * problems["precision"][..., LOG_WIDTH]
         if move:
             moved = (solutions["value"] - problems["mean"])[..., SHIFT_X : SHIFT_Y + 1]
@@ -114,7 +117,7 @@ class Fitter:
         position = np.c_[model.x, model.y]
         problems["centre"] = (centre := np.floor(position) + 0.5)[:, None]
         problems["beam"] = self.beams[:, [0, 0, 1], [0, 1, 1]]
-        problems["error"] = error
+        problems["error"] = np.maximum(error, LEAST_ERROR * model.cirrus * np.nan_to_num(model.rms, posinf=0))
         ratio = np.minimum((1 + abs(model.grain)) / (1.000001 - abs(model.grain)), MOST_GRAIN) ** parameters.grain
         tensor = ellipses.from_eigen(1 / ratio, ratio**3, np.angle(model.grain) / 2)[:, None, [0, 0, 1], [0, 1, 1]]
         slopes = model.cirrus * (parameters.smoothness * model.fwhm / problems["block"]) ** 2
@@ -154,12 +157,12 @@ class Fitter:
         total += np.einsum("nb,nbij->nij", weight, model.size - self.beams)
         return total / (GUESS_WEIGHT**2 + weight.sum(axis=1))[:, None, None]
 
-    def _solve(self, model: Model, problems: np.ndarray, looseness: float) -> np.ndarray:
+    def _solve(self, model: Model, problems: np.ndarray, last: bool) -> np.ndarray:
         neighbours, crowding, likeness = _overlaps(model, problems)
         problems["damping"] = np.minimum(1, STABLE / crowding)
         images, valids = [plane.image for plane in self.planes], [plane.valid for plane in self.planes]
-        tolerance, before = looseness * self.parameters.tolerance, model.peak * model.fwhm**2
-        iterations = int(np.ceil(self.parameters.iterations / looseness))
+        tolerance, before = self.parameters.tolerance, model.peak * model.fwhm**2
+        iterations = self.parameters.iterations if last else min(self.parameters.iterations, ROUGH_STEPS)
         solutions = self.backend.fit(images, valids, problems.T.copy(), neighbours, iterations, tolerance).T
         model.value = require_finite(solutions["value"], "the fits").astype(float, order="C")
         model.covariance = solutions["covariance"].astype(float, order="C")

@@ -36,4 +36,4 @@ class DefaultParameters:
     mismatch: float = parameter(0.01, "The least error of an amplitude, as a share of it", "", 0.001, 1)
     error_factor: float = parameter(1.5, "Errors over those that the single-scale fluctuations imply", "", 0.1, 10)
     iterations: int = parameter(100, "The most iterations of a fit", "", 1, 10000)
-    tolerance: float = parameter(0.03, "The change at which a fit has converged", "errors", 1e-4, 1)
+    tolerance: float = parameter(0.01, "The change at which a fit has converged", "errors", 1e-4, 1)
