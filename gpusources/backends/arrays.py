@@ -95,3 +95,9 @@ def in_row_order(rows: np.ndarray, given: int) -> np.ndarray:
     """Rows of `Backend.peaks`, with all but the first `given` sorted by their nearest pixel."""
     found = rows[given:]
     return np.r_[rows[:given], found[np.lexsort((found[:, 0], found[:, PEAK_PIXEL], found[:, PEAK_PIXEL + 1]))]]
+
+
+def lattice_shape(shape: Shape, lattice: tuple[int, int, int]) -> Shape:
+    """The rows and columns of the nodes that enclose an image."""
+    left, top, spacing = lattice
+    return (shape[0] - 1 - top) // spacing + 2, (shape[1] - 1 - left) // spacing + 2

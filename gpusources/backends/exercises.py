@@ -37,9 +37,8 @@ def sample_pattern() -> Pattern:
     rng = np.random.default_rng(0)
     rings = np.outer(np.arange(1, RINGS + 1), np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)).ravel()
     zones = rng.integers(-12, 13, (ZONES, ZONE_POINTS, 2), np.int32)
-    return Pattern(
-        np.c_[rings.real, rings.imag].astype(np.float32), zones, np.full((ZONES, 2), (0.25, 0.562), np.float32)
-    )
+    softness = np.full((ZONES, 2), (0.25, 0.562), np.float32)
+    return Pattern(np.c_[rings.real, rings.imag].astype(np.float32), zones, softness, (-2, -5, 7))
 
 
 def sample_problems(table: np.ndarray) -> tuple[np.ndarray, Neighbours]:

@@ -33,11 +33,8 @@ ONE_SIDED = 1e-6
 CUSP = 2.0
 #: The derivative by the wing is a difference over this step.
 WING_STEP = 0.05
-#: A peak is measured on RINGS circles of RING_POINTS points, and in ZONES zones of ZONE_POINTS pixels. The first
-#: QUICK_POINTS of the last zone serve to pass over most of the noise.
-RINGS, RING_POINTS, ZONES, ZONE_POINTS, QUICK_POINTS = 4, 16, 3, 256, 32
-#: That takes the maxima under this share of the cut, by the square of the mean root of those pixels.
-QUICK_CUT = 0.95
+#: A peak is measured on RINGS circles of RING_POINTS points, and in ZONES zones of ZONE_POINTS pixels.
+RINGS, RING_POINTS, ZONES, ZONE_POINTS = 4, 16, 3, 256
 #: A row of `Backend.peaks`: the offset (x, y) from the nearest pixel, the height, the share of the first zone that has
 #: data, that pixel (x, y), the sigmas, and the rings.
 PEAK_PIXEL, PEAK_SIGMAS = 4, 6
@@ -87,6 +84,7 @@ class Pattern(NamedTuple):
     rings: np.ndarray  # float32
     zones: np.ndarray  # int32, by zone
     softness: np.ndarray  # float32, by zone: k, and the mean of v^2 / (v^2 + k) for a unit normal v
+    lattice: tuple[int, int, int]  # the first node (x, y), which is not beyond pixel (0, 0), and the spacing
 
 
 class Neighbours(NamedTuple):
@@ -156,9 +154,10 @@ class Backend(Protocol):
     def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
         """Rows of PEAK_COLUMNS for the `places` (x, y), and then for the local maxima in row order.
 
-        A maximum needs data all round its first ring, and a height of `cut` times the lesser of the last two sigmas.
+        A maximum needs data all round its first ring, and a height of `cut` times the last sigma.
         A zone's sigma s makes the mean of v^2 / (v^2 + k s^2) that of a normal law, so bright neighbours hardly
-        count. Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else.
+        count. Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else. The last zone
+        is read round the nodes of the lattice, and interpolated: a node counts by the pixels that it had.
         """
 
     def opening(self, image: Array, segments: np.ndarray) -> Array:

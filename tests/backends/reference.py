@@ -46,7 +46,10 @@ def zone_sigma(image, valid, column, row, zone, softness):
     x, y = (zone + np.array([column, row])).T
     inside = (x >= 0) & (y >= 0) & (x < image.shape[1]) & (y < image.shape[0])
     squares = image[y[inside], x[inside]][valid[y[inside], x[inside]]].astype(float) ** 2
-    return optimize.brentq(lambda s: (squares / (squares + softness[0] * s * s)).mean() - softness[1], 1e-3, 1e3)
+    if not squares.size:
+        return 0, 0
+    root = optimize.brentq(lambda s: (squares / (squares + softness[0] * s * s)).mean() - softness[1], 1e-9, 1e3)
+    return root, squares.size
 
 
 def background(image, valid, covered):

@@ -87,10 +87,11 @@ def test_the_sigmas_and_rings_of_given_places(backend, case):
     rows = backend.peaks(*case.on, pattern, np.inf, places)
     for row, (x, y) in zip(rows, places, strict=True):
         assert_allclose(row[:2] + row[PEAK_PIXEL:PEAK_SIGMAS], (x, y), atol=1e-5)
-        sigmas = [
-            reference.zone_sigma(case.image, case.valid, round(x), round(y), *zone)
-            for zone in zip(pattern.zones, pattern.softness, strict=True)
-        ]
+        zones = list(zip(pattern.zones, pattern.softness, strict=True))
+        sigmas = [reference.zone_sigma(case.image, case.valid, round(x), round(y), *zone)[0] for zone in zones[:2]]
+        nodes = np.mgrid[-2:40:7, -5:23:7].reshape(2, -1).T
+        sigma, used = np.transpose([reference.zone_sigma(case.image, case.valid, *node, *zones[2]) for node in nodes])
+        sigmas.append(np.average(sigma, weights=used * np.maximum(7 - abs(nodes - np.round((x, y))), 0).prod(axis=1)))
         assert_allclose(row[PEAK_SIGMAS:PEAK_RINGS], sigmas, rtol=0.02)
         assert_allclose(
             row[PEAK_RINGS:], reference.sample(case.image, *(pattern.rings + np.array([x, y])).T), atol=1e-4

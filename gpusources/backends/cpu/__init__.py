@@ -21,7 +21,6 @@ from gpusources.backends.cpu import dust, fitting, images, peaks, ridges, scales
 from gpusources.backends.protocol import (
     DIRECTIONS,
     HISTOGRAM_BINS,
-    PEAK_COLUMNS,
     STAMP,
     Array,
     Neighbours,
@@ -128,18 +127,17 @@ class CpuBackend(ArrayOperations):
         return values
 
     def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
-        def measured(x: np.ndarray, y: np.ndarray, least: float) -> np.ndarray:
-            rows = np.empty((len(x), PEAK_COLUMNS), np.float32)
-            return rows[: peaks.measure(image, valid, *pattern, x, y, least, rows)]
+        nodes, least = peaks.nodes_of(image, valid, pattern)
 
         def found(start: int, stop: int) -> np.ndarray:
             spots = np.empty((2, ((stop - start) // 2 + 1) * (image.shape[1] // 2 + 1)))  # untouched pages cost nothing
-            count = peaks.maxima(start, stop, image, valid, pattern.zones[-1], float(cut), spots)
-            return measured(spots[0, :count], spots[1, :count], float(cut))
+            count = peaks.maxima(
+                start, stop, image, valid, nodes, pattern.lattice, 0.999 * cut * float(least), float(cut), spots
+            )
+            return peaks.rows_at(image, valid, pattern, nodes, spots[:, :count], True)
 
-        x, y = np.array(places.T, float, order="C")
-        given = self._split(lambda start, stop: measured(x[start:stop], y[start:stop], 0.0), len(x))
-        return in_row_order(np.concatenate(given + self._split(found, len(image))), len(x))
+        given = peaks.rows_at(image, valid, pattern, nodes, np.array(places.T, float, order="C"), False)
+        return in_row_order(np.concatenate([given, *self._split(found, len(image))]), len(places))
 
     def opening(self, image: Array, segments: np.ndarray) -> Array:
         opened = np.full_like(image, -np.inf)

@@ -18,6 +18,7 @@ from gpusources.backends.arrays import (
     filter_factors,
     first_solutions,
     in_row_order,
+    lattice_shape,
     padding,
     shift_factors,
     thinned,
@@ -158,26 +159,22 @@ class CudaBackend(ArrayOperations):
         return self.download(values)
 
     def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
-        tables, given = [self.upload(part) for part in pattern], len(places)
-        capacity, room = image.size // 16 + 64, image.size // PIXELS_PER_PEAK + 64
+        rings, zones, softness, places = map(self.upload, (*pattern[:3], places.astype(float)))
+        shape, given, whole = lattice_shape(image.shape, pattern.lattice), places.shape[0], (image, valid, *image.shape)
+        nodes, lattice = (
+            cupy.empty((2, *shape), np.float32),
+            self.upload(np.array([*pattern.lattice, *shape], np.int32)),
+        )
+        self._run.items("node_sigmas", math.prod(shape), *whole, zones[-1], softness[-1], lattice, nodes, threads=WARP)
+        capacity, room = image.size // 64 + 64, image.size // PIXELS_PER_PEAK + 64
         while True:
             found, spots = cupy.zeros(1, np.uint32), cupy.empty((capacity, 2), float)
             rows = cupy.zeros((1 + given + room, PEAK_COLUMNS), np.float32)
-            self._run.pixels(
-                "maxima", image.shape, image, valid, *image.shape, tables[1][-1], float(cut), capacity, found, spots
+            self._run.pixels("maxima", image.shape, *whole, nodes, lattice, float(cut), capacity, found, spots)
+            where = places, given, spots, capacity, found, nodes, lattice
+            self._run.items(
+                "measure_peaks", given + room, *whole, rings, zones, softness, *where, room, rows, threads=WARP
             )
-            arguments = (
-                *tables,
-                self.upload(places.astype(float)),
-                given,
-                spots,
-                capacity,
-                found,
-                float(cut),
-                room,
-                rows,
-            )
-            self._run.items("measure_peaks", given + room, image, valid, *image.shape, *arguments, threads=WARP)
             rows = self.download(rows)
             maxima, passed = rows[0, :2].view(np.uint32).tolist()
             if maxima <= capacity and passed <= room:

@@ -20,6 +20,7 @@ from gpusources.backends.protocol import (
     ZONE_POINTS,
     Backend,
     Pattern,
+    Point,
 )
 from gpusources.method.data import Plane, Rows, require_finite
 from gpusources.method.default.parameters import DefaultParameters
@@ -54,8 +55,8 @@ class Peaks(Rows):
 
 
 @lru_cache(maxsize=256)
-def pattern(rung: Rung, reach: float) -> Pattern:
-    """`reach` is in pixels."""
+def pattern(rung: Rung, reach: float, anchor: Point) -> Pattern:
+    """`reach` is in pixels, and `anchor` in those of the rung's grid."""
     width, farthest = rung.width / rung.step, max(reach, LEAST_REACH * rung.width) / rung.step
     rings = np.outer(RING_RADII * width, np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)).ravel()
     order = np.arange(count := ZONE_POINTS // 8)
@@ -65,10 +66,13 @@ def pattern(rung: Rung, reach: float) -> Pattern:
         points = np.sqrt(inner**2 + share * (outer**2 - inner**2)) * turn
         zones.append((np.c_[points, points.conj()][..., None] * [1, 1j, -1, -1j]).ravel())
     means = [1 - math.sqrt(math.pi * k / 2) * math.exp(k / 2) * math.erfc(math.sqrt(k / 2)) for k in SOFTNESS]
+    spacing = int(farthest / 4) | 1  # odd, so that an anchor between two pixels can lie midway between two nodes
+    left, top = (-(-round(at + spacing / 2 * (at % 1 == 0.5)) % spacing) for at in anchor)
     return Pattern(
         np.c_[rings.real, rings.imag].astype(np.float32),
         np.rint(np.stack([np.real(zones), np.imag(zones)], axis=-1)).astype(np.int32),
         np.c_[SOFTNESS, means].astype(np.float32),
+        (left, top, spacing),
     )
 
 
@@ -80,7 +84,8 @@ def survey(
     # In a small map too few points would have data. Whole halvings leave the pattern as it is when a map is trimmed.
     reach = parameters.reach * plane.beam
     reach /= 2 ** max(math.ceil(math.log2(reach / max(plane.image.shape))), 0)
-    rows = backend.peaks(single.image, single.valid, pattern(rung, reach), cut, (places - single.first) / rung.step)
+    anchor, places = (np.subtract(at, single.first) / rung.step for at in (plane.anchor, places))
+    rows = backend.peaks(single.image, single.valid, pattern(rung, reach, tuple(anchor)), cut, places)
     require_finite(rows, f"a single scale of band {plane.name}")
     x, y = ((rows[:, :2].astype(float) + rows[:, PEAK_PIXEL:PEAK_SIGMAS]) * rung.step + single.first).T
     sigmas = rows[:, PEAK_SIGMAS:PEAK_RINGS].copy()
