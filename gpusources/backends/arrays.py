@@ -1,12 +1,13 @@
 """The operations that are the same array code in NumPy and in CuPy."""
 
 import math
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Self
 
 import numpy as np
 
-from gpusources.backends.protocol import FIT_SOLUTION, PEAK_PIXEL, Array, Point, Shape
+from gpusources.backends.protocol import FIT_SOLUTION, PEAK_PIXEL, Array, Item, Made, Point, Shape
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 NEGLIGIBLE = 1e-9  # a smaller filter gain is set to zero, which also keeps slow denormal numbers out
@@ -22,6 +23,9 @@ class ArrayOperations:
 
     def __exit__(self, *details: object) -> None:
         """The host lends nothing."""
+
+    def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
+        return [work(item) for item in items]
 
     def upload(self, host: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(host))

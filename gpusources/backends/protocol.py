@@ -11,12 +11,14 @@ is 1/2 at q = 1: the Moffat function of Eq. 14 for w = 0.1, and a Gaussian for w
 radius, and is divided by sqrt(1 - CUSP w q): these are the shapes of a Bonnor-Ebert sphere, as it outgrows the beam.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 Array = Any
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 Shape = tuple[int, int]
 Point = tuple[float, float]  # x, y
 
@@ -107,6 +109,9 @@ class Backend(Protocol):
 
     def __exit__(self, *details: object) -> None:
         """Give back what was borrowed from the process."""
+
+    def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
+        """The work on each item, which takes images of so many `pixels`. Several may run at once, in other threads."""
 
     def upload(self, host: np.ndarray) -> Array:
         """Put an image or mask on the device. Neither side may change it afterwards."""

@@ -193,7 +193,7 @@ def test_median_deviation(backend, case):
 
 
 def test_the_doctor_exercises_every_operation(cpu):
-    plumbing = {"upload", "download", "free_memory", "thin", "spectrum"}  # the exercises cannot do without these
+    plumbing = {"upload", "download", "free_memory", "each", "thin", "spectrum"}  # these compute nothing, or serve all
     assert (
         set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
     )

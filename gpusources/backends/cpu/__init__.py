@@ -19,16 +19,19 @@ from gpusources.backends.arrays import (
 )
 from gpusources.backends.cpu import dust, fitting, images, peaks, ridges, scales, sources
 from gpusources.backends.protocol import (
-    DIRECTIONS,
     HISTOGRAM_BINS,
     STAMP,
     Array,
+    Item,
+    Made,
     Neighbours,
     Pattern,
     Point,
     Shape,
     Spectrum,
 )
+
+MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and the loops take all the time
 
 
 class CpuBackend(ArrayOperations):
@@ -51,6 +54,13 @@ class CpuBackend(ArrayOperations):
 
     def free_memory(self) -> float | None:
         return None
+
+    def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
+        """Two at a time: one's loops then run while the other is in Python, or waits for memory."""
+        if self.threads == 1 or pixels > MOST_AT_ONCE:
+            return super().each(work, items, pixels)
+        with ThreadPoolExecutor(2, thread_name_prefix="gpusources-band") as pool:
+            return list(pool.map(work, items))
 
     def download(self, array: Array) -> np.ndarray:
         return array
@@ -122,8 +132,9 @@ class CpuBackend(ArrayOperations):
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         values = np.empty((len(images), len(x)))
+        x, y = np.ascontiguousarray(x, float), np.ascontiguousarray(y, float)
         for image, row in zip(images, values, strict=True):
-            scales.sample(image, np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), row)
+            scales.sample(image, x, y, row)
         return values
 
     def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
@@ -179,11 +190,9 @@ class CpuBackend(ArrayOperations):
         return image
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
-        total, weight = np.zeros((2, *image.shape), np.float32)
-        for down, right in DIRECTIONS:
-            self._split(images.interpolate_runs, len(image), image, valid, covered, down, right, total, weight)
-        self._split(images.finish_background, len(image), image, covered, total, weight)
-        return total.copy()  # so that the weights are freed
+        smooth = np.empty_like(image)
+        self._split(images.background, len(image), image, valid, covered, smooth)
+        return smooth
 
     def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(ellipses), 7))

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from numpy import uint64
 
 from gpusources.backends.jit import compiled, inlined
-from gpusources.backends.protocol import MEDIAN_SIZE, ONE_SIDED
+from gpusources.backends.protocol import DIRECTIONS, MEDIAN_SIZE, ONE_SIDED
 
 Image = np.ndarray
+STRIP = 32  # rows
 FAR = 1 << 28  # a row beyond any image
 
 
@@ -55,50 +57,47 @@ def fill(start: int, stop: int, image: Image, valid: Image, nearest_row: Image, 
             out[i, j] = image[y, x] if mirrored else image[row, column]
 
 
+@inlined
+def _run_end(covered: Image, i: int, j: int, down: int, right: int) -> int:
+    """The steps from a covered pixel to the first that is not, or to beyond the image."""
+    height, width, steps = uint64(covered.shape[0]), uint64(covered.shape[1]), 0
+    while uint64(i) < height and uint64(j) < width and covered[uint64(i), uint64(j)]:
+        i, j, steps = i + down, j + right, steps + 1
+    return steps
+
+
 @compiled
-def interpolate_runs(
-    start: int,
-    stop: int,
-    image: Image,
-    valid: Image,
-    covered: Image,
-    down: int,
-    right: int,
-    total: Image,
-    weight: Image,
-) -> None:
-    """Add one direction's interpolation along each run of covered pixels that starts in these rows."""
+def background(start: int, stop: int, image: Image, valid: Image, covered: Image, out: Image) -> None:
+    """Interpolate along each run of covered pixels, a strip at a time so that the sums stay in the cache."""
     height, width = image.shape
-    for i in range(start, stop):
-        for j in range(width):
-            if not covered[i, j]:
-                continue
-            y, x = i - down, j - right
-            inside = y >= 0 and 0 <= x < width
-            if inside and covered[y, x]:
-                continue
-            opened = inside and valid[y, x]
-            first = np.float64(image[y, x]) if opened else 0.0
-            y, x, length = i, j, 0
-            while y < height and 0 <= x < width and covered[y, x]:
-                y, x, length = y + down, x + right, length + 1
-            closed = y < height and 0 <= x < width and valid[y, x]
-            if not (opened or closed):
-                continue
-            last = np.float64(image[y, x]) if closed else first
-            first = first if opened else last
-            share = 1.0 if opened and closed else ONE_SIDED
-            slope = (last - first) / (length + 1)
-            for n in range(length):
-                total[i + n * down, j + n * right] += share * (first + slope * (n + 1))
-                weight[i + n * down, j + n * right] += share
-
-
-@compiled
-def finish_background(start: int, stop: int, image: Image, covered: Image, total: Image, weight: Image) -> None:
-    for i in range(start, stop):
-        for j in range(image.shape[1]):
-            total[i, j] = total[i, j] / weight[i, j] if covered[i, j] and weight[i, j] > 0 else image[i, j]
+    sums = np.empty((STRIP, width, 2), np.float32)
+    for top in range(start, stop, STRIP):
+        bottom = min(top + STRIP, stop)
+        for k in range(sums.size):
+            sums.flat[k] = 0
+        for down, right in DIRECTIONS:
+            for i in range(top, bottom):
+                line, before = covered[i], covered[max(i - down, 0)]
+                for j in range(width):
+                    if not line[j] or (i - down >= top and 0 <= j - right < width and before[j - right]):
+                        continue
+                    back, on = _run_end(covered, i, j, -down, -right), _run_end(covered, i, j, down, right)
+                    y, x, v, u = i - back * down, j - back * right, i + on * down, j + on * right
+                    opened = y >= 0 and 0 <= x < width and valid[y, x]
+                    closed = v < height and 0 <= u < width and valid[v, u]
+                    if not (opened or closed):
+                        continue
+                    first = np.float64(image[y, x] if opened else image[v, u])
+                    slope = (image[v, u] - first) / (back + on) if closed else 0.0
+                    share = 1.0 if opened and closed else ONE_SIDED
+                    for n in range(min(on, bottom - i) if down else on):
+                        row, column = uint64(i - top + n * down), uint64(j + n * right)
+                        sums[row, column, 0] += share * (first + slope * (n + back))
+                        sums[row, column, 1] += share
+        for i in range(top, bottom):
+            for j in range(width):
+                total, weight = sums[i - top, j, 0], sums[i - top, j, 1]
+                out[i, j] = total / weight if weight > 0 else image[i, j]
 
 
 @compiled

@@ -22,6 +22,7 @@ from gpusources.sky.constants import GAUSSIAN_AREA
 ASSUMED = 0.5
 COMPACT = 1.5  # beams
 ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
+BESIDE = 3.0  # FWHM: the sources that are fitted again with one that may have an envelope
 SAME_SHAPE = 0.6  # the correlation of equal sources 0.6 FWHM apart
 
 
@@ -29,7 +30,8 @@ def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) 
     """The fitted seeds, and those that they hid in the `searched` planes."""
     planes, parameters = fitter.planes, fitter.parameters
     again = np.r_[searched, True][: len(planes)] & parameters.residual_search & (not given)
-    first = (seeds.merit > (parameters.subtraction if again.any() else parameters.proposal)) | given
+    found_again = again[fitter.steer].all()  # a user's detection image is searched only once
+    first = (seeds.merit > (parameters.subtraction if found_again else parameters.proposal)) | given
     model, weak = Model.start(planes, seeds[first]), seeds[~first]
     fitter.amplitudes(model)
     fitter.shapes(model, first=True)
@@ -49,10 +51,13 @@ def candidates(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) 
 
 def _with_hidden(fitter: Fitter, model: Model, weak: Seeds, searched: np.ndarray) -> Model:
     """Subtract the model, measure the surroundings, and add the peaks that are left. The `weak` are likely places."""
-    planes, parameters, probes, residuals = fitter.planes, fitter.parameters, np.c_[weak.x, weak.y], []
-    for number, plane in enumerate(planes):
-        residuals.append(search_residual(fitter.backend, plane, model, number, probes, parameters, searched[number]))
-        fitter.observer.advance(0.6 / len(planes) / parameters.searches)
+    backend, planes, parameters, probes = fitter.backend, fitter.planes, fitter.parameters, np.c_[weak.x, weak.y]
+    residuals = backend.each(
+        lambda n: search_residual(backend, planes[n], model, n, probes, parameters, searched[n]),
+        range(len(planes)),
+        planes[0].image.size,
+    )
+    fitter.observer.advance(0.6 / parameters.searches)
     hidden = link(Seeds.join([residual.hidden for residual in residuals]), parameters.same_source)
     hidden = hidden[(hidden.merit > parameters.proposal) & bool(len(model) + len(weak))]
     nearest = KDTree(np.r_[np.c_[model.x, model.y], probes]).query(np.c_[hidden.x, hidden.y])[1]
@@ -116,19 +121,22 @@ def _choose_envelopes(fitter: Fitter, model: Model) -> None:
     """Try a point within each bright, compact source that has wings. Keep it where the planes ask for both parts."""
     evidence, beams = fitter.parameters.envelope, [plane.beam for plane in fitter.planes]
     suited = (model.peak > 2 * evidence * model.error) & (model.value[..., WING] > 0) & (model.fwhm / beams < COMPACT)
-    trial = model[np.arange(len(model))]
-    trial.enveloped = tried = (suited & fitter.steer).any(axis=1)
-    if not tried.any():
+    chosen = (suited & fitter.steer).any(axis=1)
+    if not chosen.any():
         return
-    trial.value[tried, :, AMPLITUDE] = trial.value[tried, :, POINT] = model.peak[tried] / 2
+    reach = BESIDE * model.fwhm[chosen].max(axis=1)
+    rows = np.unique(ellipses.pairs_within(model.x[chosen], model.y[chosen], reach, model.x, model.y)[1])
+    trial = model[rows]
+    trial.enveloped = tried = chosen[rows]
+    trial.value[tried, :, AMPLITUDE] = trial.value[tried, :, POINT] = trial.peak[tried] / 2
     trial.value[tried, :, WING] = 0
     trial.value[tried, :, LOG_WIDTH] += math.log(ENVELOPE_START)
     fitter.shapes(trial)
     fitter.shapes(trial)
     value, variance = trial.value[..., :2], trial.covariance[..., [AMPLITUDE, POINT], [AMPLITUDE, POINT]]
     squares = np.where((variance > 0) & fitter.steer[:, None], value**2 / np.maximum(variance, 1e-30), 0)
-    model.enveloped = tried & (squares.sum(axis=1) > evidence**2).all(axis=1)
-    model.value[model.enveloped] = trial.value[model.enveloped]
+    kept = tried & (squares.sum(axis=1) > evidence**2).all(axis=1)
+    model.enveloped[rows[kept]], model.value[rows[kept]] = True, trial.value[kept]
 
 
 def _half_maximum(beams: np.ndarray, body: np.ndarray, value: np.ndarray) -> np.ndarray:

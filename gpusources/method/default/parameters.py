@@ -7,7 +7,7 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.455, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.47, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
     proposal: float = parameter(-1.5, "The score that a candidate needs to be fitted", "", -20, 20)
     subtraction: float = parameter(10.0, "The score that it needs to be subtracted before any is judged", "", -20, 20)

@@ -14,7 +14,6 @@ from gpusources.method.decomposition import Decomposition, grid_step, thin_mask
 #: A source's significance varies so slowly with scale that steps of this ratio lose at most 2% of it.
 RATIO = math.sqrt(2)
 FIRST_SCALE = 1 / RATIO  # beams
-SAMPLES = 2.5  # across the finer Gaussian of a scale
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Rung:
 
     @property
     def step(self) -> int:
-        return grid_step(self.fine * 1.001, SAMPLES)
+        return grid_step(self.fine * 1.001)
 
 
 def response(size: np.ndarray, scale: np.ndarray | float) -> np.ndarray:

@@ -34,7 +34,7 @@ def without_sources(backend: Backend, plane: Plane, light: Array) -> Array:
     A fit takes some of the filament under a core. So under sources the image leans on its opening by straight segments
     that no source could fill, which keeps a filament and errs the other way.
     """
-    step, rest = grid_step(plane.beam, 2.5), plane.image - light
+    step, rest = grid_step(plane.beam), plane.image - light
     smooth = Decomposition(backend, plane, plane.beam, mirror=True).between(0.7 * plane.beam, np.inf, step)
     half = SEGMENT * plane.max_size / step / 2
     along = np.outer(np.exp(1j * np.pi * np.arange(DIRECTIONS) / DIRECTIONS), np.linspace(-half, half, 25))

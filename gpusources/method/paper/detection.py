@@ -65,7 +65,7 @@ def detect(
                 pending.result()
             x, y = given or (tracker.tracks["x"], tracker.tracks["y"])
             wanted = np.arange(len(x)) if given else np.flatnonzero(~tracker.tracks["spurious"])
-            values = backend.sample(list(scale.images.values()), x[wanted] / scale.step, y[wanted] / scale.step)
+            values = _heights(backend, list(scale.images.values()), x[wanted] / scale.step, y[wanted] / scale.step)
             samples.append((list(scale.images), wanted, require_finite(values, "a single-scale image")))
             sigma[scale.number, list(scale.cuts)] = [cut.sigma for cut in scale.cuts.values()]
             if scale.combined is not None and not given:
@@ -94,6 +94,14 @@ def detect(
     return Detections(x, y, band_scale, significance, elongation)
 
 
+def _heights(backend: Backend, images: list[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By image and position. Bilinear values alone would dip where the grid gets coarser, like a source's maximum."""
+    across, down = np.array([[0, -1, 1, 0, 0], [0, 0, 0, -1, 1]])[..., None]
+    values = backend.sample(images, (x + across).ravel(), (y + down).ravel()).reshape(len(images), 5, len(x))
+    here, left, right, above, below = values.swapaxes(0, 1)
+    return here - (x % 1 * (-x % 1) * (left + right - 2 * here) + y % 1 * (-y % 1) * (above + below - 2 * here)) / 2
+
+
 def _single_scales(
     backend: Backend, planes: list[Plane], scales: np.ndarray, parameters: PaperParameters
 ) -> Iterator[tuple[float, int, dict[int, Array], dict[int, Array]]]:
@@ -108,7 +116,8 @@ def _single_scales(
             for b, plane in enumerate(planes)
             if not fine or parameters.least_scale * plane.beam <= scale <= largest[b]
         ]
-        images = {band: parts[band].between(fine, scale, step) for band in bands}
+        single = partial(Decomposition.between, fine=fine, coarse=scale, step=step)
+        images = dict(zip(bands, backend.each(single, [parts[b] for b in bands], planes[0].image.size), strict=True))
         yield scale, step, images, {band: parts[band].valid(step) for band in images}
 
 

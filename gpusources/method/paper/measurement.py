@@ -1,5 +1,7 @@
 """The measurement iterations and their three phases of removal (Sect. 2.6, Eqs. 16 and 20)."""
 
+from functools import partial
+
 import numpy as np
 
 from gpusources.backends.protocol import Backend
@@ -38,10 +40,13 @@ def measure(
             sources.active &= (sources.significance >= parameters.depth.detected(detect)) & (
                 sources.peak >= sources.peak_err
             )
-        for band, plane in enumerate(planes):
-            iterations = range(used[band], parameters.iterations * phase // 3)
-            used[band] = _converge(backend, plane, sources, band, iterations, parameters, observer)
-            observer.advance(1 / (3 * len(planes)))
+        most = parameters.iterations * phase // 3 - used
+        converge = partial(_converge, backend, planes, sources, most, parameters)
+        for band, changes in enumerate(backend.each(converge, range(len(planes)), planes[0].image.size)):
+            for change in changes:
+                used[band] += 1
+                observer.note("convergence", band=planes[band].name, iteration=int(used[band]), change=change)
+        observer.advance(1 / 3)
     if not keep_all:
         sources = sources[goodness(sources, detect, parameters.depth) >= parameters.least_goodness]
     sources.goodness, sources.body = goodness(sources, detect, parameters.depth), sources.size
@@ -81,25 +86,19 @@ def _survivors(
 
 
 def _converge(
-    backend: Backend,
-    plane: Plane,
-    sources: Sources,
-    band: int,
-    iterations: range,
-    parameters: PaperParameters,
-    observer: Observer,
-) -> int:
-    """Iterate one band until the area of its footprints is steady, then find the errors.
+    backend: Backend, planes: list[Plane], sources: Sources, most: np.ndarray, parameters: PaperParameters, band: int
+) -> list[float]:
+    """Iterate one band, at `most` so often, until the area of its footprints is steady. Then find the errors.
 
-    Returns the iterations so far.
+    Returns the changes of that area.
     """
-    rows = np.flatnonzero(sources.active[:, band])
+    plane, rows, changes = planes[band], np.flatnonzero(sources.active[:, band]), []
     if not len(rows):
-        return iterations.start
+        return []
     x, y = sources.x[rows], sources.y[rows]
     covered = paint_active(backend, plane, sources, band) > 0
     area = int(covered.sum())
-    for iteration in iterations:
+    for _ in range(most[band]):
         footprint = sources.footprint[rows, band]
         subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
         result = deblend(backend, subtracted, plane.valid, x, y, sources.size[rows, band], footprint)
@@ -109,8 +108,7 @@ def _converge(
         )
         covered = paint_active(backend, plane, sources, band) > 0
         previous, area = area, int(covered.sum())  # one sync per iteration
-        change = abs(area - previous) / max(previous, 1)
-        observer.note("convergence", band=plane.name, iteration=iteration + 1, change=change)
+        changes.append(change := abs(area - previous) / max(previous, 1))
         if change < parameters.area_tolerance:
             break
     width = ellipses.width(sources.footprint[rows, band])
@@ -123,4 +121,4 @@ def _converge(
     sources.flux_err[rows, band] = (
         sigma * plane.unit * beam_area * width / (parameters.footprint * plane.beam)
     )  # Eq. 16
-    return iteration + 1
+    return changes

@@ -37,7 +37,7 @@ class PaperParameters:
     least_goodness: float = parameter(0.01, "Sources of less goodness are removed (Eq. 19)", "", -1, 1)
     reliable: float = parameter(7.0, "The significance of a reliable source in one band", "sigma", 1, 1000)
     confirmation: float = parameter(
-        5.5, "The rms that it needs over the detection bands, each counted up to 1.64 times this", "sigma", 0, 1000
+        5.65, "The rms that it needs over the detection bands, each counted up to 1.64 times this", "sigma", 0, 1000
     )
     tentative: float = parameter(5.0, "The global significance of a tentative source", "sigma", 1, 1000)
     bands: int = parameter(2, "In how many bands a tentative source must be seen", "", 1, 32)
