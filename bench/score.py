@@ -37,6 +37,7 @@ COST_OF_FALSE = {"aquila": 0.5, "single": 0.5, "simulated": 4.0, "synthetic": 1.
 #: A candidate's measures are much alike, and a free fit sets them against one another in ways that hold for injected
 #: sources alone. So each weight is drawn toward EQUAL standard deviations, with the sign that its meaning has.
 EQUAL, PULL = 0.5, 2000.0
+LEAST_SPREAD = 0.05  # or a measure that is nearly always 0 would become a hard cut
 SIGNS = dict.fromkeys(scoring.SOURCE_MEASURES, 1)
 SIGNS |= dict.fromkeys(("elongation", "extent", "lopsided", "hidden", "edge"), -1)
 #: The peaks are first gathered with this plain score, so that the result does not depend on the weights in use.
@@ -85,7 +86,10 @@ def examples(table: Table, seed: int, of_candidates: bool, name: tuple[str, int]
 def fit(rows: np.ndarray, signs: dict[str, int], pull: float) -> Table:
     names, prior, pulls = list(signs), EQUAL * np.r_[list(signs.values()), 0], np.r_[np.full(len(signs), pull), 0]
     measures, (label, weight, chance) = rows[:, :-3], rows[:, -3:].T
-    typical, scale = np.median(measures[label > 0], axis=0).round(2), np.r_[measures.std(axis=0), 1]
+    typical, scale = (
+        np.median(measures[label > 0], axis=0).round(2),
+        np.r_[np.maximum(measures.std(axis=0), LEAST_SPREAD), 1],
+    )
     design = np.c_[measures - typical, np.ones(len(rows))] / scale
 
     def cost(values: np.ndarray) -> tuple[float, np.ndarray]:

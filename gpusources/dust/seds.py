@@ -8,9 +8,9 @@ from gpusources.dust.model import TEMPERATURE_LIMITS, Dust, calibration_error
 
 TEMPERATURES = np.geomspace(*TEMPERATURE_LIMITS, 125)
 #: The bands share a source's size, so this much of the variance of its fluxes is common, and spares its colours.
-SHARED = 0.5
-TEMPERATURE_SCATTER = 0.25  # of the logarithm, among the cores of a cloud
-WELL_FITTED = 0.7  # a temperature is measured if its error is under this share of that scatter
+SHARED = 0.3
+TEMPERATURE_SCATTER = 0.2  # of the logarithm, among the cores of a cloud
+WELL_FITTED = 0.85  # a temperature is measured if its error is under this share of that scatter
 LEAST_FITTED = 5  # sources, for a typical temperature
 
 

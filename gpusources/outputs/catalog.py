@@ -18,7 +18,7 @@ from gpusources.method.data import Sources
 from gpusources.method.default.aperture import aperture_correction
 from gpusources.method.flags import Doubt, global_flag
 from gpusources.outputs.images import header_text
-from gpusources.sky.constants import GAUSSIAN_AREA, JY_PER_ARCSEC2
+from gpusources.sky.constants import JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import jacobian
 
@@ -106,10 +106,9 @@ def _band_columns(
 ) -> dict[str, Column]:
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
     major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
-    correction = (
-        aperture_correction(herschel_band, np.sqrt(major * minor) / item.fwhm, _winged(sources, band)) * measured
-    )
-    per_pixel = abs(np.linalg.det(to_sky)) * correction
+    area = abs(np.linalg.det(to_sky))
+    correction = aperture_correction(herschel_band, sources, band, item.fwhm / np.sqrt(area)) * measured
+    per_pixel = area * correction
     peak_unit: Any
     if item.is_flux:
         per_beam, per_pixel, peak_unit, flux_unit, note = (
@@ -140,12 +139,6 @@ def _band_columns(
     made = {key: column(value, unit, BAND_COLUMNS[key] + extra) for key, (value, unit, extra) in described.items()}
     made["flag"] = Column(sources.flags[:, band], description=BAND_COLUMNS["flag"])
     return {f"{key}_{item.name}": made[key] for key in BAND_COLUMNS}
-
-
-def _winged(sources: Sources, band: int) -> np.ndarray:
-    """Each flux over that of a Gaussian with the same peak and FWHM."""
-    plain = GAUSSIAN_AREA * ellipses.width(sources.size[:, band]) ** 2 * sources.peak[:, band]
-    return np.divide(sources.flux[:, band], plain, out=np.ones(len(plain)), where=abs(plain) > 0)
 
 
 def band_facts(item: BandFacts) -> dict[str, Any]:

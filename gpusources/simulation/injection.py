@@ -16,7 +16,7 @@ from gpusources.inputs.field import Prepared
 from gpusources.inputs.parsing import checked
 from gpusources.inputs.positions import pixel_positions
 from gpusources.inputs.tables import numbers, read_table
-from gpusources.method.default.aperture import aperture_correction
+from gpusources.method.default.aperture import wing_factor
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width
 from gpusources.sky.constants import JY_PER_ARCSEC2
@@ -182,9 +182,7 @@ def inject(frame: Frame, bands: list[Prepared], truth: Table, reference: int) ->
             if number == reference:
                 observed.append(half_maximum_width(stamp) * pixel)
             # The stamp's beam is Gaussian. The share that Herschel's real beam spreads far out is left out.
-            amount /= aperture_correction(
-                item.herschel_band, np.array([half_maximum_width(stamp) * pixel / item.fwhm])
-            )[0]
+            amount /= wing_factor(item.herschel_band, np.array([half_maximum_width(stamp) * pixel / item.fwhm]))[0]
             for image in (band.observed, band.detection):
                 if image is not None:
                     add_stamp(image, (amount * stamp).astype(np.float32), top, left)

@@ -36,7 +36,7 @@ GUESS_WEIGHT = 1.5  # the significance that the first guess of a size counts for
 POSITION_SCATTER = 0.15  # widths, about the detected position
 WARM_WEIGHT = 0.1  # in a position, of a plane that shows heat more than mass: the rims of cores pull it aside
 STABLE = 1.8  # a step is cut to this over the sum of a source's overlaps: above 2 a tight group would swing ever wider
-ROUGH_STEPS = 4  # of a fit that another follows
+ROUGH_STEPS = 3  # of a fit that another follows
 LEAST_ERROR = 1.7  # in cirrus, times the rms that the fit leaves: shapes that follow a poor fit run away together
 MOST_GRAIN = 4.0  # the ratio of the squared slopes across a filament and along it that is believed
 SHAPE = [LOG_WIDTH, PLUS, CROSS]
@@ -63,7 +63,7 @@ class Fitter:
         problems["error"] = 0.003 + 0.01 * abs(model.peak)
         model.error = 0.5 * self._solve(model, problems, False)["rms"] + 1e-6
 
-    def shapes(self, model: Model, *, move: bool = False, first: bool = False, last: bool = False) -> np.ndarray:
+    def shapes(self, model: Model, *, move: bool = False, first: bool = False, last: bool = False) -> None:
         """Fit the shapes too, and the positions if they are to `move`. At `first` the common size is only a guess."""
         problems, offset = self._problems(model), np.c_[model.x, model.y] - model.home
         self._priors(model, problems, first)
@@ -83,19 +83,20 @@ class Fitter:
         solutions = self._solve(model, problems, last)
         model.assumed = solutions["covariance"][..., LOG_WIDTH, LOG_WIDTH] * problems["precision"][..., LOG_WIDTH]
         if move:
-            moved = (solutions["value"] - problems["mean"])[..., SHIFT_X : SHIFT_Y + 1]
-            prior = problems["precision"][..., SHIFT_X : SHIFT_Y + 1]
-            precision = np.where(
-                solutions["variance"][..., :2] > 0, 1 / np.maximum(solutions["variance"][..., :2], 1e-9), prior
-            )
-            precision = np.maximum(precision, prior)
-            weight = self.steer * np.array(
-                [1.0 if plane.tracer or plane.is_excess else WARM_WEIGHT for plane in self.planes]
-            )
-            offset = weight @ (precision * moved) / (weight @ (precision - prior) + prior[:, 0])
-            far = self.parameters.shift * model.width[:, None]
-            model.x, model.y = (model.home + np.clip(offset, -far, far)).T
-        return solutions
+            self._move(model, problems, solutions)
+
+    def _move(self, model: Model, problems: np.ndarray, solutions: np.ndarray) -> None:
+        """To the mean of the planes' positions. One in which the source is more blended than in others counts less."""
+        moved = (solutions["value"] - problems["mean"])[..., SHIFT_X : SHIFT_Y + 1]
+        prior, variance = problems["precision"][..., SHIFT_X : SHIFT_Y + 1], solutions["variance"][..., :2]
+        precision = np.maximum(np.where(variance > 0, 1 / np.maximum(variance, 1e-9), 0), prior)
+        weight = self.steer * np.array(
+            [1.0 if plane.tracer or plane.is_excess else WARM_WEIGHT for plane in self.planes]
+        )
+        weight = (weight * model.inflation.min(axis=1, keepdims=True) / model.inflation)[..., None]
+        offset = (weight * precision * moved).sum(axis=1) / ((weight * (precision - prior)).sum(axis=1) + prior[:, 0])
+        far = self.parameters.shift * model.width[:, None]
+        model.x, model.y = (model.home + np.clip(offset, -far, far)).T
 
     def _problems(self, model: Model) -> np.ndarray:
         """With stamps, windows and errors, and every parameter but the amplitude fixed."""
@@ -134,6 +135,7 @@ class Fitter:
         expected = beams + ellipses.from_eigen(np.clip(large, 0, room), np.clip(small, 0, room), angle)
         resolved = 1 - (beam / ellipses.width(expected)) ** 2  # only so far can a source have an edge, or another size
         freedom = 2.5 if first else 0.35 + 0.65 * np.sqrt(np.maximum(resolved, 0))
+        freedom = freedom * (1 + model.enveloped[:, None])  # an envelope's size changes more with wavelength
         mean, precision, low, high = (problems[key] for key in ("mean", "precision", "low", "high"))
         mean[..., SHAPE], mean[..., WING] = shape_parameters(expected), parameters.usual_wing * resolved**3
         precision[..., LOG_WIDTH] = (parameters.size_scatter * freedom) ** -2
@@ -148,9 +150,13 @@ class Fitter:
         low[..., AMPLITUDE] = np.where(pointed, 0, low[..., AMPLITUDE])
 
     def _common_size(self, model: Model, error: np.ndarray, first: bool) -> np.ndarray:
-        """The mean size with the beams taken out. A plane counts as far as it sees the source and resolves it."""
-        resolved = np.minimum(model.reach[:, None] / model.fwhm, 1) ** 4
-        weight = np.maximum(model.value[..., AMPLITUDE] / error, 0) ** 2 * resolved * self.steer * (not first)
+        """The mean size with the beams taken out. A plane counts as far as it sees the source and resolves it.
+
+        An envelope takes its size from the cold planes: in a warm one, it is mostly the beam's wings round the point.
+        """
+        counts = np.minimum(model.reach[:, None] / model.fwhm, 1) ** 4
+        counts[model.enveloped] = [plane.tracer > 0 for plane in self.planes]
+        weight = np.maximum(model.value[..., AMPLITUDE] / error, 0) ** 2 * counts * self.steer * (not first)
         total = (GUESS_WEIGHT * model.guess[:, None, None]) ** 2 * np.eye(2)
         total += np.einsum("nb,nbij->nij", weight, model.size - self.beams)
         return total / (GUESS_WEIGHT**2 + weight.sum(axis=1))[:, None, None]

@@ -10,6 +10,7 @@ from gpusources.method.data import Rows
 
 SURE = 4.0  # a peak of this score is real, and a higher one says no more
 AGREEMENT = 0.25  # widths: the sigma of the Gaussian within which peaks agree on a position
+ASTRAY = 0.5  # widths of the peak that starts a source: a coarse one further off says little of its position
 #: In widths: a peak this near is a source's own, and gives its reach if no other is this near.
 OWN_PEAK, NO_RIVAL = 0.4, 0.8
 
@@ -72,7 +73,9 @@ def link(peaks: Seeds, same: float) -> Seeds:
     distance = np.where(np.r_[rivals, -1][rival[:, 0]] == owner, distance[:, 1], distance[:, 0])
     alone = distance > NO_RIVAL * peaks.width[member]
     weight = support * np.where(alone, 1, 1e-3 * (peaks.width[leads][owner] / peaks.width[member]) ** 4)
-    seeds.x, seeds.y = (np.bincount(owner, weight * v[member]) / np.bincount(owner, weight) for v in (peaks.x, peaks.y))
+    astray = np.hypot(*(places[member] - centres[owner]).T) / (ASTRAY * peaks.width[leads][owner])
+    near = weight / (1 + astray**4)
+    seeds.x, seeds.y = (np.bincount(owner, near * v[member]) / np.bincount(owner, near) for v in (peaks.x, peaks.y))
     seeds.width, seeds.guess = (
         np.exp(np.bincount(owner, weight * np.log(v[member])) / np.bincount(owner, weight))
         for v in (peaks.width, peaks.guess)

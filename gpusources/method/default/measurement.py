@@ -22,6 +22,7 @@ from gpusources.sky.constants import GAUSSIAN_AREA
 ASSUMED = 0.5
 COMPACT = 1.5  # beams
 ENVELOPE_START = 1.8  # the first FWHM of an envelope, over that of the whole source
+ENVELOPE_ROUNDS = 4  # in each, its window and its common size follow the fit
 BESIDE = 3.0  # FWHM: the sources that are fitted again with one that may have an envelope
 SAME_SHAPE = 0.6  # the correlation of equal sources 0.6 FWHM apart
 
@@ -90,7 +91,8 @@ def measure(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> 
         kept = goodness >= parameters.threshold - parameters.tentative * (1 if last else 1.5)
         kept = (kept & ~_is_redundant(fitter, model, goodness, last)) | given
         model, goodness, doubt = model[kept], goodness[kept], doubt[kept]
-        _refit(fitter, model, move=not given)
+        if not last:
+            _refit(fitter, model, move=not given)
     fitter.observer.advance(0.1)
     _choose_envelopes(fitter, model)
     _refit(fitter, model, last=True)
@@ -131,8 +133,8 @@ def _choose_envelopes(fitter: Fitter, model: Model) -> None:
     trial.value[tried, :, AMPLITUDE] = trial.value[tried, :, POINT] = trial.peak[tried] / 2
     trial.value[tried, :, WING] = 0
     trial.value[tried, :, LOG_WIDTH] += math.log(ENVELOPE_START)
-    fitter.shapes(trial)
-    fitter.shapes(trial)
+    for _ in range(ENVELOPE_ROUNDS):
+        fitter.shapes(trial)
     value, variance = trial.value[..., :2], trial.covariance[..., [AMPLITUDE, POINT], [AMPLITUDE, POINT]]
     squares = np.where((variance > 0) & fitter.steer[:, None], value**2 / np.maximum(variance, 1e-30), 0)
     kept = tried & (squares.sum(axis=1) > evidence**2).all(axis=1)

@@ -7,7 +7,7 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.47, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.48, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
     proposal: float = parameter(-1.5, "The score that a candidate needs to be fitted", "", -20, 20)
     subtraction: float = parameter(10.0, "The score that it needs to be subtracted before any is judged", "", -20, 20)
@@ -34,6 +34,6 @@ class DefaultParameters:
     )
     envelope: float = parameter(5.0, "The evidence at which a source is a point with an envelope", "sigma", 0, 1e6)
     mismatch: float = parameter(0.01, "The least error of an amplitude, as a share of it", "", 0.001, 1)
-    error_factor: float = parameter(1.5, "Errors over those that the single-scale fluctuations imply", "", 0.1, 10)
+    error_factor: float = parameter(1.43, "Errors over those that the single-scale fluctuations imply", "", 0.1, 10)
     iterations: int = parameter(100, "The most iterations of a fit", "", 1, 10000)
     tolerance: float = parameter(0.01, "The change at which a fit has converged", "errors", 1e-4, 1)

@@ -49,9 +49,9 @@ SPREAD = 3.0  # the goodness is the logistic function of the score over this
 #: The score is fitted to fields full of sources. In a large, empty one, noise alone has round peaks up to this many
 #: sigma, and more by the second number times ln of the count of images, each another chance. There the
 #: goodness is capped at 0.5.
-NOISE_PEAK, MORE_IMAGES, NOISE_STEEPNESS = 5.9, 0.4, 5.0
+NOISE_PEAK, MORE_IMAGES, NOISE_STEEPNESS = 5.45, 0.4, 5.0
 MISFIT = 0.005  # of the light of neighbours: what their fits get wrong counts as noise there
-GIVEN_SIGNAL = 4.0  # at a given position, the peak over the fluctuations that has a score of 0
+GIVEN_SIGNAL = 3.25  # at a given position, the peak over the fluctuations that has a score of 0
 
 
 def _ln(ratio: np.ndarray, most: float = 100.0) -> np.ndarray:
