@@ -45,6 +45,7 @@ def filfinder(result: Result, setting: tuple[float, ...]) -> tuple[np.ndarray, f
     """Its pruned skeleton's points on our column density map, and the seconds that it took."""
     from fil_finder import FilFinder2D
 
+    vars(np).setdefault("in1d", np.isin)  # FilFinder still calls it, and NumPy 2.4 has dropped it
     hdu, start = result.images["density"], time.perf_counter()
     image = np.nan_to_num(hdu.data / 1e21, nan=1.0)
     finder = FilFinder2D(image, header=hdu.header, beamwidth=18.2 * units.arcsec)

@@ -31,7 +31,8 @@ def inlined(function: Callable[..., Any]) -> Any:
     As a function of its own it would have two copies that order their sums differently. The run that compiles it
     would call one and later runs the other, and their catalogs would differ in the last digits.
     """
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
+    options: dict[str, Any] = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 class _FirstCompilation(event.Listener):

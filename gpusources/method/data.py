@@ -28,6 +28,7 @@ class Plane:
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
     is_excess: bool = False  # the cold excess, in which a source may be a hole
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
+    halo: float = np.inf  # see `Frame.halo`
     derived: bool = False  # it was made from the other bands
     holes: tuple[Hole, ...] = ()  # its saturated peaks, which were filled
 

@@ -23,7 +23,6 @@ class Preset(Generic[P]):
     method: Callable[[steps.Job, P], steps.Found]
     saves: tuple[str, ...]
     fitted: bool  # sources are fitted profiles with an aperture correction, not sums over footprints
-    halo: float  # of a tile, in maximum sizes: the surroundings that judge a peak, and its neighbours' neighbours
     device_bytes: tuple[int, int]  # a pixel: for each band, and once
     surveys: Callable[[P], tuple[paper_steps.Survey, ...]] = lambda parameters: ()  # what tiles must first share
 
@@ -35,13 +34,12 @@ class Preset(Generic[P]):
 
 
 PRESETS: dict[str, Preset] = {
-    "default": Preset(DefaultParameters(), steps.run_default, _SAVES, fitted=True, halo=6.0, device_bytes=(6, 44)),
+    "default": Preset(DefaultParameters(), steps.run_default, _SAVES, fitted=True, device_bytes=(6, 44)),
     "paper": Preset(
         PaperParameters(),
         paper_steps.run_paper,
         (*_SAVES, "flattened", "scaling", "annuli", "combined", "segmentation"),
         fitted=False,
-        halo=6.0,
         device_bytes=(26, 44),
         surveys=paper_steps.surveys,
     ),

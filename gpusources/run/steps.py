@@ -78,7 +78,7 @@ def upload(backend: Backend, frame: Frame, band: Prepared, origin: tuple[int, in
     def plane(image: np.ndarray, measured: bool = not derived) -> Plane:
         image, holes = mend(image, facts.beam_size) if measured else (image, [])
         made = Plane.upload(backend, facts.name, image, facts.beam_size, frame.max_size(facts))
-        made = replace(made, derived=derived, holes=tuple(holes))
+        made = replace(made, halo=frame.halo, derived=derived, holes=tuple(holes))
         return replace(made, tracer=COLD_TRACER * cold if facts.is_flux else 1.0, beam_error=uneven, anchor=(x, y))
 
     observed = plane(band.observed)
@@ -107,7 +107,7 @@ def propose(job: Job, parameters: DefaultParameters) -> tuple[Fitter, Seeds, np.
     steer, peaks = np.r_[job.detect, True][: len(planes)], []
     for plane, key in zip(planes, [*job.keys, job.everything], strict=False):
         search = partial(default_detection.search, backend, plane, parameters, job.recording)
-        name, depends = f"search-{plane.name.replace('/', '-')}", [key, plane.tracer, asdict(parameters)]
+        name, depends = f"search-{plane.name.replace('/', '-')}", [key, plane.tracer, plane.halo, asdict(parameters)]
         peaks.append(stages.run("search", Seeds, search, depends=depends, name=name, always=bool(job.sink)))
         monitor.advance(1 / len(planes))
     beams = [channel.detection.beam for channel in job.channels]

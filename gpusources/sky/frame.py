@@ -11,6 +11,7 @@ from gpusources.sky.grid import Grid
 Cards = dict[str, tuple[float | str | bool, str]]
 #: The name of the column density band, and the unit of the one that we make.
 DENSITY, DENSITY_UNIT = "density", "cm-2"
+HALO = 6.0  # of the largest maximum size
 
 
 def is_density_unit(text: str) -> bool:
@@ -62,3 +63,8 @@ class Frame:
     def max_size(self, band: BandFacts) -> float:
         """In pixels, and within the field."""
         return min(band.max_size / self.grid.pixel, max(self.grid.shape))
+
+    @property
+    def halo(self) -> int:
+        """The margin of a tile, in pixels. Nothing further away judges a peak, so tiles find what the field does."""
+        return math.ceil(HALO * max(map(self.max_size, self.bands)))

@@ -6,7 +6,6 @@ Workers only read: all writing is done here.
 """
 
 import hashlib
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -53,7 +52,7 @@ def extract_tiles(setup: Setup, monitor: Monitor, folder: Folder) -> Result | No
         raise InputError(
             f"--save {lacking[0]} does not work with --tile. Take a cut-out with --center and --size for it."
         )
-    margin = math.ceil(setup.settings.steps.halo * max(map(setup.frame.max_size, setup.frame.bands)))
+    margin = setup.frame.halo
     tiles = lay_tiles(setup.frame.grid.shape, settings.tile or 0, margin)
     monitor.say(f"Tiles: {len(tiles)}, with halos of {margin} pixels")
     with Cluster(settings.workers, settings.scheduler, settings.device) as cluster:

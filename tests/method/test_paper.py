@@ -149,7 +149,7 @@ def test_positions_footprinting_scales_and_nested_sources(cpu):
     rows = [np.hypot(found.x - x, found.y - y).argmin() for x, y, _ in truth]
     assert len(set(rows)) == 3
     assert_allclose(np.c_[found.x, found.y][rows], truth[:, :2], atol=0.8)
-    assert_allclose(found.scale[rows[:2], 0], truth[:2, 2], rtol=0.15)
+    assert_allclose(found.scale[rows[:2], 0], truth[:2, 2], rtol=0.1)
 
 
 def test_the_deblending_shape_is_1_565_gaussians_at_the_edge_of_a_footprint(backend):

@@ -54,7 +54,7 @@ def test_the_independent_skies(shared, tmp_path, sky, f1, within):
     assert score(load(tmp_path).catalog, Table.read(folder / "truth.ecsv")).f1 == pytest.approx(marks["f1"], abs=0.01)
 
 
-@pytest.mark.parametrize(("own_density", "recovered"), [(False, 0.72), (True, 0.69)])
+@pytest.mark.parametrize(("own_density", "recovered"), [(False, 0.73), (True, 0.69)])
 def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
     folder = shared / "data/aquila"
     maps = ["--config", folder / "cores.toml"] if own_density else sorted(folder.glob("aquila-*.fits"))
@@ -83,7 +83,7 @@ def test_the_aquila_protostars(shared, tmp_path, preset):
 def test_point_sources_under_the_real_beams(shared, band):
     for contrast in (12, 200):
         catalog = extract(aperture.real_beam_map(band, 0, contrast, seed=1)).catalog
-        assert catalog["reliable"][:9].all() and (catalog["goodness"][9:] < 0.45).all()
+        assert catalog["reliable"][:9].all() and not catalog["reliable"][9:].any()
         assert np.median(filled(catalog, f"flux_{band}")[:9]) == pytest.approx(1, abs=0.13 if band == 100 else 0.1)
         assert (catalog[f"aperture_correction_{band}"] > 1).all()
 

@@ -47,9 +47,7 @@ def test_tiles_give_the_untiled_catalog_and_images(mosaic, tiled):
     one, other = (run.images["background-250"].data for run in (whole, parts))
     level = (abs(one - other) < 0.05).mean()
     np.testing.assert_allclose(other + parts.images["subtracted-250"].data, fits.getdata(mosaic[1]), atol=1e-3)
-    assert same > 0.93 and level > 0.97
-    if same < 0.97 or level <= 0.99:
-        pytest.xfail(f"tiles keep {same:.2f} of the fluxes and {level:.3f} of the background, not 0.97 and 0.99")
+    assert same >= 0.97 and level > 0.99
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

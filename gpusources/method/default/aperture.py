@@ -22,7 +22,7 @@ CORRECTIONS = {
 
 def wing_factor(herschel_band: int | None, size_in_beams: np.ndarray | float) -> np.ndarray:
     """For a Gaussian fit. It is 1 for any other beam, which is taken to be Gaussian."""
-    return np.interp(size_in_beams, *(CORRECTIONS[herschel_band] if herschel_band else ([1], [1])))
+    return np.asarray(np.interp(size_in_beams, *(CORRECTIONS[herschel_band] if herschel_band else ([1], [1]))))
 
 
 def aperture_correction(herschel_band: int | None, sources: Sources, band: int, beam: np.ndarray) -> np.ndarray:

@@ -55,7 +55,8 @@ class Model(Seeds):
         rest = np.zeros((*one.shape, 4, 4)), one, 0 * one, one.copy(), one.copy(), np.inf * one, one > 0
         rungs = max(len(ladder(plane.beam, plane.max_size)) for plane in planes)
         own = np.c_[seeds.x, seeds.y], np.zeros(len(seeds), bool), 0j * seeds.x
-        return cls(*seeds.arrays().values(), *own, np.zeros((*one.shape, rungs), SURROUNDINGS), value, *rest)
+        arrays = [*seeds.arrays().values(), *own, np.zeros((*one.shape, rungs), SURROUNDINGS), value, *rest]
+        return cls(*arrays)
 
     @property
     def size(self) -> np.ndarray:

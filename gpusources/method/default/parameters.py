@@ -7,13 +7,15 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.48, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.47, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
     proposal: float = parameter(-1.5, "The score that a candidate needs to be fitted", "", -20, 20)
     subtraction: float = parameter(10.0, "The score that it needs to be subtracted before any is judged", "", -20, 20)
     sure: float = parameter(0.45, "The goodness that it needs to be subtracted before a later search", "", 0, 1)
     least_height: float = parameter(4.2, "The height that a peak needs to be scored", "sigma", 1, 100)
-    reach: float = parameter(72.0, "The radius within which the quiet sigma is found", "beams", 10, 200)
+    reach: float = parameter(
+        72.0, "The radius within which the quiet sigma is found, up to 6 maximum sizes", "beams", 10, 200
+    )
     same_source: float = parameter(0.5, "Peaks this near to one another are one source", "widths", 0.1, 2)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
     searches: int = parameter(2, "How often the sources are subtracted, and what is left is measured", "", 1, 5)

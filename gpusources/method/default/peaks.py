@@ -82,7 +82,7 @@ def survey(
     """The measures at the `places`, and those of the peaks if the scale is to be searched."""
     rung, cut = single.rung, parameters.least_height if search else math.inf
     # In a small map too few points would have data. Whole halvings leave the pattern as it is when a map is trimmed.
-    reach = parameters.reach * plane.beam
+    reach = min(parameters.reach * plane.beam, plane.halo)
     reach /= 2 ** max(math.ceil(math.log2(reach / max(plane.image.shape))), 0)
     anchor, places = (np.subtract(at, single.first) / rung.step for at in (plane.anchor, places))
     rows = backend.peaks(single.image, single.valid, pattern(rung, reach, tuple(anchor)), cut, places)

@@ -39,8 +39,9 @@ SOURCE_MEASURES = {
     "relief": ("ln of the best least drop of those peaks, over the quiet sigma, up to 16", Doubt.RIDGE),
     "significance": ("ln of its significance in the best band, from 3 to 8", Doubt.FAINT),
     "mass": ("ln of that in the band that traces mass best, up to 60", Doubt.FAINT),
+    "plain": ("Where noise rules: ln of its peaks over 3 errors, in quadrature, up to 3", None),
     "clarity": ("ln of the fitted peak over the rms that the fit leaves, in the best image", Doubt.FAINT),
-    "colour": ("ln of its signal in the cold excess over that in its best band, from -2 to 0", Doubt.CIRRUS),
+    "colour": ("Where cirrus rules: ln of its signal in the cold excess over its best, from -2 to 0", Doubt.CIRRUS),
     "elongation": ("ln of the fitted axis ratio where the beam is round, beyond 1.8", Doubt.RIDGE),
     "extent": ("ln of the fitted FWHM beyond 3 beams, as the median of the images", Doubt.CIRRUS),
 } | {name: PEAK_MEASURES[name] for name in ("lopsided", "hidden", "edge")}
@@ -90,6 +91,7 @@ def source_measures(planes: list[Plane], model: Model, significance: np.ndarray)
     peak = np.where(counts, model.peak, 0)
     signal, seen = peak / model.error, np.where(counts & ~excess, significance, 0)
     tracer = np.where(counts & ~excess, [plane.tracer for plane in planes], -1)
+    cirrus = np.average(model.cirrus, axis=1, weights=np.maximum(tracer, 0) + 1e-3 * (tracer >= 0) + 1e-9)
     best = signal.argmax(axis=1)
     whiten = np.linalg.inv(np.linalg.cholesky([plane.beam_size for plane in planes]))[best]
     major, minor, _ = ellipses.axes(whiten @ model.size[np.arange(len(model)), best] @ whiten.mT)
@@ -100,8 +102,9 @@ def source_measures(planes: list[Plane], model: Model, significance: np.ndarray)
         "relief": _ln(model.relief, 16),
         "significance": np.log(np.clip(seen.max(axis=1), 3, 8)),
         "mass": _ln((seen * (tracer == tracer.max(axis=1, keepdims=True))).max(axis=1), 60),
+        "plain": (1 - cirrus) * _ln(np.linalg.norm(np.maximum(signal, 0) * ~excess, axis=1) / 3, 3),
         "clarity": _ln((peak / np.maximum(model.rms, 1e-9)).max(axis=1), 50),
-        "colour": (counts & excess).any(axis=1) * np.clip(np.log(colour), -2, 0),
+        "colour": cirrus * (counts & excess).any(axis=1) * np.clip(np.log(colour), -2, 0),
         "elongation": _ln(major / minor / 1.8),
         "extent": _ln(np.median(model.fwhm / [plane.beam for plane in planes], axis=1) / 3),
     }

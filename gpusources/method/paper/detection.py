@@ -87,7 +87,7 @@ def detect(
         present = np.isin(kept, wanted)
         history[np.array(bands, int)[:, None], number, present] = values[:, np.searchsorted(wanted, kept[present])]
     by_band = [
-        _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last, parameters.best_scale)
+        _band_scale(values, scales, sigma[:, band], plane, footprint_scale, last, parameters)
         for band, (values, plane) in enumerate(zip(history, planes, strict=True))
     ]
     band_scale, significance = np.array(by_band).transpose(1, 2, 0)
@@ -185,23 +185,27 @@ def _band_scale(
     plane: Plane,
     footprint_scale: np.ndarray,
     last: np.ndarray,
-    best: bool,
+    parameters: PaperParameters,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A band's footprinting scale, and the significance there (Eq. 17), from its uncleaned values by scale and source.
 
     It is the first maximum from the beam up. One beyond the source's last scale is a neighbour's or the background's,
-    and the combined images' scale stands in for it.
+    and the combined images' scale stands in for it. A background moves a maximum outward, so it is foretold from where
+    the rise levels off: the height of a Gaussian of FWHM F goes as the power 2 (F^2 - S^2) / (F^2 + S^2) of the scale.
     """
     allowed = (scales >= plane.beam) & (scales <= plane.max_size) & (np.arange(len(scales)) > 0)
     allowed = allowed[:, None] & (scales[:, None] <= 1.1 * np.hypot(plane.beam, last))
-    falling = np.r_[values[1:] < values[:-1], np.zeros((1, values.shape[1]), bool)] & (values > 0) & allowed
+    power, steps = parameters.levelling, np.array([grid_step(fine) for fine in (0, *scales[:-1])])
+    allowed &= np.r_[steps[1:] == steps[:-1], False][:, None]  # heights on two grids differ a little
+    falling = (np.roll(values, -1, axis=0) < values * (scales[1] / scales[0]) ** power) & (values > 0) & allowed
     fallback = np.clip(footprint_scale, plane.beam, plane.max_size)
     first = np.isfinite(values[1:]).argmax(axis=0) + 1  # at which the source had appeared
     nearest = np.minimum(np.maximum(np.searchsorted(scales, fallback), first), np.flatnonzero(np.isfinite(sigma))[-1])
     number = np.where(falling.any(axis=0), falling.argmax(axis=0), nearest)
     significance = np.nan_to_num(values[number, np.arange(len(number))] / sigma[number])
-    scale = np.where(falling.any(axis=0), scales[number], fallback)
-    if best:
+    foretold = np.minimum(scales[number] * math.sqrt((2 + power) / (2 - power)), plane.max_size)
+    scale = np.where(falling.any(axis=0), foretold, fallback)
+    if parameters.best_scale:
         within = (scales[:, None] <= BEST_SCALES * scale) & (np.arange(len(scales)) > 0)[:, None]
         significance = np.fmax(np.fmax.reduce(np.where(within, values / sigma[:, None], np.nan)), significance)
     return scale, significance

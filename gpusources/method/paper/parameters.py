@@ -30,6 +30,9 @@ class PaperParameters:
     position_scales: float = parameter(4.0, "Positions come from scales up to this times a source's first", "", 1, 100)
     gap: float = parameter(1.5, "The ratio of scales over which a source may be absent", "", 1, 10)
     past_maximum: float = parameter(0.9, "A peak has passed its maximum when it falls to this share of it", "", 0.1, 1)
+    levelling: float = parameter(
+        0.5, "A source's scale is foretold where its height rises as less than this power of the scale", "", 0, 1.5
+    )
     footprint: float = parameter(2.3, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
     annulus: float = parameter(50.0, "The area that gives a source's error (Sect. 2.6)", "beam areas", 5, 1000)
     iterations: int = parameter(30, "The most iterations of the measurement", "", 3, 300)
@@ -70,4 +73,11 @@ class PaperParameters:
 
 
 #: What gives the method as published, where the defaults follow the original program's catalogs.
-PUBLISHED = {"shape_limit": 0, "best_scale": False, "initial_extraction": True, "scaling_sizes": 3, "confirmation": 0}
+PUBLISHED = {
+    "shape_limit": 0,
+    "best_scale": False,
+    "levelling": 0,
+    "initial_extraction": True,
+    "scaling_sizes": 3,
+    "confirmation": 0,
+}
