@@ -16,9 +16,9 @@ MAX_STEP = 32
 SAMPLES_PER_SCALE = 2.5
 
 
-def grid_step(fine: float) -> int:
+def grid_step(fine: float, samples: float = SAMPLES_PER_SCALE) -> int:
     """The coarsest grid, a power of two, that holds an image smoothed to the FWHM `fine`."""
-    return min(2 ** int(math.log2(max(fine / SAMPLES_PER_SCALE, 1))), MAX_STEP)
+    return min(2 ** int(math.log2(max(fine / samples, 1))), MAX_STEP)
 
 
 def thin_mask(backend: Backend, valid: Array, step: int, first: Point) -> Array:

@@ -146,7 +146,7 @@ def test_far_from_the_tangent_point_a_point_s_flux_is_its_peak(preset):
     hdu = as_map(points() + noise(), "SIN", PC1_1=-0.02, PC2_2=0.02, **cards)
     with pytest.warns(InputWarning, match="up to 3.% larger in area"):
         catalog = extract(hdu, preset=preset).catalog
-    assert_allclose(filled(catalog, "flux_870")[:5], np.sort(POINTS[:, 2])[::-1], rtol=0.08)
+    assert_allclose(np.sort(filled(catalog, "flux_870")[:5]), np.sort(POINTS[:, 2]), rtol=0.08)
 
 
 def test_casa_s_beams_and_a_map_in_kelvin():

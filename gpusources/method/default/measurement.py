@@ -98,7 +98,10 @@ def measure(fitter: Fitter, seeds: Seeds, searched: np.ndarray, given: bool) -> 
     _refit(fitter, model, last=True)
     real = [number for number, plane in enumerate(planes) if not plane.is_excess]
     bands, detect = [planes[number] for number in real], fitter.steer[real]
-    significance = seen_significances(fitter, model)[:, real]
+    significance = seen_significances(fitter, model)
+    if not given:  # the last fit gives the significance that the catalog shows
+        goodness, doubt = scoring.capped(planes, model, np.where(fitter.steer, significance, np.nan), goodness, doubt)
+    significance = significance[:, real]
     sources = _sources(bands, model, significance, detect, parameters.error_factor)
     sources.goodness = goodness
     sources.doubt[:] = np.where(goodness >= parameters.threshold, 0, doubt)

@@ -51,6 +51,7 @@ SPREAD = 3.0  # the goodness is the logistic function of the score over this
 #: sigma, and more by the second number times ln of the count of images, each another chance. There the
 #: goodness is capped at 0.5.
 NOISE_PEAK, MORE_IMAGES, NOISE_STEEPNESS = 5.45, 0.4, 5.0
+SHOWN = 3.5  # sigma: the cold excess is no band of the catalog, so one of those must show a source too
 MISFIT = 0.005  # of the light of neighbours: what their fits get wrong counts as noise there
 GIVEN_SIGNAL = 3.25  # at a given position, the peak over the fluctuations that has a score of 0
 
@@ -149,10 +150,23 @@ def judge(planes: list[Plane], model: Model, significance: np.ndarray, given: bo
             cost[:, raised or 0] += share * table[name][0] * (table[name][1] - column)
     named = sorted({doubt for _, doubt in (PEAK_MEASURES | SOURCE_MEASURES).values() if doubt})
     goodness = expit(weighted_sum(measures, weights.SOURCE) / SPREAD)
-    doubt, above_noise = np.array(named)[cost[:, named].argmax(axis=1)], np.nan_to_num(significance)
+    return capped(planes, model, significance, goodness, np.array(named)[cost[:, named].argmax(axis=1)])
+
+
+def capped(
+    planes: list[Plane], model: Model, significance: np.ndarray, goodness: np.ndarray, doubt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The goodness and the doubt, allowing for the peaks that noise alone and the neighbours' misfit can give."""
+    above_noise = np.nan_to_num(significance)
     above_misfit = np.minimum(above_noise, model.peak / (MISFIT * _neighbours_light(model) + 1e-30))
     highest = NOISE_PEAK + MORE_IMAGES * _ln(np.isfinite(significance).sum(axis=1))
-    for signal, why in ((above_noise, Doubt.FAINT), (above_misfit, Doubt.LEFTOVER)):
-        ceiling = expit(NOISE_STEEPNESS * np.log(np.maximum(signal.max(axis=1), 1) / highest))
+    in_a_band = above_noise * [not plane.is_excess for plane in planes]
+    limits = (
+        (above_noise, highest, Doubt.FAINT),
+        (in_a_band, SHOWN, Doubt.FAINT),
+        (above_misfit, highest, Doubt.LEFTOVER),
+    )
+    for signal, needed, why in limits:
+        ceiling = expit(NOISE_STEEPNESS * np.log(np.maximum(signal.max(axis=1), 1) / needed))
         goodness, doubt = np.minimum(goodness, ceiling), np.where(ceiling < goodness, why, doubt)
     return goodness, doubt

@@ -17,6 +17,7 @@ from gpusources.method.paper.levels import Landscape
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.paper.tracking import Tracker
 
+SAMPLES = 3.0  # across a scale: with fewer, a very bright source rings, and this preset never subtracts it
 BEST_SCALES = 1.5  # footprinting scales: beyond, a height is more its neighbours' than a source's own
 
 
@@ -109,7 +110,7 @@ def _single_scales(
     largest = [min(parameters.largest_scale * plane.max_size * 1.001, scales[-1]) for plane in planes]
     parts = [Decomposition(backend, plane, top, mirror=False) for plane, top in zip(planes, largest, strict=True)]
     for fine, scale in zip([0.0, *scales[:-1].tolist()], scales.tolist(), strict=True):
-        step = grid_step(fine)
+        step = grid_step(fine, SAMPLES)
         # Far below its beam a band is not combined. Only its first scale is needed there, for Eq. 4.
         bands = [
             b
@@ -195,7 +196,7 @@ def _band_scale(
     """
     allowed = (scales >= plane.beam) & (scales <= plane.max_size) & (np.arange(len(scales)) > 0)
     allowed = allowed[:, None] & (scales[:, None] <= 1.1 * np.hypot(plane.beam, last))
-    power, steps = parameters.levelling, np.array([grid_step(fine) for fine in (0, *scales[:-1])])
+    power, steps = parameters.levelling, np.array([grid_step(fine, SAMPLES) for fine in (0, *scales[:-1])])
     allowed &= np.r_[steps[1:] == steps[:-1], False][:, None]  # heights on two grids differ a little
     falling = (np.roll(values, -1, axis=0) < values * (scales[1] / scales[0]) ** power) & (values > 0) & allowed
     fallback = np.clip(footprint_scale, plane.beam, plane.max_size)
