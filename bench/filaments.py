@@ -81,9 +81,9 @@ def main() -> None:
     parser.add_argument("--no-peer", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    skies = [simulate(seed=seed, filaments=True) for seed in options.seeds]
     rows = [("Method", "True crest found", "False crest", "Width ratio", "Line mass ratio", "Seconds a map")]
-    for band in ("250", "density"):
+    for band, sources in (("density", 20), ("250", 117), ("density", 117)):
+        skies = [simulate(seed=seed, filaments=True, sources=sources) for seed in options.seeds]
         results = [extract(list(sky.maps.values()), filament_band=band) for sky in skies]
         marks = [
             crest_scores(sky.crests, np.c_[r.tables["crests"]["x"], r.tables["crests"]["y"]], BEAM)
@@ -92,7 +92,7 @@ def main() -> None:
         width, mass = np.median([row for pair in zip(results, skies, strict=True) for row in ratios(*pair)], axis=0)
         mass *= 1 if band == "density" else column_density(1.0, 250, TEMPERATURE)
         seconds = np.median([result._record["seconds"]["filaments"] for result in results])
-        rows.append((f"gpusources, {band}", *np.mean(marks, axis=0), width, mass, seconds))
+        rows.append((f"gpusources, {band}, {sources} sources", *np.mean(marks, axis=0), width, mass, seconds))
     if not options.no_peer:
         tried = {}
         for setting in SETTINGS:

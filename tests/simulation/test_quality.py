@@ -32,7 +32,7 @@ def test_seeded_skies_and_their_errors():
     catalogs = [extract(list(sky.maps.values())).catalog for sky in skies]
     for sky, catalog in zip(skies, catalogs, strict=True):
         marks = score(catalog, sky.truth)
-        assert marks.f1 >= 0.92 and marks.flux_within_20pc >= 0.52 and 0.9 <= marks.flux_ratio <= 1.05, marks
+        assert marks.f1 >= 0.92 and marks.flux_within_20pc >= 0.58 and 0.9 <= marks.flux_ratio <= 1.05, marks
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     covered = [(abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() for alone in (True, False)]
@@ -42,7 +42,9 @@ def test_seeded_skies_and_their_errors():
     assert max(covered) <= 0.8
 
 
-@pytest.mark.parametrize(("sky", "f1", "within"), [("cirrus", 0.93, 0.72), ("filaments", 0.9, 0.5), ("empty", 0, None)])
+@pytest.mark.parametrize(
+    ("sky", "f1", "within"), [("cirrus", 0.92, 0.72), ("filaments", 0.92, 0.65), ("empty", 0, None)]
+)
 def test_the_independent_skies(shared, tmp_path, sky, f1, within):
     folder = shared / "data/sky" / sky
     assert gpusources("extract", *sorted(folder.glob("*.fits")), "-o", tmp_path).status == 0
@@ -50,23 +52,27 @@ def test_the_independent_skies(shared, tmp_path, sky, f1, within):
     if within is None:
         assert marks["cataloged"] <= 2
         return
-    assert marks["f1"] >= f1 and marks["flux_within_20pc"] >= within and 0.95 <= marks["median_flux_ratio"] <= 1.14
+    assert marks["f1"] >= f1 and marks["flux_within_20pc"] >= within and 0.95 <= marks["median_flux_ratio"] <= 1.05
     assert score(load(tmp_path).catalog, Table.read(folder / "truth.ecsv")).f1 == pytest.approx(marks["f1"], abs=0.01)
+    if marks["f1"] < 0.96:
+        pytest.xfail(f"F1 is {marks['f1']:.3f}, and should be 0.96")
 
 
-@pytest.mark.parametrize(("own_density", "recovered"), [(False, 0.73), (True, 0.69)])
+@pytest.mark.parametrize(("own_density", "recovered"), [(False, 0.73), (True, 0.66)])
 def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
     folder = shared / "data/aquila"
     maps = ["--config", folder / "cores.toml"] if own_density else sorted(folder.glob("aquila-*.fits"))
     assert gpusources("extract", *maps, "-o", tmp_path).status == 0
     marks = tool(shared, "compare.py", tmp_path, folder / "published.ecsv")
     assert marks["recovered"] >= recovered and marks["cataloged"] <= 400
-    assert 0.9 <= marks["peak_250_ratio"] <= 1.2
+    assert 0.9 <= marks["peak_250_ratio"] <= 1.1
+    if marks["recovered"] < 0.82:
+        pytest.xfail(f"{marks['recovered']:.2f} of the published cores are recovered, and 0.82 should be")
 
 
 def test_cores_injected_into_aquila(shared):
     recovered, others, clear, _, one_error, *_ = clouds.injection_row([clouds.injected("five maps", 12)])
-    assert recovered >= 0.55 and others <= 350 and clear >= 0.6 and 0.55 <= one_error <= 0.85
+    assert recovered >= 0.55 and others <= 350 and clear >= 0.75 and 0.55 <= one_error <= 0.85
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

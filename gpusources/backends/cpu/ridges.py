@@ -30,5 +30,11 @@ def least_along(start: int, stop: int, image: Image, segment: np.ndarray, out: I
         row = out[i]
         for k in range(len(segment)):
             line, dx = image[min(max(i + segment[k, 1], 0), height - 1)], segment[k, 0]
-            for j in range(width):
-                row[j] = max(row[j], -line[np.uint64(min(max(j + dx, 0), width - 1))])
+            left, right = min(max(-dx, 0), width), max(min(width - dx, width), 0)
+            inner, shifted = row[left:right], line[max(dx, 0) :]
+            for j in range(len(inner)):
+                inner[j] = max(inner[j], -shifted[j])
+            for j in range(left):
+                row[j] = max(row[j], -line[0])
+            for j in range(right, width):
+                row[j] = max(row[j], -line[-1])

@@ -13,7 +13,7 @@ from gpusources.method import ellipses
 from gpusources.method.filaments.crests import Points, clearest
 
 LINK = 1.2  # widths: the longest step between two points of a line
-GAP, STRAIGHT = 6.0, 0.94  # beams that a line may go on unseen, as under a core; and the cosine of its turn there
+GAP, STRAIGHT = 6.0, 0.85  # beams that a line may go on unseen, as under a core; and the cosine of its turn there
 SHORTEST_BRANCH = 2.0  # widths
 SHORTEST = 6.0  # widths, of a line or a net of them
 SIGNIFICANT = 2.7  # the median along a line
