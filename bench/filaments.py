@@ -21,6 +21,7 @@ BEAM = 18.2 / 3  # pixels
 #: FilFinder's: the percentile of flattening, that of the global threshold, the adaptive one's size in beams, and the
 #: least area in square beams.
 SETTINGS = list(product((95,), (70, 82, 90), (4, 9), (25, 70)))
+TRIED = 4  # the skies on which the best of those is chosen
 
 
 def ratios(result: Result, sky: Sky) -> list[tuple[float, float]]:
@@ -77,7 +78,7 @@ def aquila() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="*", default=range(201, 205))
+    parser.add_argument("--seeds", type=int, nargs="*", default=range(201, 213))
     parser.add_argument("--no-peer", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -94,14 +95,14 @@ def main() -> None:
         seconds = np.median([result._record["seconds"]["filaments"] for result in results])
         rows.append((f"gpusources, {band}, {sources} sources", *np.mean(marks, axis=0), width, mass, seconds))
     if not options.no_peer:
-        tried = {}
-        for setting in SETTINGS:
-            found = [filfinder(result, setting) for result in results]
-            tried[setting] = np.mean(
-                [(*crest_scores(sky.crests, f[0], BEAM), f[1]) for sky, f in zip(skies, found, strict=True)], axis=0
-            )
-        setting, (found_share, false, seconds) = max(tried.items(), key=lambda item: item[1][0] - item[1][1])
-        rows.append((f"FilFinder {setting}", found_share, false, "", "", seconds))
+
+        def marks_of(setting: tuple[float, ...], count: int) -> np.ndarray:
+            found = [filfinder(result, setting) for result in results[:count]]
+            return np.mean([(*crest_scores(s.crests, f[0], BEAM), f[1]) for s, f in zip(skies, found, strict=False)], 0)
+
+        best = max(SETTINGS, key=lambda setting: marks_of(setting, TRIED) @ [1, -1, 0])
+        found_share, false, seconds = marks_of(best, len(skies))
+        rows.append((f"FilFinder {best}", found_share, false, "", "", seconds))
     print_table(rows)
     aquila()
 
