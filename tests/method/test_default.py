@@ -73,3 +73,29 @@ def test_a_fit_that_is_stopped_early_is_flagged():
     pair = sky_map(sources=[(0, 0, 60.0, 34, 34, 0), (40, 8, 30.0, 30, 30, 0)])
     assert not (extract(pair).catalog["flag_850"] & Flag.UNCONVERGED).any()
     assert (extract(pair, method={"iterations": 1}).catalog["flag_850"] & Flag.UNCONVERGED).any()
+
+
+def ridge_with_cores(angle, cores):
+    """A straight filament of 40 arcsec FWHM through the centre, and unit cores of 30 arcsec along it."""
+    along = np.exp(1j * np.radians(angle))
+    chain = [(s * along.real, s * along.imag, 0.5, 40, 40, 0) for s in np.arange(-400, 401, 10.0)]
+    return sky_map(sources=chain + [(s * along.real, s * along.imag, 1.0, 30, 30, 0) for s in cores], noise=0.1)
+
+
+@pytest.mark.parametrize("angle", [0, 30])
+def test_cores_on_a_filament_take_little_of_it_and_it_gives_no_beads(angle):
+    catalog = extract(ridge_with_cores(angle, (-110, 20, 130))).catalog
+    catalog = catalog[catalog["reliable"]]
+    assert len(catalog) == 3
+    assert_allclose(filled(catalog, "flux_850"), 1, rtol=0.25)
+
+
+def test_faint_warm_sources_are_reliable_where_noise_rules():
+    """Their colour would count against them in cirrus."""
+    places = [(east, north) for east in (-110, 0, 110) for north in (-110, 0, 110)]
+    maps = [
+        sky_map(sources=[(*at, flux, 20, 20, 0) for at in places], seed=wavelength, wavelength=wavelength)
+        for wavelength, flux in ((160, 0.01), (350, 0.002))
+    ]
+    catalog = extract(maps).catalog
+    assert catalog["reliable"].sum() == len(places) and np.median(filled(catalog, "significance_160")) < 12
