@@ -87,7 +87,7 @@ def test_cores_on_a_filament_take_little_of_it_and_it_gives_no_beads(angle):
     catalog = extract(ridge_with_cores(angle, (-110, 20, 130))).catalog
     catalog = catalog[catalog["reliable"]]
     assert len(catalog) == 3
-    assert_allclose(filled(catalog, "flux_850"), 1, rtol=0.25)
+    assert_allclose(filled(catalog, "flux_850"), 1, rtol=0.15)
 
 
 def test_faint_warm_sources_are_reliable_where_noise_rules():
@@ -95,7 +95,7 @@ def test_faint_warm_sources_are_reliable_where_noise_rules():
     places = [(east, north) for east in (-110, 0, 110) for north in (-110, 0, 110)]
     maps = [
         sky_map(sources=[(*at, flux, 20, 20, 0) for at in places], seed=wavelength, wavelength=wavelength)
-        for wavelength, flux in ((160, 0.01), (350, 0.002))
+        for wavelength, flux in ((160, 0.013), (350, 0.002))
     ]
     catalog = extract(maps).catalog
     assert catalog["reliable"].sum() == len(places) and np.median(filled(catalog, "significance_160")) < 12

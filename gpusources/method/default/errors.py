@@ -12,6 +12,7 @@ from gpusources.method.default.peaks import LOCAL, NEAR, QUIET
 from gpusources.method.default.scales import RATIO, ladder, response
 
 MOST_HIDDEN = 6.0  # an error over the rms that a fit leaves: even smooth cirrus hides no more
+RIDGE = (0.5, 0.7)  # of the grain: from what noise can show to a filament
 GRAIN_SCALE = 3.0  # FWHM: in finer scales, a filament has gone into the fits of the sources on it
 
 
@@ -33,6 +34,8 @@ def set_errors(planes: list[Plane], model: Model) -> None:
         model.cirrus[:, number] = np.clip(rise[0] * (1 - place % 1) + rise[1] * (place % 1) + 0.5, 0, 1) ** 2
         near = np.exp(-((2 * np.log(GRAIN_SCALE * width[:, None] / scales)) ** 2))
         grains[:, number] = np.average(seen["grain"], axis=1, weights=near + 1e-99)
+    # Robust sigmas overlook a lone filament, but it rules the fit of a source that lies on it.
+    model.cirrus = np.maximum(model.cirrus, np.interp(abs(grains), RIDGE, (0, 1)))
     model.grain = np.average(grains, axis=1, weights=model.cirrus + 1e-3)
 
 

@@ -38,7 +38,7 @@ WARM_WEIGHT = 0.1  # in a position, of a plane that shows heat more than mass: t
 STABLE = 1.8  # a step is cut to this over the sum of a source's overlaps: above 2 a tight group would swing ever wider
 ROUGH_STEPS = 3  # of a fit that another follows
 LEAST_ERROR = 1.7  # in cirrus, times the rms that the fit leaves: shapes that follow a poor fit run away together
-MOST_GRAIN = 4.0  # the ratio of the squared slopes across a filament and along it that is believed
+MOST_GRAIN = 10.0  # the ratio of the squared slopes across a filament and along it that is believed
 SHAPE = [LOG_WIDTH, PLUS, CROSS]
 
 
