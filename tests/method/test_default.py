@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 from gpusources import extract
 from gpusources.method.default import scoring, weights
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
+from gpusources.simulation.filaments import draw_filament, paint_filaments
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import simulate
-from tests.helpers import rows_for, sky_map, stored
+from tests.helpers import gaussian, rows_for, sky_map, stored
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +90,19 @@ def test_cores_on_a_filament_take_little_of_it_and_it_gives_no_beads(angle):
     catalog = catalog[catalog["reliable"]]
     assert len(catalog) == 3
     assert_allclose(filled(catalog, "flux_850"), 1, rtol=0.15)
+
+
+def test_five_curved_filaments_give_their_cores_and_no_string_of_beads():
+    rng, hdu = np.random.default_rng(3), sky_map(shape=(500, 500), sources=[], noise=1.0)
+    lines = [draw_filament(rng, 500, 4.0) for _ in range(5)]
+    hdu.data += ndimage.gaussian_filter(paint_filaments(lines, 500), 5 / 2.355)
+    places = np.array([line.spine[len(line.spine) * quarter // 4] for line in lines for quarter in (1, 2, 3)])
+    for place, crest in zip(places, np.repeat([line.crest for line in lines], 3), strict=True):
+        hdu.data += crest * rng.uniform(0.7, 2.5) * gaussian(hdu.shape, *place, rng.uniform(6, 10))
+    catalog = extract(hdu).catalog
+    catalog = catalog[catalog["reliable"]]
+    gaps = np.hypot(filled(catalog, "x") - places[:, :1], filled(catalog, "y") - places[:, 1:])
+    assert gaps.min(axis=1).max() < 2 and len(catalog) <= 17
 
 
 def test_faint_warm_sources_are_reliable_where_noise_rules():

@@ -53,7 +53,7 @@ SPREAD = 3.0  # the goodness is the logistic function of the score over this
 NOISE_PEAK, MORE_IMAGES, NOISE_STEEPNESS = 5.45, 0.4, 5.0
 SHOWN = 3.5  # sigma: the cold excess is no band of the catalog, so one of those must show a source too
 MISFIT = 0.005  # of the light of neighbours: what their fits get wrong counts as noise there
-OWN_MISFIT = 0.4  # and so does this share of the rms that its own fit leaves, where that is not noise
+OWN_MISFIT = 1.4  # and so does this times the rms that its own fit leaves, as far as it lies on a straight ridge
 GIVEN_SIGNAL = 3.25  # at a given position, the peak over the fluctuations that has a score of 0
 
 
@@ -159,7 +159,7 @@ def capped(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The goodness and the doubt, allowing for the peaks that noise alone and the neighbours' misfit can give."""
     above_noise = np.nan_to_num(significance)
-    misfit = MISFIT * _neighbours_light(model) + OWN_MISFIT * model.cirrus * model.rms
+    misfit = MISFIT * _neighbours_light(model) + OWN_MISFIT * abs(model.grain[:, None]) ** 3 * model.rms
     above_misfit = np.minimum(above_noise, model.peak / (misfit + 1e-30))
     highest = NOISE_PEAK + MORE_IMAGES * _ln(np.isfinite(significance).sum(axis=1))
     in_a_band = above_noise * [not plane.is_excess for plane in planes]
