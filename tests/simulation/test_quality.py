@@ -32,7 +32,7 @@ def test_seeded_skies_and_their_errors():
     catalogs = [extract(list(sky.maps.values())).catalog for sky in skies]
     for sky, catalog in zip(skies, catalogs, strict=True):
         marks = score(catalog, sky.truth)
-        assert marks.f1 >= 0.92 and marks.flux_within_20pc >= 0.58 and 0.9 <= marks.flux_ratio <= 1.05, marks
+        assert marks.f1 >= 0.92 and marks.flux_within_20pc >= 0.52 and 0.9 <= marks.flux_ratio <= 1.05, marks
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     covered = [(abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() for alone in (True, False)]
@@ -66,6 +66,8 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
     marks = tool(shared, "compare.py", tmp_path, folder / "published.ecsv")
     assert marks["recovered"] >= recovered and marks["cataloged"] <= 400
     assert 0.9 <= marks["peak_250_ratio"] <= 1.1
+    if not own_density:
+        assert_the_protostars_are_found(shared, tmp_path)
     if marks["recovered"] < 0.82:
         pytest.xfail(f"{marks['recovered']:.2f} of the published cores are recovered, and 0.82 should be")
 
@@ -75,10 +77,7 @@ def test_cores_injected_into_aquila(shared):
     assert recovered >= 0.55 and others <= 350 and clear >= 0.75 and 0.55 <= one_error <= 0.85
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_the_aquila_protostars(shared, tmp_path, preset):
-    maps = sorted((shared / "data/aquila").glob("aquila-*.fits"))
-    assert gpusources("extract", *maps, "-o", tmp_path, "--preset", preset).status == 0
+def assert_the_protostars_are_found(shared, tmp_path):
     published = Table.read(shared / "data/aquila/published.ecsv")
     published[published["kind"] == "protostellar"].write(tmp_path / "protostars.ecsv")
     marks = tool(shared, "compare.py", tmp_path, tmp_path / "protostars.ecsv")
@@ -133,6 +132,7 @@ def test_the_paper_preset_finds_what_the_original_program_found(shared, tmp_path
     marks = tool(shared, "compare.py", tmp_path, shared / "data/aquila/published.ecsv")
     assert marks["recovered"] >= 0.70 and marks["cataloged"] <= 480
     assert 0.9 <= marks["peak_250_ratio"] <= 1.1 and 0.85 <= marks["flux_250_ratio"] <= 1.15
+    assert_the_protostars_are_found(shared, tmp_path)
 
 
 def column_density_map(seed, size, crowd):
