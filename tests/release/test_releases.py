@@ -1,7 +1,7 @@
-"""What users have of release 65a0235 keeps working.
+"""What users have of each release keeps working.
 
-The archive holds three simulated maps, a run folder of each preset, and a list of the public surface, all made by
-that commit.
+Each archive holds simulated maps, a run folder of each preset, and the public surface, all made by that commit with
+`pin.py`.
 """
 
 import inspect
@@ -20,7 +20,7 @@ import gpusources as package
 from gpusources import load
 from gpusources.cli import app
 from gpusources.inputs.request import PER_BAND
-from gpusources.method.flags import Flag
+from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled
 from gpusources.run.presets import PRESETS
 from gpusources.run.settings import FORMATS, RUN_KEYS
@@ -30,11 +30,15 @@ from tests.helpers import assert_same_catalog, gpusources
 both = pytest.mark.parametrize("preset", ["default", "paper"])
 
 
-@pytest.fixture
-def old(tmp_path):
-    with tarfile.open(Path(__file__).with_name("stored") / "65a0235.tar.xz") as archive:
+@pytest.fixture(params=["65a0235", "b8be438"])
+def old(request, tmp_path):
+    with tarfile.open(Path(__file__).with_name("stored") / f"{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path
+
+
+def band_names(result):
+    return [band["name"] for band in result.catalog.meta["bands"]]
 
 
 @both
@@ -64,7 +68,7 @@ def test_its_config_gives_its_bands_files_columns_and_bright_sources(old, preset
     assert gpusources("extract", "--config", old / preset / "run.toml", "-o", old / "again").status == 0
     assert {path.name for path in (old / preset).iterdir()} <= {path.name for path in (old / "again").iterdir()}
     then, now = load(old / preset), load(old / "again")
-    assert [band["name"] for band in now.catalog.meta["bands"]] == ["160", "250", "350"]
+    assert band_names(now) == band_names(then)
     assert set(then.catalog.meta) <= set(now.catalog.meta)
     for before, after in [(then.catalog, now.catalog), *((then.tables[key], now.tables[key]) for key in then.tables)]:
         assert all(
@@ -88,3 +92,27 @@ def test_every_public_name_keyword_command_and_option_is_still_there(old):
         assert set(surface[key]) <= set(now)
     assert all(kind in PRESETS[preset].saves for kind, presets in surface["saves"].items() for preset in presets)
     assert all(Flag[name] == bit for name, bit in surface["flags"].items())
+    assert set(surface.get("doubts", ())) <= {doubt.name.lower() for doubt in Doubt}
+    maps = [old / f"band{band}.fits" for band in (160, 250, 350)]
+    assert set(surface.get("dust_maps", ())) <= set(dir(package.density(maps, offset=0)))
+
+
+@both
+@pytest.mark.parametrize("old", ["b8be438"], indirect=True)
+def test_every_parameter_is_still_taken(old, preset):
+    values = json.loads((old / "surface.json").read_text())["parameters"][preset]
+    assignments = ",".join(f"{name}={value}" for name, value in values.items())
+    run = gpusources("extract", old / "band250.fits", "--preset", preset, "--set", assignments, "-o", old / "again")
+    assert run.status == 0, run.err
+
+
+@both
+@pytest.mark.parametrize("old", ["b8be438"], indirect=True)
+def test_its_masses_and_filaments_follow_a_new_distance(old, preset):
+    then = load(old / preset)
+    assert {"density", "temperature", "skeleton"} <= set(then.images) and "filaments" in then.tables
+    assert gpusources("cores", old / preset, "--distance", 600).status == 0
+    now = load(old / preset)
+    assert set(then.catalog.colnames) <= set(now.catalog.colnames)
+    assert_allclose(filled(now.catalog, "radius"), 2 * filled(then.catalog, "radius"), rtol=1e-4)
+    assert_allclose(*(filled(run.tables["filaments"], "line_mass") * k for run, k in ((now, 1), (then, 2))), rtol=1e-4)

@@ -1,0 +1,81 @@
+"""Pin the installed gpusources as a release: `python -P tests/release/pin.py stored/COMMIT.tar.xz [OPTION...]`.
+
+The archive holds four simulated maps, a run folder of each preset, and the public surface. The options go to the
+run of the default preset.
+"""
+
+import dataclasses
+import inspect
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import typer
+
+import gpusources
+from gpusources.cli import app
+from gpusources.inputs.request import PER_BAND
+from gpusources.method.flags import Doubt, Flag
+from gpusources.run.presets import PRESETS, SAVES
+from gpusources.run.settings import FORMATS, RUN_KEYS
+
+MAPS = [f"band{band}.fits" for band in ("070", "160", "250", "350")]
+
+
+def command(*words):
+    subprocess.run([sys.executable, "-P", "-m", "gpusources", *map(str, words)], check=True)
+
+
+def signature(function):
+    return [[p.name, p.kind.name] for p in inspect.signature(function).parameters.values() if p.name != "self"]
+
+
+def public(value):
+    return [name for name in dir(value) if not name.startswith("_")]
+
+
+def surface():
+    commands = typer.main.get_command(app).commands
+    functions = {name: getattr(gpusources, name) for name in ("extract", "load", "Band", "cores", "density")}
+    return {
+        "names": gpusources.__all__,
+        "result": ["catalog", "images", "tables", "warnings", "write"],
+        "dust_maps": public(gpusources.density(MAPS[1:])),
+        "commands": {
+            name: [word for p in item.params for word in (*p.opts, *p.secondary_opts)]
+            for name, item in commands.items()
+        },
+        "signatures": {
+            name: signature(f) for name, f in (functions | {"Result.write": gpusources.Result.write}).items()
+        },
+        "run_keys": RUN_KEYS,
+        "per_band": PER_BAND,
+        "formats": FORMATS,
+        "saves": {kind: [name for name, preset in PRESETS.items() if kind in preset.saves] for kind in SAVES},
+        "flags": {flag.name: flag.value for flag in Flag},
+        "doubts": [doubt.name.lower() for doubt in Doubt],
+        "parameters": {name: dataclasses.asdict(preset.parameters) for name, preset in PRESETS.items()},
+    }
+
+
+def main(archive):
+    with tempfile.TemporaryDirectory(prefix="pin") as folder:
+        os.chdir(folder)
+        command("simulate", "-o", "sky", "--size", 160, "--pixel", 3, "--seed", 4, "--sources", 10, "--filaments")
+        for name in MAPS:
+            Path("sky", name).rename(name)
+        options = "--distance", 300, "--filaments", "--format", "csv,votable,getsources"
+        command("extract", *MAPS, *options, *sys.argv[2:], "-o", "default")
+        command("extract", *MAPS, *options, "--preset", "paper", "-o", "paper")
+        Path("surface.json").write_text(json.dumps(surface()))
+        with tarfile.open(archive, "w:xz") as file:
+            for name in (*MAPS, "default", "paper", "surface.json"):
+                file.add(name)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())
