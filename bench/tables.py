@@ -1,7 +1,7 @@
 """Writes docs/parameters.md from the code: the parameters of both presets, and the weights of the score."""
 
 from bench.common import ROOT
-from gpusources.method.default import scoring, weights
+from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.paper.parameters import PUBLISHED
 from gpusources.run.presets import PRESETS
 from gpusources.run.tuning import parameter_rows
@@ -15,7 +15,7 @@ INTRODUCTION = f"""\
 metadata records them all, and `gpusources parameters` lists them. `python -m bench.tables` writes this page.
 
 ```sh
-gpusources extract 250.fits 350.fits --set threshold=0.5 -o surer
+gpusources extract 250.fits 350.fits --set threshold=0.6 -o surer
 ```
 
 This gives the method as it was published in 2012:
@@ -36,16 +36,8 @@ def page() -> str:
     for preset in PRESETS:
         rows = [(f"`{name}`", *rest) for name, *rest in parameter_rows(preset)]
         text += f"\n## The {preset} preset\n\n" + table(("Name", "Default", "Range", "Meaning"), rows)
-    text += "\n## The score\n\nA score is its constant, plus each weight times the measure less its typical value.\n"
-    for title, meanings, values in (
-        ("peak", scoring.PEAK_MEASURES, weights.PEAK),
-        ("source", scoring.SOURCE_MEASURES, weights.SOURCE),
-    ):
-        rows = [(name, *values[name], meaning) for name, (meaning, _) in meanings.items()]
-        text += "\n" + table(
-            (f"Measure of a {title}", "Weight", "Typical", "Meaning"),
-            [*rows, ("constant", values["constant"][0], "", "")],
-        )
+    retired = ", ".join(f"`{name}`" for name in DefaultParameters.retired)
+    text += f"\nThe default preset still accepts these names, with a warning, and ignores them: {retired}.\n"
     return text
 
 

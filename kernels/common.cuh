@@ -1,5 +1,5 @@
 // Shared by all kernels. NVRTC has no system headers, so none is included.
-// The constants in capitals come from backends/protocol.py, as -D options.
+// The constants in capitals come from backends/protocol/, as -D options.
 // No kernel adds floats atomically, so every result is the same from run to run.
 #pragma once
 
@@ -41,21 +41,11 @@ __device__ inline double bilinear(const float* image, index_t height, index_t wi
 
 constexpr float LN2 = 0.69314718f;
 
-// (1 + w s q)^(-1/w) / sqrt(1 + cusp q), which is a Gaussian for w = 0.
+// (1 + w s q)^(-1/w), which is a Gaussian for w = 0.
 struct Profile {
-    float wing, cusp, steepness;
+    float wing, steepness;
 
-    __device__ explicit Profile(float w)
-        : wing(fabsf(w) > 1e-9f ? w : 1e-9f), cusp(float(CUSP) * fmaxf(-w, 0.0f)),
-          steepness(expm1f((LN2 - log1pf(cusp) / 2) * wing) / wing) {}
+    __device__ explicit Profile(float w) : wing(fmaxf(w, 1e-9f)), steepness(expm1f(LN2 * wing) / wing) {}
 
-    __device__ float operator()(float q) const {
-        const float z = wing * steepness * q;
-        return z > -1 ? expf(-log1pf(z) / wing) / sqrtf(1 + cusp * q) : 0.0f;
-    }
-
-    // Minus the derivative of its logarithm.
-    __device__ float fall(float q) const {
-        return steepness / fmaxf(1 + wing * steepness * q, 1e-3f) + cusp / (2 + 2 * cusp * q);
-    }
+    __device__ float operator()(float q) const { return expf(-log1pf(wing * steepness * q) / wing); }
 };

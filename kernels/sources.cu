@@ -1,4 +1,4 @@
-// Painting and deblending sources (Sect. 2.6). An ellipse table is described in backends/protocol.py.
+// Painting and deblending sources (Sect. 2.6). An ellipse table is described in backends/protocol/footprints.py.
 #include "common.cuh"
 
 struct Form {

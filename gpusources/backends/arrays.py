@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from gpusources.backends.protocol import FIT_SOLUTION, PEAK_PIXEL, Array, Item, Made, Point, Shape
+from gpusources.backends.protocol import Array, Item, Made, Point, Shape
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 NEGLIGIBLE = 1e-9  # a smaller filter gain is set to zero, which also keeps slow denormal numbers out
@@ -76,32 +76,19 @@ def filter_factors(padded: Shape, fine: float, coarse: float, step: int) -> tupl
 
 
 def shift_factors(padded: Shape, step: int, first: Point) -> list[np.ndarray]:
-    """The phases, by row and by column of those modes, that make the grid start at `first`."""
+    """The phases, by row and by column of those modes, that make the grid start at `first`.
+
+    On a grid that is thinned or shifted the highest modes have no opposite ones, so they are left out. The inverse real
+    transform is defined only for what is then left, which is Hermitian.
+    """
     frequencies = np.fft.fftfreq(padded[0] // step, step), np.fft.rfftfreq(padded[1] // step, step)
-    return [
-        np.exp(2j * np.pi * f * shift).astype(np.complex64) for f, shift in zip(frequencies, first[::-1], strict=True)
-    ]
+    factors = []
+    for frequency, shift in zip(frequencies, first[::-1], strict=True):
+        kept = ~np.isclose(abs(frequency) * step, 0.5) | (step == 1 and shift == 0)
+        factors.append((np.exp(2j * np.pi * frequency * shift) * kept).astype(np.complex64))
+    return factors
 
 
 def thinned(shape: Shape, step: int, first: Point = (0, 0)) -> Shape:
     """The shape of an image's every `step`-th pixel, from the position `first`."""
     return max(int((shape[0] - 1 - first[1]) // step), 0) + 1, max(int((shape[1] - 1 - first[0]) // step), 0) + 1
-
-
-def first_solutions(problems: np.ndarray) -> np.ndarray:
-    """The state in which fits start."""
-    solutions = np.zeros(problems.shape, FIT_SOLUTION)
-    solutions["value"], solutions["damping"], solutions["change"] = problems["start"], problems["damping"], 1e9
-    return solutions
-
-
-def in_row_order(rows: np.ndarray, given: int) -> np.ndarray:
-    """Rows of `Backend.peaks`, with all but the first `given` sorted by their nearest pixel."""
-    found = rows[given:]
-    return np.r_[rows[:given], found[np.lexsort((found[:, 0], found[:, PEAK_PIXEL], found[:, PEAK_PIXEL + 1]))]]
-
-
-def lattice_shape(shape: Shape, lattice: tuple[int, int, int]) -> Shape:
-    """The rows and columns of the nodes that enclose an image."""
-    left, top, spacing = lattice
-    return (shape[0] - 1 - top) // spacing + 2, (shape[1] - 1 - left) // spacing + 2

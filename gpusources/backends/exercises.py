@@ -5,17 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import (
-    FIT_PROBLEM,
-    RING_POINTS,
-    RINGS,
-    ZONE_POINTS,
-    ZONES,
-    Backend,
-    Neighbours,
-    Pattern,
-    Shape,
-)
+from gpusources.backends.protocol import Backend, Shape
+from gpusources.backends.protocol.fits import SAMPLES, TERMS, Stamps
+from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
 
 
 def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarray]:
@@ -29,29 +21,33 @@ def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarr
     size, skew = rng.uniform(2, 16, (2, sources)), rng.uniform(-0.5, 0.5, sources)
     form = np.c_[size[0] ** -2, skew / size[0] / size[1], size[1] ** -2]
     centres = rng.uniform(-0.1, 1.1, (sources, 2)) * shape[::-1]
-    table = np.c_[centres, rng.uniform(0.5, 3, sources), form, form / 6.25, rng.choice([-0.3, 0, 0.1, 0.45], sources)]
+    table = np.c_[centres, rng.uniform(0.5, 3, sources), form, form / 6.25, rng.choice([0, 0.1, 0.45], sources)]
     return {"image": image, "valid": valid, "table": table}
 
 
-def sample_pattern() -> Pattern:
-    rng = np.random.default_rng(0)
-    rings = np.outer(np.arange(1, RINGS + 1), np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)).ravel()
-    zones = rng.integers(-12, 13, (ZONES, ZONE_POINTS, 2), np.int32)
-    softness = np.full((ZONES, 2), (0.25, 0.562), np.float32)
-    return Pattern(np.c_[rings.real, rings.imag].astype(np.float32), zones, softness, (-2, -5, 7))
+def sample_zone() -> Zone:
+    return Zone(np.random.default_rng(1).integers(-12, 13, (ZONE_POINTS, 2), np.int32), softness=0.25, normal=0.562)
 
 
-def sample_problems(table: np.ndarray) -> tuple[np.ndarray, Neighbours]:
-    """Fits of round profiles near the sources of a table, each with all the others as neighbours."""
-    count = len(table)
-    problems = np.zeros((1, count), FIT_PROBLEM)
-    problems["start"] = problems["mean"] = (1, 0.1, np.log(9), 0, 0, 0, 0, 0)
-    problems["precision"], problems["low"] = (1, 1, 9, 25, 1, 1, 9, 9), (-9, 0, 1, -0.5, -2, -2, -1, -1)
-    problems["high"], problems["centre"] = (9, 1, 4, 0.5, 2, 2, 1, 1), np.floor(table[:, :2]) + 0.5
-    problems["window"], problems["beam"], problems["block"] = (1 / 200, 0, 1 / 150), (9, 1, 12), 2
-    problems["error"], problems["smoothness"], problems["damping"] = 0.2, (1.5, 0.4, 1), 0.7
-    members = np.nonzero(~np.eye(count, dtype=bool))[1].astype(np.int32)
-    return problems, Neighbours(np.arange(count + 1, dtype=np.int32) * max(count - 1, 0), members)
+def sample_stamps(centres: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays of `Stamps` and of the fits, for stamps that each hold all the models."""
+    rng, count = np.random.default_rng(2), len(centres)
+    layout = np.c_[centres, rng.uniform(1.2, 4, count), np.tile([0.8, 9, 1, 12, 90, 1, 93], (count, 1))]
+    outlines = rng.uniform((4, -3, 4, 0, -0.5), (50, 3, 50, 1, 0.5), (count, 5))
+    places = np.tile(np.arange(SAMPLES, dtype=np.int32), (count, 1))
+    places[:, 3] = 11
+    roots = rng.standard_normal((3, SAMPLES, SAMPLES)).astype(np.float32)
+    return {
+        "values": rng.standard_normal((count, SAMPLES)).astype(np.float32),
+        "places": places,
+        "layout": layout,
+        "starts": np.arange(count + 1, dtype=np.int32) * count,
+        "members": ((np.arange(count)[:, None] + np.arange(count)) % max(count, 1)).astype(np.int32).ravel(),
+        "models": np.c_[centres + 0.3, outlines, rng.uniform(50, 200, count), 30 * (np.arange(count) % 2)],
+        "whiteners": roots,
+        "precisions": roots @ roots.mT,
+        "weights": (rng.random((count, 3)) * [1, 0, 1]).astype(np.float32),
+    }
 
 
 def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callable[[], list[np.ndarray]]]:
@@ -74,10 +70,10 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         cleans = [backend.clean(image, valid, 2.0, 3), backend.clean(image * -1, valid, 2.5, 1)]
         return backend.combine(cleans, np.array([[2.0, 0.3, 1.5], [2.5, 0.1, 4.0]]))
 
-    def fit() -> Any:
-        blobs = backend.paint(shape, table[:4]) + image * 0.01
-        solutions = backend.fit([blobs], [valid], *sample_problems(table[:4]), 6, 1e-3)[0]
-        return [solutions["value"], solutions["rms"]]
+    fitted = sample_stamps(table[:5, :2] / 4)
+    stamps, models = Stamps(*(backend.upload(fitted[name]) for name in Stamps._fields)), fitted["models"]
+    weighting = backend.upload(fitted["precisions"]), backend.upload(fitted["weights"])
+    rows, pixels = np.arange(len(models), dtype=np.int32)[::-2].copy(), table[:, :2].astype(np.int32)
 
     calls: dict[str, Callable[[], Any]] = {
         "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
@@ -90,14 +86,17 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
         "combine": combine,
         "sample": lambda: [backend.sample([image], table[:, 0], table[:, 1])],
-        "peaks": lambda: [backend.peaks(image, valid, sample_pattern(), 1.2, table[:, :2]).astype(float)],
-        "opening": lambda: [backend.opening(image, sample_pattern().zones[:, :7].copy())],
+        "maxima": lambda: [backend.maxima(image, valid, 1.2)],
+        "local_sigmas": lambda: [backend.local_sigmas(image, valid, sample_zone(), pixels)],
+        "opening": lambda: [backend.opening(image, sample_zone().offsets[:21].reshape(3, 7, 2))],
         "crests": lambda: [backend.crests(image, valid)],
         "paint": lambda: [backend.paint(shape, table)],
         "background": lambda: [backend.background(image, valid, backend.paint(shape, table[:6]) > 0.3)],
         "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table)],
         "ring_sums": lambda: [backend.ring_sums(image, valid, table)],
-        "fit": fit,
+        "cut_stamps": lambda: [np.nan_to_num(backend.cut_stamps(image, valid, fitted["layout"][:, :3] * [4, 4, 1]))],
+        "stamp_misfits": lambda: [backend.stamp_misfits(stamps, models, backend.upload(fitted["whiteners"]))],
+        "stamp_products": lambda: [backend.stamp_products(stamps, models, *weighting, rows, n) for n in (3, TERMS)],
         "median_deviation": lambda: [backend.median_deviation(image, valid, 6)],
     }
 

@@ -11,7 +11,8 @@ from functools import reduce
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Spectrum
+from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol.images import Spectrum
 from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, calibration_error, gives_temperature
 from gpusources.method.decomposition import padded_shape
 from gpusources.method.tiles import lay_tiles

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import LEAST_COLDNESS, MOST_COLDNESS
+from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
 
 HC_OVER_K = 14387.77  # micron K
 HYDROGEN_MASS = 1.6735e-24  # g

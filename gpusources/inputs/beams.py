@@ -12,11 +12,35 @@ from gpusources.inputs import headers
 from gpusources.inputs.files import Raster
 from gpusources.inputs.request import Band
 from gpusources.method import ellipses
+from gpusources.sky.frame import Wings
 from gpusources.sky.grid import relative_areas
 
 NO_TELESCOPE = (
     "no telescope is named, so Herschel is assumed, with its beams. If that is wrong, give --beam and --telescope."
 )
+
+
+#: By camera and band: the nominal FWHM in arcsec, those of a core and a wing, the core's share of the flux, and the
+#: height of the beam's lobes. `python -m bench.beams` fits Herschel's to its point-spread functions. SCUBA-2's are
+#: those of Dempsey et al. (2013).
+REAL_BEAMS = {
+    ("Herschel", 70): (5.6, 6.92, 19.1, 0.691, 0.08),
+    ("Herschel", 100): (6.8, 5.69, 27.7, 0.757, 0.08),
+    ("Herschel", 160): (11.3, 11.47, 31.9, 0.680, 0.08),
+    ("Herschel", 250): (18.2, 17.05, 69.5, 0.791, 0.03),
+    ("Herschel", 350): (24.9, 23.16, 89.0, 0.820, 0.03),
+    ("Herschel", 500): (36.3, 33.82, 117.5, 0.826, 0.03),
+    ("SCUBA-2", 450): (9.8, 7.9, 25.0, 0.610, 0.03),
+    ("SCUBA-2", 850): (14.6, 13.0, 48.0, 0.782, 0.03),
+}
+
+
+def wings_of(camera: str, wavelength: float) -> Wings | None:
+    """A beam that is wider than the nominal one, as by fast scanning, widens both parts in quadrature."""
+    for (name, band), (nominal, core, wing, share, lobes) in REAL_BEAMS.items():
+        if name == camera and abs(wavelength / band - 1) < 0.05:
+            return Wings(camera, share, core**2 - nominal**2, wing**2 - nominal**2, lobes)
+    return None
 
 
 def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Raster, warn: Warn) -> headers.Beam:
@@ -38,8 +62,8 @@ def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Rast
 
 def beam_of(
     band: Band, raster: Raster, name: str, wavelength: float | None, is_flux: bool, warn: Warn
-) -> tuple[headers.Beam, str, int | None]:
-    """The beam, where it came from, and the Herschel band whose own beam it is."""
+) -> tuple[headers.Beam, str, Wings | None]:
+    """The beam, where it came from, and its wings if it is a known camera's own."""
     label, remedy = raster.label, f"Give its FWHM in arcsec with --beam {name}=FWHM."
     try:
         stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header)
@@ -48,10 +72,11 @@ def beam_of(
     telescope = band.telescope or headers.find_telescope(raster.header)
     assumed = not telescope and "BMAJ" not in raster.header and (stated is None or stated[1] == "given")
     herschel = headers.herschel_band(wavelength) if assumed or telescope.lower() == "herschel" else None
+    camera = headers.camera_beam(raster.header, telescope, wavelength)
     if stated is None and herschel:
         fwhm, origin = headers.herschel_beam(herschel, raster.header)
         stated = (fwhm, fwhm, 0.0), origin + (", assumed" if assumed else "")
-    elif stated is None and (camera := headers.camera_beam(raster.header, telescope, wavelength)):
+    elif stated is None and camera:
         stated = (camera[0], camera[0], 0.0), f"{camera[1]}, assumed"
         warn(f"{label}: states no beam, so that of {camera[1]} is assumed, {camera[0]:g} arcsec. --beam overrides it.")
     elif stated is None and not wavelength and is_flux:
@@ -71,4 +96,10 @@ def beam_of(
         herschel = None
     if herschel and assumed:
         warn(f"{label}: {NO_TELESCOPE}")
-    return stated[0], stated[1], herschel
+    if herschel:
+        return *stated, wings_of("Herschel", herschel)
+    # A FWHM that the user gives for a ground-based map is that of a Gaussian, unless the camera is given too.
+    if camera and wavelength and (stated[1] != "given" or (band.telescope or "").upper() == camera[1]):
+        is_own = abs(math.sqrt(stated[0][0] * stated[0][1]) / camera[0] - 1) < 0.05
+        return *stated, wings_of(camera[1], wavelength) if is_own else None
+    return *stated, None

@@ -9,7 +9,7 @@ from gpusources.errors import InputError, Warn
 from gpusources.inputs.grid import choose_grid
 from gpusources.inputs.maps import Map, describe
 from gpusources.inputs.masks import noise_at
-from gpusources.inputs.positions import read_positions
+from gpusources.inputs.positions import Positions, read_positions
 from gpusources.inputs.request import FieldRequest
 from gpusources.inputs.resample import resample, resample_mask
 from gpusources.sky.frame import BandFacts, Frame
@@ -38,8 +38,7 @@ class Field:
 
     maps: list[Map]
     grid: Grid
-    positions: np.ndarray | None  # rows of x, y and id, for measurement at given places
-    names: np.ndarray | None = None  # that the user gave them
+    positions: Positions | None  # for measurement at given places
 
     @classmethod
     def open(cls, request: FieldRequest, warn: Warn) -> "Field":
@@ -50,9 +49,7 @@ class Field:
                 warn(
                     f"{item.image.raster.label}: the maximum size exceeds the field, so the field's size is the limit."
                 )
-        return cls(
-            maps, grid, *((None, None) if request.positions is None else read_positions(request.positions, grid, warn))
-        )
+        return cls(maps, grid, None if request.positions is None else read_positions(request.positions, grid, warn))
 
     def prepare(self, item: Map, warn: Warn, window: Window | None = None) -> Prepared:
         """Read one band onto the grid, or onto a window of it. A window may be empty; the whole grid may not."""
@@ -109,7 +106,7 @@ class Field:
             grid_angle=angle,
             beam_size=size,
             beam_area=item.beam_area,
-            herschel_band=item.herschel_band,
+            wings=item.wings,
             max_size=item.max_size,
             detect=item.detect,
             detection_unit=str(searched.raster.header.get("BUNIT", "")) if searched else None,

@@ -19,7 +19,7 @@ from gpusources.inputs.masks import POWERS
 from gpusources.inputs.request import BAND_IMAGES, Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
 from gpusources.sky.constants import GAUSSIAN_AREA
-from gpusources.sky.frame import DENSITY, is_density_unit
+from gpusources.sky.frame import DENSITY, Wings, is_density_unit
 from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
@@ -44,7 +44,7 @@ class Map:
     unit: Unit
     beam: headers.Beam
     beam_area: float  # that peaks are per
-    herschel_band: int | None  # set where the beam is Herschel's own, with its wings
+    wings: Wings | None  # set where the beam is a known camera's own
     max_size: float
     detect: bool
     pixel_matrix: np.ndarray  # from pixels to arcsec east and north, in the map's frame
@@ -215,7 +215,7 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     if not np.isfinite(matrix).all():
         raise InputError(f"{label}: its WCS puts the centre of the image off the sky. Correct CRPIX, CRVAL or CDELT.")
     pixel = math.sqrt(abs(np.linalg.det(matrix)))
-    beam, beam_origin, herschel = beam_of(band, raster, name, wavelength, bool(unit.per), warn)
+    beam, beam_origin, wings = beam_of(band, raster, name, wavelength, bool(unit.per), warn)
     if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
         raise InputError(
             f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit"
@@ -228,8 +228,8 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
     if band.beam_area:
         area, area_origin = band.beam_area, "given"
-    elif herschel in headers.SPIRE_AREAS:
-        area, area_origin = headers.SPIRE_AREAS[herschel], "Herschel SPIRE"
+    elif wings and wings.camera == "Herschel" and (spire := headers.herschel_band(wavelength)) in headers.SPIRE_AREAS:
+        area, area_origin = headers.SPIRE_AREAS[spire], "Herschel SPIRE"
     max_size = band.max_size or float(f"{DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1]):.7g}")
     if max_size < beam[0]:
         raise InputError(
@@ -253,7 +253,7 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         unit,
         beam,
         area,
-        herschel,
+        wings,
         max_size,
         band.detect,
         matrix,

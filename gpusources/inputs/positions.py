@@ -1,6 +1,7 @@
 """Positions that users give: to measure at, or to inject sources at."""
 
 import re
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from astropy.table import Table
 
 from gpusources.errors import InputError, Warn
 from gpusources.inputs.tables import cells, numbers, plain_signs, read_table, texts_of
-from gpusources.sky.grid import Grid
+from gpusources.method import ellipses
+from gpusources.method.data import Shapes
+from gpusources.sky.grid import Grid, jacobian
 
 _MARK = r"\s*[\s:hdm'\u00b0\u2032\u2019]\s*"
 _SEXAGESIMAL = re.compile(
@@ -61,8 +64,45 @@ def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, n
     return x, y
 
 
-def read_positions(source: Any, grid: Grid, warn: Warn) -> tuple[np.ndarray, np.ndarray | None]:
-    """Rows of x, y and id, and the names. The table's own ids are kept: as ids if they are distinct whole numbers."""
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """The rows of a table, on the grid."""
+
+    shapes: Shapes  # known only where the table is one of our catalogs
+    ids: np.ndarray
+    names: np.ndarray | None
+
+
+def _shapes(table: Table, label: str, x: np.ndarray, y: np.ndarray, grid: Grid) -> Shapes:
+    """A row with a blank among the columns of the model has none."""
+    shapes = Shapes.unknown(x, y)
+    known, outline = _stated(table, label, {"model_major": "arcsec", "model_minor": "arcsec", "model_pa": "deg"})
+    major, minor, angle = outline.T
+    if ((minor < 0) | (minor > major) | (major > 3 * grid.pixel * max(grid.shape))).any():
+        raise InputError(f"{label}: has a model_major or model_minor that no source can have. Correct it, or blank it.")
+    to_pixels = np.linalg.inv(jacobian(grid.wcs, x[known], y[known]))
+    shapes.model[known] = to_pixels @ ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle)) @ to_pixels.mT
+    known, profile = _stated(table, label, {"model_edge": "", "model_cusp": ""})
+    if (abs(profile) > 2).any():
+        raise InputError(f"{label}: has a model_edge or model_cusp beyond 2. Correct it, or blank it.")
+    shapes.profile[known] = profile
+    if "model_point" in table.colnames:
+        shapes.enveloped[:] = [text.lower() in ("true", "t", "1") for text in texts_of(table, "model_point")]
+    return shapes
+
+
+def _stated(table: Table, label: str, units: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows have a value in all these columns, and their values."""
+    known = np.full(len(table), set(units) <= set(table.colnames))
+    for name in units if known.any() else ():
+        known &= [text not in ("", "nan") for text in texts_of(table, name)]
+    if not known.any():
+        return known, np.empty((0, len(units)))
+    return known, np.column_stack([numbers(table[known], name, label, unit) for name, unit in units.items()])
+
+
+def read_positions(source: Any, grid: Grid, warn: Warn) -> Positions:
+    """The table's own ids are kept: as ids if they are distinct whole numbers, and else as names."""
     table, label = read_table(source)
     x, y = pixel_positions(table, label, grid)
     own = texts_of(table, "id") if "id" in table.colnames else []
@@ -75,4 +115,4 @@ def read_positions(source: Any, grid: Grid, warn: Warn) -> tuple[np.ndarray, np.
     if len(off := np.flatnonzero(~_on_the_map(x, y, grid))):
         listing = ", ".join(names[row] if names else str(ids[row]) for row in off[:5]) + ", ..." * (len(off) > 5)
         warn(f"{label}: {len(off)} of its positions are off the map, and have no measurements: {listing}.")
-    return np.c_[x, y, ids], np.array(names) if names else None
+    return Positions(_shapes(table, label, x, y, grid), ids, np.array(names) if names else None)

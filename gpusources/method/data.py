@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend, Point
 from gpusources.errors import NumericalError
-from gpusources.method.ellipses import MOFFAT_WING
 from gpusources.method.saturation import Hole
+
+
+class BeamParts(NamedTuple):
+    """A beam as two Gaussians."""
+
+    share: float  # of the flux that is in the core
+    core: np.ndarray  # size matrices
+    wing: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +31,9 @@ class Plane:
     unit: float
     beam_size: np.ndarray  # see `ellipses` for size matrices
     max_size: float
-    tracer: float = 0.0  # how well it shows mass rather than heat, from 0 to 1
+    wings: BeamParts | None = None  # where the real beam is known
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
-    is_excess: bool = False  # the cold excess, in which a source may be a hole
+    warm: bool = False  # it shows heat more than mass, and another detection image shows mass
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
     halo: float = np.inf  # see `Frame.halo`
     derived: bool = False  # it was made from the other bands
@@ -36,6 +43,10 @@ class Plane:
     def beam(self) -> float:
         """The FWHM of the round beam with the same area."""
         return float(np.linalg.det(self.beam_size) ** 0.25)
+
+    @property
+    def beam_parts(self) -> BeamParts:
+        return self.wings or BeamParts(1.0, self.beam_size, self.beam_size)
 
     @classmethod
     def upload(cls, backend: Backend, name: str, image: np.ndarray, beam_size: np.ndarray, max_size: float) -> Self:
@@ -78,12 +89,38 @@ class Rows:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return replace(self, **{name: value[rows] for name, value in self.arrays().items()})
 
+    def key(self) -> dict[str, list]:
+        """Plain values, for the key of a checkpoint."""
+        return {name: values.tolist() for name, values in self.arrays().items()}
+
+    def copy(self) -> Self:
+        return self[np.arange(len(self))]
+
+    def put(self, rows: np.ndarray | slice, part: "Rows") -> None:
+        """Give some rows the values that `part` has."""
+        for name, values in part.arrays().items():
+            getattr(self, name)[rows] = values
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
         return cls(**{field.name: np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(cls)})
+
+
+@dataclass
+class Shapes(Rows):
+    """What a source looks like in all bands, before their beams. With these the fluxes follow from the maps alone."""
+
+    model: np.ndarray  # the size matrix of its body, or in the paper preset that which gives its footprints
+    profile: np.ndarray  # the body's edge and cusp: see `FitOperations`. The paper preset has none.
+    enveloped: np.ndarray  # it has a point within the body
+
+    @staticmethod
+    def unknown(x: np.ndarray, y: np.ndarray) -> "Shapes":
+        """Positions alone."""
+        return Shapes(x, y, np.full((len(x), 2, 2), np.nan), np.full((len(x), 2), np.nan), np.zeros(len(x), bool))
 
 
 @dataclass
@@ -96,7 +133,7 @@ class Detections(Rows):
 
 
 @dataclass
-class Sources(Detections):
+class Sources(Detections, Shapes):
     """Measured sources. Peaks are in the image's unit, and fluxes in that unit times pixels. NaN is not measured."""
 
     peak: np.ndarray
@@ -104,12 +141,12 @@ class Sources(Detections):
     flux: np.ndarray
     flux_err: np.ndarray
     size: np.ndarray  # by band: the size matrix at half maximum
-    wing: np.ndarray  # by band: of the profile
+    shared: np.ndarray  # by band: the correlation of the flux's error with what all bands' errors have in common
+    wing_factor: np.ndarray  # by band: the factor in the flux for the wing of the beam
     footprint: np.ndarray  # by band: the size matrix of the footprint
     active: np.ndarray  # by band: the footprint counts in the background and in the flags
     flags: np.ndarray
-    point: np.ndarray  # by band: the part of the peak that is a point source
-    body: np.ndarray  # by band: the size matrix of the rest
+    parts: np.ndarray  # by band: the fitted fluxes of the body and the point
     sharpness: np.ndarray  # by band: the FWHM of its own pixels, free of any beam, where that was measured
     goodness: np.ndarray
     doubt: np.ndarray  # a `Doubt`, or 0 for a reliable source
@@ -122,19 +159,17 @@ class Sources(Detections):
     def unmeasured(cls, found: Detections) -> Self:
         """Round sources of their first size, with nothing measured."""
         size = found.scale[..., None, None] ** 2 * np.eye(2)
+        shapes = Shapes.unknown(found.x, found.y).arrays()
+        measured = "peak", "peak_err", "flux", "flux_err", "shared", "sharpness"
         return cls(
-            **{field.name: getattr(found, field.name).copy() for field in fields(Detections)},
-            **{
-                name: np.full(found.scale.shape, np.nan)
-                for name in ("peak", "peak_err", "flux", "flux_err", "sharpness")
-            },
+            **(shapes | {field.name: getattr(found, field.name).copy() for field in fields(Detections)}),
+            **{name: np.full(found.scale.shape, np.nan) for name in measured},
             size=size,
-            wing=np.full(found.scale.shape, MOFFAT_WING),
+            wing_factor=np.ones(found.scale.shape),
             footprint=size.copy(),
             active=np.ones(found.scale.shape, bool),
             flags=np.zeros(found.scale.shape, np.int32),
-            point=np.zeros(found.scale.shape),
-            body=size.copy(),
+            parts=np.zeros((*found.scale.shape, 2)),
             goodness=np.zeros(len(found)),
             doubt=np.zeros(len(found), np.int8),
         )

@@ -3,10 +3,10 @@
 A Gaussian's size matrix is its covariance times 8 ln 2, so convolution adds size matrices.
 """
 
+from itertools import chain
+
 import numpy as np
 from scipy.spatial import KDTree
-
-from gpusources.backends.protocol import CUSP
 
 MOFFAT_WING = 0.1  # 1 / zeta in Eq. 14
 
@@ -15,6 +15,11 @@ def symmetric(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
     matrix = np.empty((*np.shape(xx), 2, 2))
     matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 0], matrix[..., 1, 1] = xx, xy, xy, yy
     return matrix
+
+
+def entries(size: np.ndarray) -> np.ndarray:
+    """xx, xy and yy along the last axis."""
+    return size[..., [0, 0, 1], [0, 1, 1]]
 
 
 def determinant(size: np.ndarray) -> np.ndarray:
@@ -55,9 +60,8 @@ def distance_squared(size: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.nda
 
 def profile(q: np.ndarray, wing: np.ndarray | float) -> np.ndarray:
     """The profile of the backends' ellipse tables, with q = 1 at half maximum."""
-    wing = np.where(np.abs(wing) < 1e-6, 1e-6, wing)
-    cusp = CUSP * np.maximum(-wing, 0)
-    return np.maximum(1 + ((2 / np.sqrt(1 + cusp)) ** wing - 1) * q, 0) ** (-1 / wing) / np.sqrt(1 + cusp * q)
+    wing = np.maximum(wing, 1e-6)
+    return (1 + (2**wing - 1) * q) ** (-1 / wing)
 
 
 def table(
@@ -93,7 +97,16 @@ def pairs_within(
     if not len(x) or not len(other_x):
         return np.empty(0, int), np.empty(0, int)
     near = KDTree(np.c_[other_x, other_y]).query_ball_point(np.c_[x, y], radius, return_sorted=True)
-    return np.repeat(np.arange(len(x)), [len(k) for k in near]), np.concatenate(near).astype(int)
+    counts = list(map(len, near))
+    return np.repeat(np.arange(len(x)), counts), np.fromiter(chain.from_iterable(near), int, sum(counts))
+
+
+def touching(x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (i, k) of the pairs of circles that overlap, both ways round."""
+    i, k = neighbours(x, y, 2 * radius)
+    larger = (radius[i] > radius[k]) | ((radius[i] == radius[k]) & (i < k))
+    kept = larger & (np.hypot(x[i] - x[k], y[i] - y[k]) < radius[i] + radius[k])
+    return np.r_[i[kept], k[kept]], np.r_[k[kept], i[kept]]
 
 
 def neighbours(x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

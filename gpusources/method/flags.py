@@ -24,6 +24,7 @@ class Flag(IntFlag):
     SIZE_ASSUMED = 2048
     ENVELOPE = 4096
     SATURATED = 8192
+    TOO_BRIGHT = 16384
 
 
 MEANINGS = {
@@ -38,16 +39,17 @@ MEANINGS = {
     Flag.UNCONVERGED: "its measurement did not converge",
     Flag.CUT: "an edge or a hole cuts its footprint",
     Flag.UNCOVERED: "this band has no data at its position",
-    Flag.SIZE_ASSUMED: "too faint for a size of its own, which comes mostly from other bands",
+    Flag.SIZE_ASSUMED: "this band does not show it, so its size comes from the others",
     Flag.ENVELOPE: "it is fitted as a point source within an envelope",
     Flag.SATURATED: "its peak is blank or clipped, so its peak and flux come from its flanks",
+    Flag.TOO_BRIGHT: "its flux, of either sign, is more than all the light that the map has round it",
 }
 GLOBAL_MEANINGS = ("isolated", "blended", "sub-structured", "sub-structuring")
 
 BLENDED_SHARE = 0.2
 INNER_SIZE = 0.75
 _TURNS = np.arange(64) * np.pi * (3 - np.sqrt(5))
-_DISC = np.sqrt((np.arange(64) + 0.5) / 64) * np.exp(1j * _TURNS)  # points of equal area
+DISC = np.sqrt((np.arange(64) + 0.5) / 64) * np.exp(1j * _TURNS)  # points of equal area
 _RIM = np.exp(2j * np.pi * np.arange(16) / 16)
 
 
@@ -85,7 +87,7 @@ def overlaps(x: np.ndarray, y: np.ndarray, footprint: np.ndarray) -> np.ndarray:
         dx, dy = x[small] + offset.real - x[large], y[small] + offset.imag - y[large]
         return ellipses.distance_squared(footprint[large], dx, dy)
 
-    blended = (depth(_DISC) <= 1).mean(axis=1) > BLENDED_SHARE
+    blended = (depth(DISC) <= 1).mean(axis=1) > BLENDED_SHARE
     nested = (depth(_RIM) <= INNER_SIZE**2).all(axis=1)
     flags = np.zeros(len(x), np.int32)
     flags[np.r_[large[blended], small[blended]]] |= Flag.BLENDED
@@ -114,16 +116,18 @@ class Doubt(IntEnum):
     ARTEFACT = 7
     UNCOVERED = 8
     UNCONFIRMED = 9
+    IMPOSSIBLE = 10
 
 
 DOUBTS = {
     Doubt.FAINT: "it is too low for the fluctuations round it",
     Doubt.RIDGE: "it is a stretch of a filament or a shoulder, more than a peak",
-    Doubt.CIRRUS: "it has the colour of the cloud round it, or is as diffuse",
+    Doubt.CIRRUS: "it stands clear of the noise, but not of the cloud's own structure",
     Doubt.LEFTOVER: "it may be what the fit of a brighter source left, or a piece of a saturated one",
     Doubt.EDGE: "it lies near an edge of the data, where the noise rises",
     Doubt.NARROW: "it is far narrower than the beam, like a hot pixel",
     Doubt.ARTEFACT: "it lies by a far brighter source, among negative peaks as strong as itself or in the beam's wing",
     Doubt.UNCONFIRMED: "too few of the detection bands show it (paper preset)",
+    Doubt.IMPOSSIBLE: "in some band it claims more light than the map has",
     Doubt.UNCOVERED: "no detection band has data at its position",
 }

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpusources.backends.protocol import SIGMA_FLOOR, Array, Backend
+from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol.images import SIGMA_FLOOR
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
 from gpusources.sky.constants import GAUSSIAN_AREA

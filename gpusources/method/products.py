@@ -8,9 +8,11 @@ import numpy as np
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
-from gpusources.method.default.model import points, profiles
+from gpusources.method.decomposition import Decomposition, grid_step
+from gpusources.method.default import profiles
 from gpusources.method.footprints import annuli, paint_active
 
+BACKGROUND_SMOOTHING = 2.0  # beams
 PROFILE_RADII = np.linspace(0, 1.5, 13)  # FWHM
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(16) / 16)
 
@@ -23,39 +25,48 @@ class Cutout:
     image: np.ndarray
 
 
-def _tables(plane: Plane, sources: Sources, band: int, fitted: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The ellipse tables of the profiles, and of the points within them."""
-    x, y, body, wing = sources.x, sources.y, sources.body[:, band], sources.wing[:, band]
-    peak, point = (sources.peak - sources.point)[:, band] / plane.unit, sources.point[:, band] / plane.unit
-    table = (
-        profiles(x, y, peak, body, wing)
-        if fitted
-        else ellipses.table(x, y, sources.footprint[:, band], abs(peak), body, wing)
-    )
-    return table, points(x, y, point, plane)
+def _table(plane: Plane, sources: Sources, band: int, fitted: bool) -> np.ndarray:
+    """By source, the ellipse table of its fitted Gaussians or of its deblending shape."""
+    if fitted:
+        return profiles.table(plane, sources, sources.parts[:, band] / plane.unit)
+    peak, size = abs(sources.peak[:, band]) / plane.unit, sources.size[:, band]
+    return ellipses.table(sources.x, sources.y, sources.footprint[:, band], peak, size, ellipses.MOFFAT_WING)[:, None]
 
 
 def shapes_of(backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> Array:
     """The sum of the fitted profiles or the deblending shapes of the sources that count in a band."""
-    table, within = _tables(plane, sources[sources.active[:, band]], band, fitted)
-    return backend.paint(plane.image.shape, np.r_[table, within[within[:, 2] > 0]])
+    table = _table(plane, sources[sources.active[:, band]], band, fitted)
+    return backend.paint(plane.image.shape, table[table[..., 2] != 0])
+
+
+def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: Sources, band: int) -> Array:
+    """What the fits leave, smoothed under the sources. It passes into the unsmoothed residual toward their rims."""
+    fwhm = BACKGROUND_SMOOTHING * plane.beam
+    step = grid_step(fwhm, samples=4)
+    smooth = Decomposition(backend, plane, fwhm, mirror=True, image=residual).between(fwhm, np.inf, step)
+    footprint = sources.footprint[sources.active[:, band], band]
+    x, y = sources.x[sources.active[:, band]], sources.y[sources.active[:, band]]
+    weight = backend.paint(residual.shape, ellipses.table(x, y, footprint, 64.0, footprint / 9))
+    return residual + (backend.enlarge(smooth, step, residual.shape) - residual) * (weight / (weight + 1))
 
 
 class BandProducts:
     """Host results are in the band's unit.
 
-    `fitted` sources are taken out before the background is interpolated, and are deblended by subtracting their
-    neighbours. Otherwise pixels are split by Eq. 15.
+    `fitted` sources lie on what their fits leave, and are deblended by subtracting their neighbours. Otherwise the
+    background is interpolated, and pixels are split by Eq. 15.
     """
 
     def __init__(self, backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> None:
         self._backend, self._plane, self._sources, self._band, self._fitted = backend, plane, sources, band, fitted
         self._rows = np.flatnonzero(sources.active[:, band])
-        self._table, self._points = _tables(plane, sources[self._rows], band, fitted)
+        self._table = _table(plane, sources[self._rows], band, fitted)
         self._shapes = shapes_of(backend, plane, sources, band, fitted)
         self._count = paint_active(backend, plane, sources, band)
-        smooth = plane.image - self._shapes if fitted else plane.image
-        self._background = backend.background(smooth, plane.valid, self._count > 0)
+        if fitted:
+            self._background = smooth_background(backend, plane, plane.image - self._shapes, sources, band)
+        else:
+            self._background = backend.background(plane.image, plane.valid, self._count > 0)
 
     def _host(self, image: Array, offset: float = 0.0) -> np.ndarray:
         host = self._backend.download(image) * np.float32(self._plane.unit)
@@ -83,7 +94,7 @@ class BandProducts:
     def annuli(self) -> np.ndarray:
         """1 in the pixels from which the errors came."""
         free = self._plane.valid & (self._count == 0)
-        x, y = self._table[:, 0], self._table[:, 1]
+        x, y = self._sources.x[self._rows], self._sources.y[self._rows]
         _, outer = annuli(self._backend, self._plane, free, x, y, self._sources.footprint[self._rows, self._band])
         rings = self._backend.paint(free.shape, ellipses.table(x, y, outer))
         return self._backend.download((rings > 0) & free).astype(np.uint8)
@@ -92,9 +103,7 @@ class BandProducts:
         self, rows: np.ndarray | int, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
     ) -> np.ndarray:
         """At whole pixels, for `rows` of the active sources, which broadcast with them."""
-        own = ellipses.evaluate(self._table[rows], x, y)
-        if self._points[rows, 2].any():
-            own += ellipses.evaluate(self._points[rows], x, y)
+        own = ellipses.evaluate(self._table[rows], x[..., None], y[..., None]).sum(axis=-1)
         return (
             subtracted - total + own if self._fitted else subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
         )
@@ -126,10 +135,11 @@ class BandProducts:
         subtracted, total = (
             self._host(image) / self._plane.unit for image in (self._plane.image - self._background, self._shapes)
         )
-        for number, (row, table) in enumerate(zip(self._rows, self._table, strict=True)):
+        for number, row in enumerate(self._rows):
+            centre = np.array([self._sources.x[row], self._sources.y[row]])
             half = np.sqrt(np.diag(self._sources.footprint[row, self._band])) / 2 + 1
-            left, top = np.maximum(table[:2] - half, 0).astype(int).tolist()
-            window = slice(top, int(table[1] + half[1]) + 2), slice(left, int(table[0] + half[0]) + 2)
+            left, top = np.maximum(centre - half, 0).astype(int).tolist()
+            window = slice(top, int(centre[1] + half[1]) + 2), slice(left, int(centre[0] + half[0]) + 2)
             y, x = np.indices(total[window].shape)
             image = self._deblended(number, x + left, y + top, subtracted[window], total[window]) * self._plane.unit
             yield Cutout(int(row), top, left, image.astype(np.float32))

@@ -1,20 +1,23 @@
-"""What the maps say of either preset's sources: saturated peaks, hot pixels, sidelobes, and the beam itself."""
+"""What the maps say of either preset's sources: saturation, hot pixels, sidelobes, impossible fluxes, and the beam."""
 
 import numpy as np
 
 from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
-from gpusources.method.flags import Doubt, Flag
+from gpusources.method.flags import DISC, Doubt, Flag
 
 SEEN = 5.0  # sigma
 WIDTHS = np.geomspace(0.12, 2.0, 15)  # beams: the FWHM that are tried on a source's own pixels
 CLEAR, PROBES = 15.0, 80  # a width needs a peak this far above the rms that it leaves; the sources tried for the beam
 LEAST_PROBES = 5
+BEAMS_AGREE = (0.85, 1.25)  # the measured over the stated
 NARROW = 0.55  # beams
 SPIKE = 1.3  # pixels: so narrow a source says nothing of the beam
 #: Sidelobes are under this share of a source's peak, within this many beams, and under this times the negative peaks.
 SIDELOBE, SIDELOBE_REACH, NEGATIVE = 0.05, 15.0, 2.0
+LIGHT_REACH = 1.5  # FWHM, and at least twice as many beams
+MOST_LIGHT = 1.2  # of the light there, that a source may claim
 WING = 3.0  # the wing of a beam is under this times its `beam_error`, over the cube of the distance in beams
 
 
@@ -28,7 +31,7 @@ def vet(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndar
     best, rows = significance.argmax(axis=1), np.arange(len(sources))
     suspect = np.zeros(significance.shape, np.int8)
     for band, plane in enumerate(planes):
-        seen = significance[:, band] >= SEEN
+        seen = (significance[:, band] >= SEEN) | (best == band)
         probes = np.argsort(-np.nan_to_num(sources.peak[:, band]))[:PROBES]
         tried = np.union1d(
             probes, np.flatnonzero((best == band) & sources.reliable & ((significance >= SEEN).sum(axis=1) < 2))
@@ -42,6 +45,38 @@ def vet(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndar
     sources.doubt[unconfirmed] = suspect[rows, best][unconfirmed]
     for band, plane in enumerate(planes):
         _mark_saturated(plane, sources, band, given)
+    for band, plane in enumerate(planes):
+        impossible = is_too_bright(backend, plane, sources, band) & (sources.doubt != Doubt.NARROW)
+        sources.flags[impossible, band] |= Flag.TOO_BRIGHT
+        sources.doubt[impossible] = Doubt.IMPOSSIBLE
+
+
+def narrower_beams(planes: list[Plane], sources: Sources) -> np.ndarray:
+    """By band: the measured beam over the stated one where that is plainly overstated, and else 1."""
+    shares = np.array(
+        [measured_beam(w, plane.beam) / plane.beam for w, plane in zip(sources.sharpness.T, planes, strict=True)]
+    )
+    return np.where(shares < BEAMS_AGREE[0], shares, 1.0)
+
+
+def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -> np.ndarray:
+    """Whether a flux exceeds all the light above the lowest place round the source.
+
+    A flux within its error cannot, and one whose top is masked cannot be checked.
+    """
+    flux = abs(sources.flux[:, band]) / sources.wing_factor[:, band]
+    masked = backend.ring_sums(plane.image, plane.valid, ellipses.table(sources.x, sources.y, sources.size[:, band]))[
+        :, 3
+    ]
+    rows = np.flatnonzero((flux > sources.flux_err[:, band]) & (masked == 0))
+    x, y = sources.x[rows], sources.y[rows]
+    radius = np.maximum(LIGHT_REACH * ellipses.axes(sources.size[rows, band])[0], 2 * LIGHT_REACH * plane.beam)
+    points = (x + 1j * y)[:, None] + radius[:, None] * DISC
+    values = backend.sample([plane.image], points.real.ravel(), points.imag.ravel()).reshape(points.shape)
+    discs = ellipses.table(x, y, (2 * radius[:, None, None]) ** 2 * np.eye(2))
+    count, total, _, lost = backend.ring_sums(plane.image, plane.valid, discs).T
+    light = (total - count * values.min(axis=1, initial=np.inf)) * (count + lost) / np.maximum(count, 1)
+    return np.isin(np.arange(len(sources)), rows[flux[rows] > MOST_LIGHT * light * plane.unit])
 
 
 def _widths(backend: Backend, plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -15,7 +15,6 @@ from gpusources import __version__
 from gpusources.errors import InputError
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
-from gpusources.method.default.aperture import aperture_correction
 from gpusources.method.flags import Doubt, global_flag
 from gpusources.outputs.images import header_text
 from gpusources.sky.constants import JY_PER_ARCSEC2
@@ -37,14 +36,21 @@ COLUMNS = {
     "flag": "0 isolated, 1 blended, 2 sub-structured, 3 sub-structuring",
     "reliable": "False for a tentative source",
     "doubt": "Why a source is tentative",
+    "model_major": "Major FWHM of the model that all bands share, without the beam",
+    "model_minor": "Its minor FWHM",
+    "model_pa": "Its position angle, east of ICRS north",
+    "model_edge": "Its edge: 0 for a Gaussian, 1 for a flat-cored sphere",
+    "model_cusp": "How much narrower that core is than a third of the sphere",
+    "model_point": "Whether it has a point source within it",
 }
 BAND_COLUMNS = {
-    "significance": "Single-scale signal over sigma (Eq. 17)",
+    "significance": "The fitted signal over the fluctuations round it, or by Eq. 17 in the paper preset",
     "flag": "Sum of the flag bits",
     "peak": "Peak above the background, deblended",
     "peak_err": "Error of the peak",
     "flux": "Total flux, deblended, with the aperture correction",
     "flux_err": "Error of the total flux",
+    "shared_err": "Correlation of that error with the part that all bands have in common",
     "fwhm_major": "Major FWHM, with the beam",
     "fwhm_minor": "Minor FWHM, with the beam",
     "pa": "Position angle of the major axis, east of ICRS north",
@@ -78,8 +84,7 @@ def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
 
 
 def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool, meta: dict[str, Any]) -> Table:
-    """Only `fitted` fluxes can get the aperture correction. `meta` has the device and the settings."""
-    corrected = fitted and meta["settings"]["aperture_correction"]
+    """`meta` has the device and the settings."""
     detect, wcs = frame.detect, frame.grid.wcs
     place = wcs.pixel_to_world(sources.x, sources.y)
     values = {"id": ids, "x": sources.x, "y": sources.y, "ra": place.icrs.ra.deg, "dec": place.icrs.dec.deg}
@@ -93,7 +98,8 @@ def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool,
     columns["doubt"] = MaskedColumn(columns["doubt"], mask=sources.reliable, fill_value="")
     to_sky = jacobian(wcs, sources.x, sources.y)
     for band, item in enumerate(frame.bands):
-        columns |= _band_columns(item, sources, band, to_sky, item.herschel_band if corrected else None)
+        columns |= _band_columns(item, sources, band, to_sky)
+    columns |= _model_columns(sources, to_sky)
     if not fitted:
         for item in frame.bands:
             columns[f"flux_err_{item.name}"].description += EQUATION_16
@@ -101,14 +107,26 @@ def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool,
     return Table(columns, meta=meta | {"bands": [band_facts(item) for item in frame.bands]})
 
 
-def _band_columns(
-    item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray, herschel_band: int | None
-) -> dict[str, Column]:
+def _on_sky(size: np.ndarray, to_sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The axes in arcsec and the position angle in degrees."""
+    major, minor, from_east = ellipses.axes(to_sky @ size @ to_sky.mT)
+    return major, minor, np.round(90 - np.degrees(from_east), 6) % 180
+
+
+def _model_columns(sources: Sources, to_sky: np.ndarray) -> dict[str, Column]:
+    """With these, `--positions` gives the catalog again."""
+    major, minor, angle = _on_sky(sources.model, to_sky)
+    values = {"model_major": (major, "arcsec"), "model_minor": (minor, "arcsec"), "model_pa": (angle, "deg")}
+    values |= {"model_edge": (sources.profile[:, 0], None), "model_cusp": (sources.profile[:, 1], None)}
+    values["model_point"] = sources.enveloped, None
+    return {name: column(value, unit, COLUMNS[name]) for name, (value, unit) in values.items()}
+
+
+def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray) -> dict[str, Column]:
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
-    major, minor, from_east = ellipses.axes(to_sky @ sources.size[:, band] @ to_sky.transpose(0, 2, 1)) * measured
+    major, minor, angle = _on_sky(sources.size[:, band], to_sky) * measured
     area = abs(np.linalg.det(to_sky))
-    correction = aperture_correction(herschel_band, sources, band, item.fwhm / np.sqrt(area)) * measured
-    per_pixel = area * correction
+    correction, per_pixel = sources.wing_factor[:, band] * measured, area
     peak_unit: Any
     if item.is_flux:
         per_beam, per_pixel, peak_unit, flux_unit, note = (
@@ -131,9 +149,10 @@ def _band_columns(
         "peak_err": (sources.peak_err[:, band] * per_beam, peak_unit, peak_note),
         "flux": (sources.flux[:, band] * per_pixel, flux_unit, flux_note),
         "flux_err": (sources.flux_err[:, band] * per_pixel, flux_unit, flux_note),
+        "shared_err": (sources.shared[:, band], None, ""),
         "fwhm_major": (major, "arcsec", ""),
         "fwhm_minor": (minor, "arcsec", ""),
-        "pa": (np.round(90 - np.degrees(from_east), 6) % 180, "deg", ""),
+        "pa": (angle, "deg", ""),
         "aperture_correction": (correction, None, ""),
     }
     made = {key: column(value, unit, BAND_COLUMNS[key] + extra) for key, (value, unit, extra) in described.items()}

@@ -83,8 +83,8 @@ class ImageMaker:
             header.update(item.cards)
             if item.wavelength:
                 header["WAVELNTH"] = item.wavelength, "[um]"
-            if item.herschel_band:
-                header["TELESCOP"] = "Herschel"
+            if item.wings:
+                header["TELESCOP"] = item.wings.camera
         return header
 
     def temperature_header(self, beam: float) -> fits.Header:

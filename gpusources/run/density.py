@@ -127,7 +127,7 @@ def _facts(recipe: Recipe, maps: list[Map], origins: list[str], detect: bool) ->
         grid_angle=0.0,
         beam_size=recipe.beams[recipe.finest] ** 2 * np.eye(2),
         beam_area=GAUSSIAN_AREA * beam**2,
-        herschel_band=None,
+        wings=None,
         max_size=maps[len(maps) // 2].max_size,
         detect=detect,
         detection_unit=None,

@@ -14,8 +14,9 @@ from astropy.table import Column, Table
 from gpusources import backends
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
+from gpusources.inputs.positions import Positions
 from gpusources.inputs.request import BAND_IMAGES
-from gpusources.method.data import Plane, Sources
+from gpusources.method.data import Plane, Shapes, Sources
 from gpusources.method.products import BandProducts
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import COLUMNS, build_catalog, ranking
@@ -45,7 +46,7 @@ def start_job(
     frame: Frame,
     bands: Iterable[Prepared],
     stages: Stages,
-    given: steps.Positions | None = None,
+    given: Shapes | None = None,
     origin: tuple[int, int] = (0, 0),
 ) -> steps.Job:
     """Put bands on the device."""
@@ -53,7 +54,8 @@ def start_job(
         channels = [steps.upload(backend, frame, band, origin) for band in bands]
     rows, columns = channels[0].observed.image.shape
     # A position far off the image is as uncovered just beyond its edge.
-    given = given and (np.clip(given[0], -99, columns + 99), np.clip(given[1], -99, rows + 99))
+    if given is not None:
+        given = replace(given, x=np.clip(given.x, -99, columns + 99), y=np.clip(given.y, -99, rows + 99))
     return steps.Job(backend, channels, stages, [""] * len(channels), given, origin=origin)
 
 
@@ -99,7 +101,7 @@ def _extract(
     if folder and folder.begin(setup.key(keys), setup.own_files(), setup.files()):
         return None
     recorder = ScaleRecorder(images.maker, settings.save, images.put)
-    given = None if positions is None else (positions[:, 0], positions[:, 1])
+    given = None if positions is None else positions.shapes
     job = start_job(
         backend, frame, (band() for band in bands), Stages(monitor, folder.checkpoints if folder else None), given
     )
@@ -125,7 +127,7 @@ def _extract(
     del planes, products
     with monitor.stage("products"):
         if positions is not None:
-            sources.x, sources.y = positions[order, :2].T
+            sources.x, sources.y = positions.shapes.x[order], positions.shapes.y[order]
         catalog = catalog_of(setup, sources, ids, backend.name)
         images |= _input_images(setup, (band() for band in bands), images.maker, catalog.meta["settings"]["band"])
         return assemble(setup, catalog, sources, profiles, images, of_filaments, monitor)
@@ -160,8 +162,8 @@ def _filaments(
     return filaments.measure_field(frame, band, points, *pair, *drawn)
 
 
-def source_ids(positions: np.ndarray | None, order: np.ndarray) -> np.ndarray:
-    return np.arange(1, len(order) + 1) if positions is None else positions[order, 2].astype(np.int64)
+def source_ids(positions: Positions | None, order: np.ndarray) -> np.ndarray:
+    return np.arange(1, len(order) + 1) if positions is None else positions.ids[order]
 
 
 def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> Table:
@@ -172,8 +174,8 @@ def catalog_of(setup: Setup, sources: Sources, ids: np.ndarray, device: str) -> 
     catalog = build_catalog(setup.frame, sources, ids, setup.settings.steps.fitted, meta)
     for band, beam in zip(catalog.meta["bands"], findings.measured_beams(setup.frame, sources), strict=True):
         band["measured_beam"] = beam
-    if setup.field.positions is not None and setup.field.names is not None:
-        names = dict(zip(setup.field.positions[:, 2].tolist(), setup.field.names, strict=True))
+    if setup.field.positions is not None and setup.field.positions.names is not None:
+        names = dict(zip(setup.field.positions.ids.tolist(), setup.field.positions.names, strict=True))
         catalog.add_column(Column([names[n] for n in ids.tolist()], "name", str, description=COLUMNS["name"]), 1)
     return with_cores(catalog, setup.settings.physics) if setup.settings.physics else catalog
 

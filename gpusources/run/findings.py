@@ -5,13 +5,12 @@ import numpy as np
 from gpusources.method.data import Sources
 from gpusources.method.flags import Doubt, Flag
 from gpusources.method.quality import FINAL
-from gpusources.method.vetting import measured_beam
+from gpusources.method.vetting import BEAMS_AGREE, measured_beam
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 from gpusources.sky.frame import Frame
 
 MISALIGNED = 1.0  # pixels
-BEAMS_AGREE = (0.85, 1.25)  # the measured over the stated
 NOISY = 1.3  # times the typical noise
 
 
@@ -22,7 +21,10 @@ def doubt_on_rims(setup: Setup, sources: Sources) -> None:
         noise[:, band] = setup.field.noise_at(item, sources.x, sources.y)
     significance = np.nan_to_num(sources.significance) * setup.frame.detect
     noisy = noise[np.arange(len(noise)), significance.argmax(axis=1)] > NOISY
-    weak = (significance / np.maximum(noise, 1)).max(axis=1) < FINAL.reliable
+    if setup.settings.steps.fitted:  # a fit's significance is already against the noise where it lies
+        weak = significance.max(axis=1) < FINAL.tentative
+    else:
+        weak = (significance / np.maximum(noise, 1)).max(axis=1) < FINAL.reliable
     sources.doubt[noisy & weak & sources.reliable] = Doubt.EDGE
 
 
@@ -49,6 +51,11 @@ def warn_of_maps(frame: Frame, sources: Sources, offsets: np.ndarray, monitor: M
                 f" {band.fwhm:.3g} ({band.origins['beam']}). If they are points, give --beam {band.name}={beam:.3g}:"
                 " peaks, sizes, and fluxes from a map in Jy/beam depend on it."
             )
+    if count := (sources.flags & Flag.TOO_BRIGHT).any(axis=1).sum():
+        monitor.warn(
+            f"{count} source(s) claim more light than a map has there. They are tentative, and have the flag TOO_BRIGHT"
+            f" ({Flag.TOO_BRIGHT:d}) in that band. Check its beam, or give a smaller --max-size."
+        )
     saturated = sources.flags & Flag.SATURATED > 0
     if saturated.any():
         labels = ", ".join(band.label for band, column in zip(frame.bands, saturated.T, strict=True) if column.any())

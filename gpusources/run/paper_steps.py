@@ -1,9 +1,8 @@
 """The steps of the paper preset, and the two surveys that give tiles the scaling and thresholds of the whole field."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +12,8 @@ from gpusources.method.data import Detections, Plane, Sources
 from gpusources.method.paper import detection, flattening, measurement
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.tiles import Tile
-from gpusources.run.steps import Found, Job
+from gpusources.run.steps import Found, Job, Survey
 from gpusources.sky.frame import Frame
-
-
-class Survey(NamedTuple):
-    """A visit to every tile. `Job.known` then has what `merge` makes of their results, under this name."""
-
-    name: str
-    measure: Callable[[Job, Any, Tile], np.ndarray]
-    merge: Callable[[Frame, Any, Iterable[tuple[Tile, np.ndarray]]], np.ndarray]
 
 
 def run_paper(job: Job, parameters: PaperParameters) -> Found:
@@ -65,10 +56,11 @@ def _flatten(job: Job, planes: list[Plane], parameters: PaperParameters, initial
 def _extraction(job: Job, planes: list[Plane], parameters: PaperParameters, title: str) -> Sources:
     backend, stages, depends = job.backend, job.stages, [job.everything, asdict(parameters)]
     counts = job.known.get("histograms")
-    find = partial(detection.detect, backend, planes, job.detect, parameters, job.recording, job.given, counts)
+    places = None if job.given is None else (job.given.x, job.given.y)
+    find = partial(detection.detect, backend, planes, job.detect, parameters, job.recording, places, counts)
     found = stages.run(f"{title} detection", Detections, find, depends=depends, always=bool(job.sink))
     measure = partial(
-        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.monitor, bool(job.given)
+        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.monitor, job.given
     )
     return stages.run(f"{title} measurement", Sources, measure, depends=depends)
 

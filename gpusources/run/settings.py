@@ -14,7 +14,7 @@ from gpusources.inputs.request import PER_BAND, FieldRequest
 from gpusources.method.parameters import changed
 from gpusources.outputs.cores import Physics
 from gpusources.run.presets import PRESETS, SAVES, Preset
-from gpusources.run.tuning import as_assignments, tuned
+from gpusources.run.tuning import as_assignments, retired_names, tuned
 
 MOST_BANDS = 32
 FORMATS = ("csv", "votable", "getsources")
@@ -97,11 +97,14 @@ class Settings(FieldRequest):
     scheduler: str | None = None
     output: str | os.PathLike[str] | None = None
     overwrite: bool = False
+    retired: tuple[str, ...] = ()  # parameters that were given, and that the preset no longer has
 
     def __post_init__(self) -> None:
         for key, parse in RUN_PARSERS.items():
             object.__setattr__(self, key, checked(key, getattr(self, key), parse))
         device_index(self.device)
+        retired = retired_names(self.preset, self.method)
+        object.__setattr__(self, "retired", (*self.retired, *retired))
         object.__setattr__(self, "method", changed(self.steps.parameters))
         if not 1 <= len(self.bands) <= MOST_BANDS:
             raise InputError(f"There are {len(self.bands)} maps. Give 1 to {MOST_BANDS}, as files or with --config.")
@@ -132,7 +135,7 @@ class Settings(FieldRequest):
         return Physics(self.distance, self.dust, self.temperature, self.gas_temperature) if self.distance else None
 
 
-RUN_KEYS = tuple(item.name for item in fields(Settings) if item.name not in ("bands", "per_band"))
+RUN_KEYS = tuple(item.name for item in fields(Settings) if item.name not in ("bands", "per_band", "retired"))
 
 
 def with_options(base: Mapping[str, Any], options: Mapping[str, Any]) -> Settings:

@@ -33,6 +33,11 @@ class Setup:
 
     @classmethod
     def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
+        if settings.retired:
+            monitor.warn(
+                f"The method no longer has the parameter(s) {', '.join(settings.retired)}, so they are ignored."
+                " `gpusources parameters` lists those that it has."
+            )
         field = Field.open(settings, monitor.warn)
         frame, plan = field.frame(), plan_for_extraction(settings, field, monitor)
         if plan:
@@ -41,6 +46,8 @@ class Setup:
                 replace(b, detection_unit=DENSITY_UNIT) if n in corrected else b for n, b in enumerate(frame.bands)
             ]
             frame = replace(frame, bands=[*bands, plan.facts])
+        if not settings.aperture_correction:
+            frame = replace(frame, bands=[band.with_gaussian_beam() for band in frame.bands])
         if settings.distance:
             require_masses([band_facts(band) for band in frame.bands], settings.temperature)
         return cls(
@@ -84,8 +91,9 @@ class Setup:
 
     def key(self, contents: list[str]) -> str:
         """What makes two runs the same. The device and the number of threads do not change the results."""
+        positions = self.field.positions
         shaping = {key: value for key, value in self.resolved().items() if key not in ("device", "threads")}
-        return digest(contents, self.field.positions, shaping)
+        return digest(contents, positions and [positions.shapes.key(), positions.ids.tolist()], shaping)
 
     def own_files(self) -> list[str]:
         """The files that the run will write."""
@@ -97,7 +105,7 @@ class Setup:
 def band_key(band: Prepared) -> str:
     """What the method's results for a band depend on."""
     facts = band.facts
-    shaping = facts.name, facts.is_flux, facts.wavelength, facts.max_size, facts.herschel_band, facts.detection_unit
+    shaping = facts.name, facts.is_flux, facts.wavelength, facts.max_size, facts.wings, facts.detection_unit
     return digest(band.observed, band.detection, band.corrected, facts.beam_size, shaping)
 
 
@@ -110,7 +118,7 @@ def _resolved_band(item: Map) -> dict[str, Any]:
         "plane": max(raster.plane) if raster.path and raster.plane else None,
         "wavelength": item.wavelength,
         "unit": item.unit.text,
-        "telescope": "Herschel" if item.herschel_band else "other",
+        "telescope": item.wings.camera if item.wings else "other",
         "beam": item.beam[0] if item.beam[0] == item.beam[1] else item.beam,
         # A Gaussian's area follows from the beam, and must follow it if the user edits the beam.
         "beam_area": None if item.origins["beam_area"] == "Gaussian" else item.beam_area,

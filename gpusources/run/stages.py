@@ -1,13 +1,20 @@
 """The stages of a run, each timed, and each skipped when a checkpoint of the same inputs exists (App. G)."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
-from gpusources.method.data import Rows
+import numpy as np
+
 from gpusources.run.monitor import Monitor
 from gpusources.run.storage import Checkpoints, digest
 
-R = TypeVar("R", bound=Rows)
+
+class Saved(Protocol):
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What a checkpoint holds."""
+
+
+R = TypeVar("R", bound=Saved)
 
 
 class Stages:
@@ -17,7 +24,7 @@ class Stages:
     def run(
         self,
         title: str,
-        kind: type[R],
+        kind: Callable[..., R],
         compute: Callable[[], R],
         *,
         depends: object,

@@ -1,30 +1,28 @@
 """Bands on the device, and the steps of the default preset from there to measured sources."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
 from gpusources.method import alignment
-from gpusources.method.data import Channel, Observer, Plane, Sources
-from gpusources.method.default import detection as default_detection
-from gpusources.method.default import measurement as default_measurement
-from gpusources.method.default.excess import cold_excess
-from gpusources.method.default.fitting import Fitter
-from gpusources.method.default.linking import SURE, Seeds, link
+from gpusources.method.data import BeamParts, Channel, Observer, Plane, Shapes, Sources
+from gpusources.method.default import extraction, search
+from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.sigmas import whole_sigma
 from gpusources.method.saturation import mend
+from gpusources.method.tiles import Tile
 from gpusources.run.monitor import Recording, Sink
 from gpusources.run.stages import Stages
 from gpusources.sky.frame import Frame
 
-Positions = tuple[np.ndarray, np.ndarray]
-#: From this many microns up, and in the longest detection band, brightness follows mass nearly as a column density
-#: does.
-COLD_WAVELENGTH, COLD_TRACER = 300.0, 0.7
+#: Below this many microns a band shows heat more than mass, unless it is the longest that is searched.
+COLD_WAVELENGTH = 200.0
 
 
 class Found(NamedTuple):
@@ -40,7 +38,7 @@ class Job:
     channels: list[Channel]
     stages: Stages
     keys: list[str]
-    given: Positions | None = None  # measure here, and detect nothing
+    given: Shapes | None = None  # measure here, and detect nothing
     sink: Sink | None = None  # takes the intermediate images that are to be saved
     origin: tuple[int, int] = (0, 0)  # the row and column of the field at which the bands start
     known: dict[str, np.ndarray] = field(default_factory=dict)  # to a tile: what the surveys found of the whole field
@@ -58,10 +56,28 @@ class Job:
     def detect(self) -> np.ndarray:
         return np.array([channel.detect for channel in self.channels])
 
+    def with_beams(self, shares: np.ndarray) -> "Job":
+        """With Gaussian beams of these `shares` of the FWHM, in the measured bands where they are not 1."""
+        channels, keys = list(self.channels), list(self.keys)
+        for band in np.flatnonzero(shares != 1):
+            plane = channels[band].observed
+            narrower = replace(plane, beam_size=shares[band] ** 2 * plane.beam_size, wings=None)
+            channels[band], keys[band] = replace(channels[band], observed=narrower), f"{keys[band]} narrower"
+        self.stages.monitor.tables.clear()
+        return replace(self, channels=channels, keys=keys, sink=None)
+
     @property
     def everything(self) -> list[object]:
         """What a stage depends on if it reads all bands."""
-        return [self.keys, self.detect.tolist(), self.given and np.array(self.given).tolist()]
+        return [self.keys, self.detect.tolist(), self.given and self.given.key()]
+
+
+class Survey(NamedTuple):
+    """A visit to every tile. `Job.known` then has what `merge` makes of their results, under this name."""
+
+    name: str
+    measure: Callable[[Job, Any, Tile], np.ndarray]
+    merge: Callable[[Frame, Any, Iterable[tuple[Tile, np.ndarray]]], np.ndarray]
 
 
 def upload(backend: Backend, frame: Frame, band: Prepared, origin: tuple[int, int] = (0, 0)) -> Channel:
@@ -70,54 +86,68 @@ def upload(backend: Backend, frame: Frame, band: Prepared, origin: tuple[int, in
     facts = band.facts
     longest = max(other.wavelength or np.inf for other in frame.bands if other.detect)
     cold = (facts.wavelength or np.inf) >= min(COLD_WAVELENGTH, longest)
-    # The PACS beam has three lobes. A map that is no flux was made from several beams.
-    uneven = 0.08 if (facts.herschel_band or np.inf) <= 160 else 0.03 * bool(facts.herschel_band or not facts.is_flux)
+    wings = None
+    if facts.wings and facts.wings.share < 1:
+        core, wing = (facts.beam_size + extra / frame.grid.pixel**2 * np.eye(2) for extra in facts.wings[2:4])
+        wings = BeamParts(facts.wings.share, core, wing)
 
-    derived = facts.origins["unit"] == "derived"
-
-    def plane(image: np.ndarray, measured: bool = not derived) -> Plane:
+    def plane(image: np.ndarray, measured: bool = not facts.derived) -> Plane:
         image, holes = mend(image, facts.beam_size) if measured else (image, [])
-        made = Plane.upload(backend, facts.name, image, facts.beam_size, frame.max_size(facts))
-        made = replace(made, halo=frame.halo, derived=derived, holes=tuple(holes))
-        return replace(made, tracer=COLD_TRACER * cold if facts.is_flux else 1.0, beam_error=uneven, anchor=(x, y))
+        return replace(
+            Plane.upload(backend, facts.name, image, facts.beam_size, frame.max_size(facts)),
+            wings=wings,
+            beam_error=facts.beam_error,
+            warm=facts.is_flux and not cold,
+            anchor=(x, y),
+            halo=frame.halo,
+            derived=facts.derived,
+            holes=tuple(holes),
+        )
 
     observed = plane(band.observed)
     detection = observed if band.detection is None else plane(band.detection)
     if band.corrected is not None:
-        detection = replace(plane(band.corrected, False), tracer=1.0)
+        detection = replace(plane(band.corrected, False), warm=False)
     return Channel(
         observed, detection, facts.detect, facts.detection_unit is None, facts.wavelength, band.detection is not None
     )
 
 
 def run_default(job: Job, parameters: DefaultParameters) -> Found:
-    """Search each band, gather the peaks into candidates, fit them, and keep those that score well."""
-    fitter, seeds, offsets = propose(job, parameters)
-    searched = np.array([channel.detect and not channel.own for channel in job.channels])
-    measure = partial(default_measurement.measure, fitter, seeds, searched, bool(job.given))
+    backend, monitor = job.backend, job.stages.monitor
+    with monitor.stage("preparation"):
+        images = Images.of(backend, job.channels, parameters)
+    searched = []
+    for number, (plane, key) in enumerate(zip(images.decomposed, [*job.keys, job.everything], strict=False)):
+        observer = Observer() if plane in images.excess else job.recording
+        sigmas = job.known["sigmas"][number] / plane.unit if job.known else None
+        work = partial(search.search, backend, plane, parameters, observer, sigmas)
+        name, depends = f"search-{plane.name.replace('/', '-')}", [key, plane.warm, plane.halo, asdict(parameters)]
+        restore = search.Searched.restore
+        searched.append(job.stages.run("search", restore, work, depends=depends, name=name, always=bool(job.sink)))
+        monitor.advance(1 / len(images.decomposed))
+    compact = [part.compact(parameters) for part in searched[: len(job.channels)]]
+    offsets = alignment.offsets(compact, [channel.detection.beam for channel in job.channels])
+    if job.given is None:
+        measure = partial(extraction.extract, backend, images, searched, parameters, monitor)
+    else:
+        measure = partial(extraction.measure_at, backend, images, job.given, parameters, monitor)
     return Found(job.stages.run("measurement", Sources, measure, depends=[job.everything, asdict(parameters)]), offsets)
 
 
-def propose(job: Job, parameters: DefaultParameters) -> tuple[Fitter, Seeds, np.ndarray]:
-    """The default preset's fitter, its candidates, and the offsets of the bands."""
-    backend, stages, monitor = job.backend, job.stages, job.stages.monitor
-    with monitor.stage("preparation"):
-        excess = cold_excess(backend, job.channels) if parameters.cold_excess and not job.given else None
-    planes = [channel.detection for channel in job.channels] + ([excess] if excess else [])
-    steer, peaks = np.r_[job.detect, True][: len(planes)], []
-    for plane, key in zip(planes, [*job.keys, job.everything], strict=False):
-        search = partial(default_detection.search, backend, plane, parameters, job.recording)
-        name, depends = f"search-{plane.name.replace('/', '-')}", [key, plane.tracer, plane.halo, asdict(parameters)]
-        peaks.append(stages.run("search", Seeds, search, depends=depends, name=name, always=bool(job.sink)))
-        monitor.advance(1 / len(planes))
-    beams = [channel.detection.beam for channel in job.channels]
-    compact = [part[(part.score > SURE) & (abs(part.width / part.beam - 1.4) < 0.1)] for part in peaks[: len(beams)]]
-    if job.given:
-        seeds = Seeds.at(*job.given, beams, peaks[0].measures.shape[1])
-    else:
-        with monitor.stage("search"):
-            seeds = link(
-                Seeds.join([part for part, used in zip(peaks, steer, strict=True) if used]), parameters.same_source
-            )
-    fitter = Fitter(backend, job.observed + planes[len(beams) :], steer, parameters, monitor)
-    return fitter, seeds, alignment.offsets([np.c_[part.x, part.y] for part in compact], beams)
+def _magnitudes(job: Job, parameters: DefaultParameters, tile: Tile) -> np.ndarray:
+    """By image and scale. An image with fewer scales has no counts in the rest."""
+    core = np.zeros(tile.shape, bool)
+    core[tile.own()] = True
+    planes = Images.of(job.backend, job.channels, parameters).decomposed
+    parts = [search.survey(job.backend, plane, core) for plane in planes]
+    return np.array([np.pad(part, [(0, max(map(len, parts)) - len(part)), (0, 0)]) for part in parts])
+
+
+def _sigmas(frame: Frame, parameters: DefaultParameters, parts: Iterable[tuple[Tile, np.ndarray]]) -> np.ndarray:
+    by_image = np.stack([part for _, part in parts], axis=2)
+    return np.array([[whole_sigma(scale) for scale in image] for image in by_image])
+
+
+def surveys(parameters: DefaultParameters) -> tuple[Survey, ...]:
+    return (Survey("sigmas", _magnitudes, _sigmas),)

@@ -31,6 +31,8 @@ def tuned(preset: str, defaults: Any, given: Mapping[str, object]) -> Any:
     """The parameters with the given values, each checked for its name, kind and range."""
     known, values = meanings(defaults), {}
     for name, value in given.items():
+        if name in getattr(defaults, "retired", ()):
+            continue
         if name not in known:
             owners = [other for other, item in PRESETS.items() if name in meanings(item.parameters)]
             hint = f"It belongs to --preset {owners[0]}." if owners else suggest(name, known)
@@ -43,6 +45,10 @@ def tuned(preset: str, defaults: Any, given: Mapping[str, object]) -> Any:
         }
         values[name] = checked(name, value, parsers[type(getattr(defaults, name))])
     return replace(defaults, **values)
+
+
+def retired_names(preset: str, given: Mapping[str, object]) -> tuple[str, ...]:
+    return tuple(name for name in given if name in getattr(PRESETS[preset].parameters, "retired", ()))
 
 
 def parameter_rows(preset: str) -> list[tuple[str, str, str, str]]:

@@ -16,7 +16,6 @@ from gpusources.inputs.field import Prepared
 from gpusources.inputs.parsing import checked
 from gpusources.inputs.positions import pixel_positions
 from gpusources.inputs.tables import numbers, read_table
-from gpusources.method.default.aperture import wing_factor
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width
 from gpusources.sky.constants import JY_PER_ARCSEC2
@@ -178,12 +177,11 @@ def inject(frame: Frame, bands: list[Prepared], truth: Table, reference: int) ->
                 amount = column_density(total, wavelength, model.temperature)
             else:
                 continue
-            stamp, top, left = model.stamp(item.fwhm / pixel, item.wavelength or math.inf)
-            if number == reference:
-                observed.append(half_maximum_width(stamp) * pixel)
-            # The stamp's beam is Gaussian. The share that Herschel's real beam spreads far out is left out.
-            amount /= wing_factor(item.herschel_band, np.array([half_maximum_width(stamp) * pixel / item.fwhm]))[0]
-            for image in (band.observed, band.detection):
-                if image is not None:
-                    add_stamp(image, (amount * stamp).astype(np.float32), top, left)
+            for part, (share, fwhm) in enumerate(item.beam_parts):
+                stamp, top, left = model.stamp(fwhm / pixel, item.wavelength or math.inf)
+                if number == reference and not part:
+                    observed.append(half_maximum_width(stamp) * pixel)
+                for image in (band.observed, band.detection):
+                    if image is not None:
+                        add_stamp(image, (share * amount * stamp).astype(np.float32), top, left)
     truth["observed_fwhm"] = observed

@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,16 @@ HALO = 6.0  # of the largest maximum size
 
 def is_density_unit(text: str) -> bool:
     return re.sub(r"[ ^*_()]", "", text.lower()) in ("h2/cm2", "cm-2", "1/cm2", "/cm2", "h2cm-2", "nh2/cm2", "nh2cm-2")
+
+
+class Wings(NamedTuple):
+    """A camera's real beam as two Gaussians, whose squared FWHM exceed that of the stated beam by `core` and `wing`."""
+
+    camera: str
+    share: float  # of the flux that is in the core
+    core: float  # square arcsec
+    wing: float
+    lobes: float  # how far the beam departs from an ellipse, as a share of its peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,7 @@ class BandFacts:
     grid_angle: float  # that angle in the grid's frame
     beam_size: np.ndarray  # the beam's size matrix, in pixels
     beam_area: float  # that peaks are per
-    herschel_band: int | None  # set where the beam is Herschel's own, with its wings
+    wings: Wings | None  # set where the beam is a known camera's own
     max_size: float
     detect: bool
     detection_unit: str | None  # of a detection image that is not the map
@@ -42,6 +53,27 @@ class BandFacts:
     @property
     def fwhm(self) -> float:
         return math.sqrt(self.beam[0] * self.beam[1])
+
+    @property
+    def beam_parts(self) -> list[tuple[float, float]]:
+        """The share of the flux and the mean FWHM of each of the beam's Gaussians, the core first."""
+        if not self.wings:
+            return [(1.0, self.fwhm)]
+        parts = (self.wings.share, self.wings.core), (1 - self.wings.share, self.wings.wing)
+        return [(share, math.sqrt(self.fwhm**2 + extra)) for share, extra in parts]
+
+    def with_gaussian_beam(self) -> "BandFacts":
+        return replace(self, wings=self.wings and self.wings._replace(share=1.0, core=0.0))
+
+    @property
+    def derived(self) -> bool:
+        """Whether it was made from the other bands."""
+        return self.origins["unit"] == "derived"
+
+    @property
+    def beam_error(self) -> float:
+        """How far its beam departs from an ellipse, as a share of the peak. What is no flux has several beams."""
+        return self.wings.lobes if self.wings else 0.03 * (not self.is_flux)
 
     @property
     def is_density(self) -> bool:

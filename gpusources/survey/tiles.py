@@ -31,10 +31,10 @@ from gpusources.outputs.filaments import FILAMENT_IMAGES
 from gpusources.outputs.images import ImageMaker, create_blank, mapped_pixels, write_window
 from gpusources.run import extraction, filaments, findings, memory, steps
 from gpusources.run.monitor import Monitor
-from gpusources.run.paper_steps import Survey
 from gpusources.run.result import BAND_PRODUCTS, ImageSource, Result, write_result
 from gpusources.run.setup import Setup
 from gpusources.run.stages import Stages
+from gpusources.run.steps import Survey
 from gpusources.run.storage import STATE, Folder, digest
 from gpusources.sky.frame import DENSITY
 from gpusources.survey.cluster import Cluster, task_device
@@ -151,9 +151,10 @@ def _search(setup: Setup, known: dict[str, np.ndarray], tile: Tile) -> Outcome:
     monitor, (top, left) = Monitor(), tile.origin
     given, rows = None, np.empty(0, int)
     if setup.field.positions is not None:
-        x, y = _on_grid(setup, *setup.field.positions[:, :2].T)
+        shapes = setup.field.positions.shapes
+        x, y = _on_grid(setup, shapes.x, shapes.y)
         rows = np.flatnonzero(replace(tile, core=tile.window).depth(x, y) >= 0)
-        given = setup.field.positions[rows, 0] - left, setup.field.positions[rows, 1] - top
+        given = replace(shapes[rows], x=shapes.x[rows] - left, y=shapes.y[rows] - top)
     with _opened(setup, tile, monitor) as (backend, bands, _):
         job = extraction.start_job(backend, setup.frame, bands, Stages(monitor), given, tile.origin)
         sources, offsets = setup.settings.steps.find(replace(job, known=known))
@@ -189,7 +190,7 @@ def _merge_sources(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -
         rows = np.concatenate([arrays["rows"] for arrays, _ in found.values()])
         deepest_first = np.argsort(-depth, kind="stable")
         kept = deepest_first[np.unique(rows[deepest_first], return_index=True)[1]]
-        sources.x, sources.y = setup.field.positions[rows, :2].T
+        sources.x, sources.y = setup.field.positions.shapes.x[rows], setup.field.positions.shapes.y[rows]
     notes = [outcome[1] for outcome in found.values()]
     for message in dict.fromkeys(message for note in notes for message in note["warnings"]):
         monitor.warn(message)

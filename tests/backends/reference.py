@@ -1,8 +1,11 @@
 """The backend operations in plain, slow NumPy and SciPy, sharing no code with either backend."""
 
+from functools import partial
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, stats
+
+from gpusources.backends.protocol.fits import PROFILE
 
 
 def forms(row, x, y):
@@ -11,10 +14,7 @@ def forms(row, x, y):
 
 
 def profile(q, wing):
-    if wing >= 0:
-        return 2.0**-q if wing == 0 else (1 + (2**wing - 1) * q) ** (-1 / wing)
-    edge = 1 - (np.sqrt(1 - 2 * wing) / 2) ** -wing  # so that the product is 1/2 at q = 1
-    return np.maximum(1 - edge * q, 0) ** (-1 / wing) / np.sqrt(1 - 2 * wing * q)
+    return (1 + (2**wing - 1) * q) ** (-1 / wing) if wing else 2.0**-q
 
 
 def paint(shape, table):
@@ -92,43 +92,37 @@ def ring_sums(image, usable, table, margin=80):
     return np.reshape(sums, (-1, 4))
 
 
-def fit(image, valid, problem):
-    """One source in blocks of one pixel, by SciPy's bounded least squares. Returns its eight parameters."""
-    v, u = np.indices((16, 16)) - 7.5
-    window = tuple(slice(int(c - 7.5), int(c + 8.5)) for c in problem["centre"][::-1])
-    edge = problem["window"] @ np.array([u * u, 2 * u * v, v * v]).reshape(3, -1)
-    weight = np.maximum(1 - edge.reshape(16, 16) ** 2, 0) * valid[window]
+def stamp(image, valid, x, y, spacing):
+    rows, columns = np.indices(np.add(image.shape, 200)) - 100
+    known, padded, samples = np.pad(valid, 100), np.pad(image * valid, 100), []
+    for down, across in (np.indices((8, 8)).reshape(2, -1).T - 3.5) * spacing:
+        u, v = (columns - x - across) / spacing, (rows - y - down) / spacing
+        weight = np.exp(-2 * (u**2 + v**2)) * (abs(u) <= 2) * (abs(v) <= 2)
+        covered = weight[known].sum()
+        samples.append((weight * padded).sum() / covered if covered > 0.8 * weight.sum() else np.nan)
+    return samples
 
-    def weighted(r):
-        corners = sliding_window_view(r, (2, 2))
-        share = np.sqrt(sliding_window_view(weight, (2, 2)).min(axis=(2, 3), keepdims=True) / 4)
-        slopes = np.stack(np.broadcast_arrays(np.diff(corners, axis=3), np.diff(corners, axis=2)), axis=-1)
-        values, vectors = np.linalg.eigh(problem["smoothness"][[[0, 1], [1, 2]]])
-        parts = [np.sqrt(weight) * r, share[..., None] * (slopes @ vectors) * np.sqrt(values)]
-        return np.concatenate([part.ravel() for part in parts])
 
-    def shape(size, x, y, wing):
-        offset = np.stack([u - x, v - y])
-        return profile(4 * np.einsum("iab,ij,jab->ab", offset, np.linalg.inv(size), offset), wing)
+def stamp_model(layout, places, model):
+    down, across = (np.array(np.divmod(places, 8)) - 3.5) * layout[2]
+    offsets = np.c_[layout[0] + across - model[0], layout[1] + down - model[1]]
 
-    plane = np.array([weighted(term) for term in (1 + 0 * u, u, v)]).T
+    def seen(multiple, beam):
+        xx, xy, yy = (multiple * model[2:5] + beam) / (8 * np.log(2))
+        return stats.multivariate_normal(cov=np.array([[xx, xy], [xy, yy]]) + layout[2] ** 2 / 4 * np.eye(2)).pdf(
+            offsets
+        )
 
-    def off_the_plane(r):
-        return weighted(r) - plane @ np.linalg.lstsq(plane, weighted(r))[0]
+    share, core, wing = layout[3], layout[4:7], layout[7:]
+    weights = PROFILE[1] + model[5:7] @ PROFILE[2:]
+    body = share * weights @ [seen(multiple, core) for multiple in PROFILE[0]] + (1 - share) * seen(1, wing)
+    return model[7] * body + model[8] * (share * seen(0, core) + (1 - share) * seen(0, wing))
 
-    def cost(p, scale=None):
-        peak, point, width, wing, x, y, plus, cross = p
-        mean = np.sqrt(1 + plus**2 + cross**2)
-        body = shape(np.exp(2 * width) * np.array([[mean + plus, cross], [cross, mean - plus]]), x, y, wing)
-        if scale is None:
-            return np.linalg.norm(off_the_plane(body)) * problem["error"]
-        rest = image[window] - peak * body - point * shape(problem["beam"][[[0, 1], [1, 2]]], x, y, 0)
-        return np.r_[off_the_plane(rest) / scale, (p - problem["mean"]) * np.sqrt(problem["precision"])]
 
-    best = problem["start"].astype(float)
-    for _ in range(4):
-        best = optimize.least_squares(cost, best, bounds=(problem["low"], problem["high"]), args=(cost(best),)).x
-    return best
+def stamp_terms(made, number):
+    light, own = partial(stamp_model, made["layout"][number], made["places"][number]), made["models"][number]
+    slopes = [(light(own + step) - light(own - step)) / 2e-4 for step in 1e-4 * np.eye(9)[[7, 8, *range(7)]]]
+    return [made["values"][number] - sum(map(light, made["models"])), *slopes]
 
 
 def fit_dust(values, bands):

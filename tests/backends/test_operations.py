@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from gpusources import backends
-from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_pattern, sample_problems
-from gpusources.backends.protocol import PEAK_COLUMNS, PEAK_PIXEL, PEAK_RINGS, PEAK_SIGMAS, Backend
+from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_stamps, sample_zone
+from gpusources.backends.protocol import Backend
+from gpusources.backends.protocol.fits import TERMS, Stamps
 from gpusources.method.paper.cleaning import EDGES
 from tests.backends import reference
 from tests.helpers import gaussian
@@ -37,7 +38,8 @@ def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
     assert not case.get(backend.fill(image, nothing, True)).any()
     assert not case.get(backend.median_deviation(image, nothing, 9)).any()
     assert not backend.histograms([image], [nothing]).any()
-    assert backend.peaks(image, nothing, sample_pattern(), 1, np.empty((0, 2))).shape == (0, PEAK_COLUMNS)
+    assert backend.maxima(image, nothing, 1).shape == (0, 3)
+    assert np.isnan(backend.cut_stamps(image, nothing, np.array([[9.0, 5.0, 1.5]]))).all()
     assert [len(part) for part in backend.combine([backend.clean(image, nothing, 1, 1)], np.ones((1, 3)))] == [0, 0, 0]
 
 
@@ -82,29 +84,17 @@ def test_sample(backend, case):
     assert_allclose(backend.sample([case.on[0]], x, y)[0], reference.sample(case.image, x, y), atol=1e-6)
 
 
-def test_the_sigmas_and_rings_of_given_places(backend, case):
-    pattern, places = sample_pattern(), np.array([[20.3, 5.8], [29.0, 9.4]])
-    rows = backend.peaks(*case.on, pattern, np.inf, places)
-    for row, (x, y) in zip(rows, places, strict=True):
-        assert_allclose(row[:2] + row[PEAK_PIXEL:PEAK_SIGMAS], (x, y), atol=1e-5)
-        zones = list(zip(pattern.zones, pattern.softness, strict=True))
-        sigmas = [reference.zone_sigma(case.image, case.valid, round(x), round(y), *zone)[0] for zone in zones[:2]]
-        nodes = np.mgrid[-2:40:7, -5:23:7].reshape(2, -1).T
-        sigma, used = np.transpose([reference.zone_sigma(case.image, case.valid, *node, *zones[2]) for node in nodes])
-        sigmas.append(np.average(sigma, weights=used * np.maximum(7 - abs(nodes - np.round((x, y))), 0).prod(axis=1)))
-        assert_allclose(row[PEAK_SIGMAS:PEAK_RINGS], sigmas, rtol=0.02)
-        assert_allclose(
-            row[PEAK_RINGS:], reference.sample(case.image, *(pattern.rings + np.array([x, y])).T), atol=1e-4
-        )
+def test_local_sigmas(backend, case):
+    zone, pixels = sample_zone(), np.array([[20, 6], [29, 9]], np.int32)
+    expected = [reference.zone_sigma(case.image, case.valid, *at, zone.offsets, zone[1:]) for at in pixels]
+    assert_allclose(backend.local_sigmas(*case.on, zone, pixels), expected, rtol=0.02)
 
 
-def test_the_peaks_above_the_cut_are_found_in_row_order(backend):
-    places, valid = [(40.3, 12.6), (15.8, 30.1), (50.0, 31.0), (30.0, 45.0)], np.ones((60, 71), bool)
-    image = sum(height * gaussian(valid.shape, *at, 4) for at, height in zip(places, (9, 20, 9, 0.02), strict=True))
-    image += 0.01 * np.random.default_rng(0).standard_normal(valid.shape)
-    valid[31, 51] = False  # on the first ring of the third
-    rows = backend.peaks(*map(backend.upload, (image.astype("f4"), valid)), sample_pattern(), 8, np.empty((0, 2)))
-    assert_allclose(rows[:, :2] + rows[:, PEAK_PIXEL:PEAK_SIGMAS], places[:2], atol=0.05)
+def test_the_maxima_above_the_cut_are_found_in_row_order(backend):
+    peaks, valid = [(40.3, 12.6, 9), (15.8, 30.1, 20), (50.0, 31.0, 9), (30.0, 45.0, 0.5)], np.ones((60, 71), bool)
+    image = sum(height * gaussian(valid.shape, x, y, 5) for x, y, height in peaks)
+    valid[31, 50] = False
+    assert_allclose(backend.maxima(*map(backend.upload, (image.astype("f4"), valid)), 1), peaks[:2], rtol=0.01)
 
 
 def test_a_grid_may_start_between_pixels(backend, case):
@@ -117,8 +107,8 @@ def test_a_grid_may_start_between_pixels(backend, case):
 def test_more_peaks_than_the_first_buffer_holds(backend):
     image = np.full((151, 151), 0.01, np.float32)
     image[2:-1:2, 2:-1:2] = 1
-    rows = backend.peaks(backend.upload(image), backend.upload(image > -1), sample_pattern(), 1e-3, np.empty((0, 2)))
-    assert_array_equal(rows[:, [PEAK_PIXEL + 1, PEAK_PIXEL]], np.argwhere(image == 1))
+    rows = backend.maxima(backend.upload(image), backend.upload(image > -1), 0.5)
+    assert_array_equal(rows[:, 1::-1], np.argwhere(image == 1))
 
 
 def test_paint_and_deblend(backend, case):
@@ -148,26 +138,23 @@ def test_ring_sums(backend, case):
     )
 
 
-@pytest.mark.parametrize("smoothness", [0, (1.5, 0, 1.5), (4, -3, 2.5)])
-def test_a_fit_ends_where_scipy_s_does(backend, smoothness):
-    (y, x), problems, alone = np.indices((40, 41)), *sample_problems(np.array([[20.0, 19.0]]))
-    image = 3 * gaussian(x.shape, 20.9, 19.2, 7, 5, 0.6) + gaussian(x.shape, 20.9, 19.2, 3.2) + 0.05 * x - 0.02 * y
-    image = (image + 0.03 * np.random.default_rng(1).standard_normal(x.shape)).astype(np.float32)
-    valid = (x != 23) | (y < 20)
-    problems["block"], problems["window"], problems["smoothness"] = 1, (1 / 60, 0.002, 1 / 55), smoothness
-    found = backend.fit([backend.upload(image)], [backend.upload(valid)], problems, alone, 200, 1e-3)[0, 0]
-    assert found["change"] < 3e-3
-    assert_allclose(found["value"], reference.fit(image, valid, problems[0, 0]), atol=0.01)
+def test_cut_stamps(backend, case):
+    lattices = np.array([[20.3, 6.1, 1.2], [29.0, 9.4, 3.3], [-40.0, 5.0, 2.0]])
+    expected = [reference.stamp(case.image, case.valid, *lattice) for lattice in lattices]
+    assert_allclose(backend.cut_stamps(*case.on, lattices), expected, atol=1e-4)
 
 
-def test_a_close_pair_is_solved_together(backend):
-    places = np.array([[30.5, 30.5], [39.5, 33.5]])
-    image = 5 * gaussian((64, 70), *places[0], 9) + 2 * gaussian((64, 70), *places[1], 9) + 4
-    problems, neighbours = sample_problems(places)
-    problems["error"], problems["high"][..., 1] = 0.01, 0
-    images = [backend.upload(image.astype(np.float32))], [backend.upload(image > 0)]
-    found = backend.fit(*images, problems, neighbours, 300, 1e-3)[0]["value"]
-    assert_allclose(found[:, [0, 2, 4, 5]], [(5, np.log(9), 0, 0), (2, np.log(9), 0, 0)], atol=0.03)
+def test_the_sums_of_a_fit_are_those_of_numerical_derivatives(backend):
+    made = sample_stamps(np.array([[20.0, 19.0], [26.5, 21.0], [17.0, 25.0]]))
+    stamps, rows = Stamps(*(backend.upload(made[name]) for name in Stamps._fields)), np.array([2, 1], np.int32)
+    terms = np.array([reference.stamp_terms(made, number) for number in range(3)])
+    misfits = backend.stamp_misfits(stamps, made["models"], backend.upload(made["whiteners"]))
+    assert_allclose(misfits, ((terms[:, 0] @ made["whiteners"]) ** 2).sum(axis=-1).T, rtol=1e-4)
+    weighting = map(backend.upload, (made["precisions"], made["weights"]))
+    found = backend.stamp_products(stamps, made["models"], *weighting, rows, TERMS)
+    expected = (terms @ np.einsum("nk,kij->nij", made["weights"], made["precisions"]) @ terms.mT)[rows]
+    norms = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
+    assert (abs(found - expected) < 1e-4 * norms[:, None] * norms[..., None]).all()
 
 
 def test_dust_fits_are_scipy_s_and_bad_pixels_give_no_column(backend):
@@ -194,9 +181,7 @@ def test_median_deviation(backend, case):
 
 def test_the_doctor_exercises_every_operation(cpu):
     plumbing = {"upload", "download", "free_memory", "each", "thin", "spectrum"}  # these compute nothing, or serve all
-    assert (
-        set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
-    )
+    assert set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in dir(Backend) if name[0] != "_"} - plumbing
 
 
 @pytest.mark.parametrize("threads", [1, 5])

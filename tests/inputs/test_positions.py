@@ -25,9 +25,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_place_and_the_name(tmp_path, form):
     (tmp_path / "table").write_bytes(FORMS[form].encode())
-    rows, names = read_positions(tmp_path / "table", GRID, pytest.fail)
-    assert_allclose(rows[0, :2], GRID.wcs.world_to_pixel_values(277.51, -0.505), atol=0.02)
-    assert names.tolist() == ["A 1"]
+    found = read_positions(tmp_path / "table", GRID, pytest.fail)
+    assert_allclose([found.shapes.x[0], found.shapes.y[0]], GRID.wcs.world_to_pixel_values(277.51, -0.505), atol=0.02)
+    assert found.names.tolist() == ["A 1"]
 
 
 @pytest.mark.parametrize(

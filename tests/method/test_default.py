@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from gpusources import extract
-from gpusources.method.default import scoring, weights
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.filaments import draw_filament, paint_filaments
@@ -50,11 +49,6 @@ def test_one_threshold_on_the_goodness_decides_and_doubt_says_why(crowded):
     assert 0 < strict["reliable"].sum() < catalog["reliable"].sum()
     assert [word == "" for word in words(strict, "doubt")] == strict["reliable"].tolist()
     assert set(words(strict, "doubt")) <= {"", *(doubt.name.lower() for doubt in Doubt)}
-
-
-def test_the_weights_are_those_of_the_measures():
-    assert list(weights.PEAK) == [*scoring.PEAK_MEASURES, "constant"]
-    assert list(weights.SOURCE) == [*scoring.SOURCE_MEASURES, "constant"]
 
 
 def test_a_point_in_an_envelope_is_one_source_with_all_its_flux():

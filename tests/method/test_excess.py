@@ -38,7 +38,7 @@ def test_cirrus_cancels_and_a_cold_core_stays(backend):
     cold = 0.3 * seen(sky, 6) + core + 7
     cold[:20, :20] = np.nan
     channels = [channel(backend, 160, seen(sky, 3) + 40, 3), channel(backend, 350, cold, 6)]
-    plane = cold_excess(backend, channels)
+    plane = cold_excess(backend, channels, 10.0)
     excess = backend.download(plane.image) * plane.unit
     assert plane.beam == pytest.approx(6) and not backend.download(plane.valid)[:20, :20].any()
     left = (excess - core)[40:-20, 40:-20]

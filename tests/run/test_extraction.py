@@ -93,7 +93,7 @@ def test_the_run_that_compiles_the_loops_gives_the_catalog_of_later_runs(small_s
     for name in ("first", "later"):
         command = sys.executable, "-m", "gpusources", "extract", *small_sky, "-o", tmp_path / name, "--no-report"
         subprocess.run(command, env=environment, check=True, capture_output=True)
-    assert list((tmp_path / "cache").rglob("*solve*"))
+    assert list((tmp_path / "cache").rglob("*stamp_terms*"))
     assert_same_catalog(load(tmp_path / "first").catalog, load(tmp_path / "later").catalog)
 
 

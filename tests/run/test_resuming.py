@@ -13,7 +13,7 @@ import pytest
 from astropy.io import fits
 
 from gpusources import load
-from gpusources.method.default import measurement
+from gpusources.method.default import extraction
 from gpusources.method.paper import flattening
 from gpusources.run import result
 from gpusources.run.storage import Checkpoints, Folder
@@ -87,7 +87,7 @@ def test_two_runs_cannot_share_a_folder(command, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "error", "last"),
     [
-        (measurement, "measure", KeyboardInterrupt(), "search 350 excess"),
+        (extraction, "extract", KeyboardInterrupt(), "search 350 excess"),
         (result, "region_text", OSError(errno.ENOSPC, "No space left on device"), "measurement"),
     ],
     ids=["Ctrl-C", "full disk"],

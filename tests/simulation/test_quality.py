@@ -12,7 +12,7 @@ from astropy.table import Table, vstack
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from bench import accuracy, aperture, clouds
+from bench import accuracy, beams, clouds
 from gpusources import extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
@@ -80,7 +80,7 @@ def assert_the_protostars_are_found(shared, tmp_path):
 @pytest.mark.parametrize("band", [70, 100, 160, 250, 350, 500])
 def test_point_sources_under_the_real_beams(shared, band):
     for contrast in (12, 200):
-        catalog = extract(aperture.real_beam_map(band, 0, contrast, seed=1)).catalog
+        catalog = extract(beams.real_beam_map(band, contrast, seed=1)).catalog
         assert catalog["reliable"][:9].all() and not catalog["reliable"][9:].any()
         assert np.median(filled(catalog, f"flux_{band}")[:9]) == pytest.approx(1, abs=0.13 if band == 100 else 0.1)
         assert (catalog[f"aperture_correction_{band}"] > 1).all()

@@ -1,6 +1,6 @@
 """The CPU backend: threaded FFTs, and compiled loops that threads run on strips of rows or of sources."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
@@ -8,30 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from gpusources.backends.arrays import (
-    ArrayOperations,
-    filter_factors,
-    first_solutions,
-    in_row_order,
-    padding,
-    shift_factors,
-    thinned,
-)
+from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
 from gpusources.backends.cpu import dust, fitting, images, peaks, ridges, scales, sources
-from gpusources.backends.protocol import (
-    HISTOGRAM_BINS,
-    STAMP,
-    Array,
-    Item,
-    Made,
-    Neighbours,
-    Pattern,
-    Point,
-    Shape,
-    Spectrum,
-)
+from gpusources.backends.protocol import Array, Item, Made, Point, Shape
+from gpusources.backends.protocol.fits import SAMPLES, Stamps
+from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
+from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
 
 MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and the loops take all the time
+LEAST_WORK = 200_000  # pixels: less is not worth handing to a thread
+STAMP_WORK = 5_000  # pixels that take as long as a stamp
+STAMPS_AT_ONCE = 256
 
 
 class CpuBackend(ArrayOperations):
@@ -44,9 +31,12 @@ class CpuBackend(ArrayOperations):
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="gpusources")
 
-    def _split(self, loop: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
-        """Run `loop(start, stop, *arguments)` over parts of range(count). More parts than threads even out the load."""
-        parts = min(count, 1 if self.threads == 1 else 2 * self.threads)
+    def _split(self, loop: Callable[..., Any], count: int, *arguments: Any, each: int = LEAST_WORK) -> list[Any]:
+        """Run `loop(start, stop, *arguments)` over parts of range(count). More parts than threads even out the load.
+
+        `each` is the work of one item, in pixels.
+        """
+        parts = min(count, count * each // LEAST_WORK, 1 if self.threads == 1 else 2 * self.threads)
         if parts <= 1:
             return [loop(0, count, *arguments)]
         edges = [count * part // parts for part in range(parts + 1)]
@@ -137,18 +127,18 @@ class CpuBackend(ArrayOperations):
             scales.sample(image, x, y, row)
         return values
 
-    def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
-        nodes, least = peaks.nodes_of(image, valid, pattern)
-
+    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
         def found(start: int, stop: int) -> np.ndarray:
-            spots = np.empty((2, ((stop - start) // 2 + 1) * (image.shape[1] // 2 + 1)))  # untouched pages cost nothing
-            count = peaks.maxima(
-                start, stop, image, valid, nodes, pattern.lattice, 0.999 * cut * float(least), float(cut), spots
-            )
-            return peaks.rows_at(image, valid, pattern, nodes, spots[:, :count], True)
+            room = ((stop - start) // 2 + 1) * (image.shape[1] // 2 + 1)
+            rows = np.empty((room, 3))  # untouched pages cost nothing
+            return rows[: peaks.maxima(start, stop, image, valid, float(least), rows)]
 
-        given = peaks.rows_at(image, valid, pattern, nodes, np.array(places.T, float, order="C"), False)
-        return in_row_order(np.concatenate([given, *self._split(found, len(image))]), len(places))
+        return np.concatenate(self._split(found, len(image), each=image.shape[1]))
+
+    def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
+        rows = np.empty((len(pixels), 2))
+        self._split(peaks.local_sigmas, len(rows), image, valid, *zone, pixels, rows, each=ZONE_POINTS)
+        return rows
 
     def opening(self, image: Array, segments: np.ndarray) -> Array:
         opened = np.full_like(image, -np.inf)
@@ -162,27 +152,33 @@ class CpuBackend(ArrayOperations):
         self._split(ridges.crests, len(image), image, valid, marked)
         return marked
 
-    def fit(
-        self,
-        images: Sequence[Array],
-        valids: Sequence[Array],
-        problems: np.ndarray,
-        neighbours: Neighbours,
-        iterations: int,
-        tolerance: float,
+    def cut_stamps(self, image: Array, valid: Array, lattices: np.ndarray) -> np.ndarray:
+        values = np.empty((len(lattices), SAMPLES), np.float32)
+        self._split(fitting.cut_stamps, len(values), image, valid, lattices, values, each=STAMP_WORK)
+        return values
+
+    def stamp_misfits(self, stamps: Stamps, models: np.ndarray, whiteners: Array) -> np.ndarray:
+        rows = np.arange(len(stamps.values), dtype=np.int32)
+        sums = np.empty((len(rows), len(whiteners)), np.float32)
+
+        def part(start: int, stop: int) -> None:
+            for some, terms in _stamp_terms(stamps, models, rows, start, stop, 1):
+                fitting.misfits(terms, whiteners.reshape(len(whiteners), -1), sums[some])
+
+        self._split(part, len(rows), each=STAMP_WORK)
+        return sums
+
+    def stamp_products(
+        self, stamps: Stamps, models: np.ndarray, precisions: Array, weights: Array, rows: np.ndarray, terms: int
     ) -> np.ndarray:
-        solutions, count = first_solutions(problems), problems.shape[1]
+        sums = np.empty((len(rows), terms, terms), np.float32)
 
-        def one_image(number: int) -> None:
-            stamps, rows = np.empty((count, STAMP**2), np.float32), slice(number * count, (number + 1) * count + 1)
-            fitting.cut_stamps(images[number], valids[number], problems[number], stamps)
-            near = neighbours.starts[rows], neighbours.members, number * count
-            fitting.solve(
-                stamps, problems[number], *near, iterations, tolerance, solutions[number].copy(), solutions[number]
-            )
+        def part(start: int, stop: int) -> None:
+            for some, made in _stamp_terms(stamps, models, rows, start, stop, terms):
+                fitting.products(made, precisions.reshape(len(precisions), -1), weights[rows[some]], sums[some])
 
-        list(self._pool.map(one_image, range(len(images))))
-        return solutions
+        self._split(part, len(rows), each=STAMP_WORK)
+        return sums
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
         image = np.zeros(shape, np.float32)
@@ -220,6 +216,17 @@ class CpuBackend(ArrayOperations):
         column = np.empty_like(image)
         self._split(dust.column, len(image), image, coldness, np.float32(c), np.float32(gain), column)
         return column
+
+
+def _stamp_terms(
+    stamps: Stamps, models: np.ndarray, rows: np.ndarray, start: int, stop: int, terms: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Parts of a range of `rows`, with their terms: few enough to stay in the cache."""
+    for first in range(start, stop, STAMPS_AT_ONCE):
+        some = slice(first, min(first + STAMPS_AT_ONCE, stop))
+        made = np.empty((some.stop - first, terms, SAMPLES), np.float32)
+        fitting.stamp_terms(*stamps, models, rows[some], made)
+        yield some, made
 
 
 def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: np.ndarray) -> None:

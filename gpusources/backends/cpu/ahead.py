@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from gpusources import backends
 from gpusources.backends.exercises import exercises, sample_data
 
-LATE = ("fit", "ring_sums", "background", "deblend")
+LATE = ("stamp_products", "stamp_misfits", "cut_stamps", "paint", "background", "deblend")
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import float32
 
 from gpusources.backends.jit import compiled, inlined
-from gpusources.backends.protocol import DUST_STEPS, LEAST_COLDNESS, MOST_COLDNESS
+from gpusources.backends.protocol.dust import DUST_STEPS, LEAST_COLDNESS, MOST_COLDNESS
 
 RUN = 256  # pixels whose sums stay in the first cache
 

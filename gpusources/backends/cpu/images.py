@@ -6,7 +6,8 @@ import numpy as np
 from numpy import uint64
 
 from gpusources.backends.jit import compiled, inlined
-from gpusources.backends.protocol import DIRECTIONS, MEDIAN_SIZE, ONE_SIDED
+from gpusources.backends.protocol.cleaning import MEDIAN_SIZE
+from gpusources.backends.protocol.footprints import DIRECTIONS, ONE_SIDED
 
 Image = np.ndarray
 STRIP = 32  # rows

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpusources.backends.jit import compiled
-from gpusources.backends.protocol import CREST_REACH
+from gpusources.backends.protocol.ridges import CREST_REACH
 
 Image = np.ndarray
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpusources.backends.connectivity import neighbours_above, root
 from gpusources.backends.jit import compiled, inlined
-from gpusources.backends.protocol import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
+from gpusources.backends.protocol.images import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT
 
 Image = np.ndarray
 

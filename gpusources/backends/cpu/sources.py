@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from gpusources.backends.jit import compiled, inlined
-from gpusources.backends.protocol import CUSP
 
 Image = np.ndarray
 LN2 = math.log(2)
@@ -33,15 +32,9 @@ def _form(ellipse: np.ndarray, first: int, dx: float, dy: float) -> float:
 
 
 @inlined
-def _cusp(wing: float) -> float:
-    return CUSP * max(-wing, 0.0)
-
-
-@inlined
 def _steepness(wing: float) -> float:
     """The factor s that puts the half maximum at q = 1."""
-    fall = LN2 - math.log1p(_cusp(wing)) / 2
-    return math.expm1(fall * wing) / wing if abs(wing) > 1e-9 else LN2
+    return math.expm1(LN2 * wing) / wing if wing > 1e-9 else LN2
 
 
 @inlined
@@ -71,11 +64,11 @@ def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int
         np.float32(steepness * a),
         np.float32(steepness * (c - b * skew) * dy * dy),
     )
-    stride, single, cusp = np.float32(step), np.float32(wing), np.float32(_cusp(wing) / steepness)
+    stride, single = np.float32(step), np.float32(wing)
     for j in range(len(out)):
         offset = start + stride * np.float32(np.int32(j))
         u = curve * offset * offset + base
-        out[j] = profile(u, single) / np.sqrt(np.float32(1) + cusp * u)
+        out[j] = profile(u, single)
 
 
 @compiled

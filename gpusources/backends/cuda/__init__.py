@@ -4,7 +4,7 @@ Every sync with the host is a `download`, or has a comment.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -13,30 +13,13 @@ import numpy as np
 from cucim.skimage.measure import label
 from cupyx.scipy import fft
 
-from gpusources.backends.arrays import (
-    ArrayOperations,
-    filter_factors,
-    first_solutions,
-    in_row_order,
-    lattice_shape,
-    padding,
-    shift_factors,
-    thinned,
-)
+from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
-from gpusources.backends.protocol import (
-    DIRECTIONS,
-    FIT_SOLUTION,
-    HISTOGRAM_BINS,
-    PEAK_COLUMNS,
-    STAMP,
-    Array,
-    Neighbours,
-    Pattern,
-    Point,
-    Shape,
-    Spectrum,
-)
+from gpusources.backends.protocol import Array, Point, Shape
+from gpusources.backends.protocol.fits import PROFILE, SAMPLES, Stamps
+from gpusources.backends.protocol.footprints import DIRECTIONS
+from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
+from gpusources.backends.protocol.peaks import Zone
 from gpusources.errors import DeviceError
 
 DRIVER_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
@@ -44,8 +27,8 @@ WARP = 32
 MOST_PLANS = 32
 PLAN_IMAGES = 8  # the work areas of the cached FFT plans may take as much as this many padded images
 LEAST_PLAN_BYTES = 64 << 20
-PIXELS_PER_PEAK = 2000  # the first guess, which sets how much comes back with the counts
-QUEUED_STEPS = 16  # iterations of the fits between two syncs
+PIXELS_PER_PEAK = 200  # the first guess, which sets how much comes back with the counts
+STAMPS_AT_ONCE = 16384
 
 
 class CudaBackend(ArrayOperations):
@@ -158,28 +141,23 @@ class CudaBackend(ArrayOperations):
             self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
         return self.download(values)
 
-    def peaks(self, image: Array, valid: Array, pattern: Pattern, cut: float, places: np.ndarray) -> np.ndarray:
-        rings, zones, softness, places = map(self.upload, (*pattern[:3], places.astype(float)))
-        shape, given, whole = lattice_shape(image.shape, pattern.lattice), places.shape[0], (image, valid, *image.shape)
-        nodes, lattice = (
-            cupy.empty((2, *shape), np.float32),
-            self.upload(np.array([*pattern.lattice, *shape], np.int32)),
-        )
-        self._run.items("node_sigmas", math.prod(shape), *whole, zones[-1], softness[-1], lattice, nodes, threads=WARP)
-        capacity, room = image.size // 64 + 64, image.size // PIXELS_PER_PEAK + 64
+    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
+        room = image.size // PIXELS_PER_PEAK + 64
         while True:
-            found, spots = cupy.zeros(1, np.uint32), cupy.empty((capacity, 2), float)
-            rows = cupy.zeros((1 + given + room, PEAK_COLUMNS), np.float32)
-            self._run.pixels("maxima", image.shape, *whole, nodes, lattice, float(cut), capacity, found, spots)
-            where = places, given, spots, capacity, found, nodes, lattice
-            self._run.items(
-                "measure_peaks", given + room, *whole, rings, zones, softness, *where, room, rows, threads=WARP
-            )
-            rows = self.download(rows)
-            maxima, passed = rows[0, :2].view(np.uint32).tolist()
-            if maxima <= capacity and passed <= room:
-                return in_row_order(rows[1 : 1 + given + passed], given)
-            capacity, room = max(capacity, maxima), max(room, passed if maxima <= capacity else maxima)
+            found = cupy.zeros((1 + room, 4), float)
+            self._run.pixels("maxima", image.shape, image, valid, *image.shape, float(least), room, found)
+            rows = self.download(found)
+            count = int(rows[0].view(np.uint32)[0])
+            if count <= room:
+                rows = rows[1 : 1 + count]
+                return rows[np.argsort(rows[:, 3]), :3]
+            room = count
+
+    def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
+        rows, count = cupy.empty((len(pixels), 2), float), len(pixels)
+        where = self.upload(zone.offsets), float(zone.softness), float(zone.normal), self.upload(pixels), count
+        self._run.items("local_sigmas", count, image, valid, *image.shape, *where, rows, threads=WARP)
+        return self.download(rows)
 
     def opening(self, image: Array, segments: np.ndarray) -> Array:
         (eroded, opened), table = (cupy.empty(image.shape, np.float32) for _ in range(2)), self.upload(segments)
@@ -195,32 +173,44 @@ class CudaBackend(ArrayOperations):
         self._run.pixels("crests", image.shape, image, valid, *image.shape, marked)
         return marked
 
-    def fit(
-        self,
-        images: Sequence[Array],
-        valids: Sequence[Array],
-        problems: np.ndarray,
-        neighbours: Neighbours,
-        iterations: int,
-        tolerance: float,
-    ) -> np.ndarray:
-        count, first = problems.shape[1], first_solutions(problems)
-        table, stamps = self.upload(problems.view(np.float32)), cupy.empty((*problems.shape, STAMP**2), np.float32)
-        for number, (image, valid) in enumerate(zip(images, valids, strict=True)):
-            arguments = image, valid, *image.shape, table[number], count, stamps[number]
-            self._run.items("cut_stamps", count, *arguments, threads=STAMP**2)
-        old, new = (self.upload(first.view(np.float32)) for _ in range(2))
-        near, moving = (
-            [self.upload(part) for part in neighbours],
-            self.upload(np.eye(1, iterations + 1, dtype=np.uint32)[0]),
+    def cut_stamps(self, image: Array, valid: Array, lattices: np.ndarray) -> np.ndarray:
+        count = len(lattices)
+        values = cupy.empty((count, SAMPLES), np.float32)
+        self._run.items(
+            "cut_stamps", count, image, valid, *image.shape, self.upload(lattices), count, values, threads=SAMPLES
         )
-        for step in range(iterations):
-            step_arguments = stamps, table, *near, problems.size, float(tolerance), old, new, moving[step:]
-            self._run.items("fit_step", problems.size, *step_arguments, threads=BLOCK)
-            old, new = new, old
-            if (step + 1) % QUEUED_STEPS == 0 and not self.download(moving)[step + 1]:
-                break
-        return self.download(old).view(FIT_SOLUTION)
+        return self.download(values)
+
+    def _stamp_terms(
+        self, stamps: Stamps, models: np.ndarray, rows: np.ndarray, terms: int
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Parts of the `rows`: their range, their numbers on the device, and their terms."""
+        tables = self.upload(models), self.upload(PROFILE)
+        for first in range(0, len(rows), STAMPS_AT_ONCE):
+            some = slice(first, min(first + STAMPS_AT_ONCE, len(rows)))
+            numbers, count = self.upload(rows[some]), some.stop - first
+            made = cupy.empty((count, terms, SAMPLES), np.float32)
+            self._run.items("stamp_terms", count, *stamps, *tables, numbers, count, terms, made, threads=SAMPLES)
+            yield some, numbers, made
+
+    def stamp_misfits(self, stamps: Stamps, models: np.ndarray, whiteners: Array) -> np.ndarray:
+        rows, kinds = np.arange(stamps.values.shape[0], dtype=np.int32), whiteners.shape[0]
+        sums = cupy.empty((len(rows), kinds), np.float32)
+        for some, _, residuals in self._stamp_terms(stamps, models, rows, 1):
+            count = residuals.shape[0]
+            self._run.items("misfits", count, residuals, count, whiteners, kinds, sums[some], threads=kinds)
+        return self.download(sums)
+
+    def stamp_products(
+        self, stamps: Stamps, models: np.ndarray, precisions: Array, weights: Array, rows: np.ndarray, terms: int
+    ) -> np.ndarray:
+        sums = cupy.empty((len(rows), terms, terms), np.float32)
+        for some, numbers, made in self._stamp_terms(stamps, models, rows, terms):
+            weighted, count = cupy.empty(made.shape, np.float32), made.shape[0]
+            weighting = precisions, weights, precisions.shape[0], numbers
+            self._run.items("weigh_terms", count, made, terms, *weighting, count, weighted, threads=SAMPLES)
+            self._run.items("products", count, made, weighted, count, terms, sums[some], threads=terms * terms)
+        return self.download(sums)
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
         image, lists = cupy.zeros(shape, np.float32), _tile_lists(shape, ellipses)

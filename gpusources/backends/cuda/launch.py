@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from gpusources.backends import protocol
+from gpusources.backends.protocol import cleaning, dust, fits, footprints, images, peaks, ridges
 
 BLOCK = 256
 TILE = 32
 BLOCKS_PER_PROCESSOR = 16  # kernels stride over the rest
-_SHARED = {name: value for name, value in vars(protocol).items() if name.isupper() and isinstance(value, int | float)}
+_SHARED = {
+    name: value
+    for module in (cleaning, dust, fits, footprints, images, peaks, ridges)
+    for name, value in vars(module).items()
+    if name.isupper() and isinstance(value, int | float)
+}
 OPTIONS = (
     "--std=c++17",
     *(f"-D{name}={value!r}" for name, value in (_SHARED | {"BLOCK": BLOCK, "TILE": TILE}).items()),

@@ -14,16 +14,14 @@ from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Channel, Plane, require_finite
 from gpusources.method.decomposition import Decomposition, thin_mask
-from gpusources.method.default.scales import first_point, ladder
+from gpusources.method.default.scales import first_point, scales_of
 
 LONGEST_WARM = 170.0  # microns
 LEAST_RATIO, BEST_RATIO = 1.5, 2.2  # of the wavelengths
 MOST_ELONGATED = 1.1  # of the beams, which are matched as if they were round
-CELL = 3.0  # widths
-COLOUR_REACH = 2.5  # cells: the sigma of the Gaussian in which the cirrus has one colour
+CELLS = 2.5  # within the reach of the colour
 LARGEST = 1.5  # maximum sizes: larger scales are taken out, or a gradient of the colour would multiply them
 ROUNDS = 3
-BEAM_ERROR = 0.03
 
 
 def choose_pair(channels: list[Channel]) -> tuple[Plane, Plane] | None:
@@ -43,22 +41,22 @@ def _is_round(channel: Channel) -> bool:
     return bool(major <= MOST_ELONGATED * minor)
 
 
-def cold_excess(backend: Backend, channels: list[Channel]) -> Plane | None:
-    """A plane with the cold band's beam. It is masked where either band is."""
+def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plane | None:
+    """A plane with the cold band's beam, masked where either band is. The cirrus has one colour in `reach` beams."""
     if not (pair := choose_pair(channels)):
         return None
     warm, cold = pair
-    rung, blur = ladder(cold.beam, cold.max_size)[1], math.sqrt(cold.beam**2 - warm.beam**2)
-    largest, first, valid = LARGEST * cold.max_size, first_point(cold, rung.step), warm.valid & cold.valid
+    scale, blur = scales_of(cold.beam, cold.max_size)[1], math.sqrt(cold.beam**2 - warm.beam**2)
+    largest, first, valid = LARGEST * cold.max_size, first_point(cold, scale.step), warm.valid & cold.valid
     parts = [Decomposition(backend, plane, largest, mirror=True) for plane in pair]
-    template = parts[0].between(math.hypot(rung.fine, blur), math.hypot(rung.coarse, blur), rung.step, first)
-    single = parts[1].between(rung.fine, rung.coarse, rung.step, first)
-    known = thin_mask(backend, valid, rung.step, first).astype(np.float32)
+    template = parts[0].between(math.hypot(scale.fine, blur), math.hypot(scale.coarse, blur), scale.step, first)
+    single = parts[1].between(scale.fine, scale.coarse, scale.step, first)
+    known = thin_mask(backend, valid, scale.step, first).astype(np.float32)
     template, single, known = map(backend.download, (template * known, single * known, known))
-    cell, gather, spread = CELL * rung.width, [], []
+    cell, gather, spread = reach * cold.beam / CELLS, [], []
     for length, count, start, anchor in zip(valid.shape, known.shape, first[::-1], cold.anchor[::-1], strict=True):
         nodes = anchor + cell * np.arange(math.floor(-anchor / cell), math.ceil((length - 1 - anchor) / cell) + 1)
-        gather.append(_weights(nodes, start + rung.step * np.arange(count), 0.4 * cell))
+        gather.append(_weights(nodes, start + scale.step * np.arange(count), 0.4 * cell))
         spread.append(_weights(np.arange(length), nodes, 0.8 * cell))
     cells = [
         (gather[0] @ image @ gather[1].T).astype(float) for image in (template**2, single**2, template * single, known)
@@ -71,9 +69,9 @@ def cold_excess(backend: Backend, channels: list[Channel]) -> Plane | None:
         image=(parts[1].between(0.0, largest) - predicted) * valid,
         valid=valid,
         complete=warm.complete and cold.complete,
-        tracer=0.0,
-        beam_error=BEAM_ERROR,
-        is_excess=True,
+        warm=False,
+        derived=True,
+        holes=(),
     )
 
 
@@ -91,7 +89,7 @@ def _cirrus_colour(warm: np.ndarray, cold: np.ndarray, cross: np.ndarray, fill: 
     left = cold
     for _ in range(ROUNDS):
         weight = np.where(cold > 0, fill / np.maximum(left, 1e-4 * cold + 1e-30), 0)
-        above, below = (ndimage.gaussian_filter(weight * a, COLOUR_REACH, mode="constant") for a in (cross, warm))
+        above, below = (ndimage.gaussian_filter(weight * a, CELLS, mode="constant") for a in (cross, warm))
         slope = np.maximum(above, 0) / (below + 1e-30)
         left = cold - 2 * slope * cross + slope**2 * warm
     return require_finite(slope, "the colour of the cirrus")

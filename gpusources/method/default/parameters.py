@@ -1,41 +1,80 @@
-"""Every tunable number of the default preset. The weights of its score are fitted, and stand in `weights`."""
+"""Every tunable number of the default preset. `python -m bench.weights` fits those of the score."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from gpusources.method.parameters import parameter
 
 
+def _weight(default: float, term: str) -> float:
+    return parameter(default, f"The weight in the score of {term}", "", -10, 10)
+
+
 @dataclass(frozen=True)
 class DefaultParameters:
-    threshold: float = parameter(0.47, "The goodness of a reliable source", "", 0.01, 0.99)
+    threshold: float = parameter(0.5, "The goodness of a reliable source", "", 0.01, 0.99)
     tentative: float = parameter(0.08, "How far below that a source is still listed, as tentative", "", 0, 1)
-    proposal: float = parameter(-1.5, "The score that a candidate needs to be fitted", "", -20, 20)
-    subtraction: float = parameter(10.0, "The score that it needs to be subtracted before any is judged", "", -20, 20)
-    sure: float = parameter(0.45, "The goodness that it needs to be subtracted before a later search", "", 0, 1)
-    least_height: float = parameter(4.2, "The height that a peak needs to be scored", "sigma", 1, 100)
-    reach: float = parameter(
-        72.0, "The radius within which the quiet sigma is found, up to 6 maximum sizes", "beams", 10, 200
+
+    height_weight: float = _weight(0.79, "ln A, the height over the whole map's sigma")
+    noise_weight: float = _weight(0.34, "ln B, the significance against the noise")
+    drop_weight: float = _weight(0.14, "ln P, the least drop to both sides")
+    ridge_weight: float = _weight(-1.24, "M, the level of a ridge that runs on from the peak")
+    warm_weight: float = _weight(-2.56, "ln of a peak's width over a point's, in a band that shows heat")
+    warm_cost: float = parameter(0.38, "What a source loses that only a band of heat shows", "", -10, 10)
+    colour_weight: float = _weight(0.89, "ln of the significance in the cold excess over the best")
+    unclear: float = parameter(1.72, "The significance of a fit that costs 1 in the score", "sigma", 0, 100)
+    zero_point: float = parameter(-1.97, "The constant in a peak's score", "", -20, 20)
+    most_height: float = parameter(100.0, "A counts up to this", "sigma", 1, 1e6)
+    most_noise: float = parameter(30.0, "B counts up to this", "sigma", 1, 1e6)
+    least_height: float = parameter(5.0, "The B that a peak needs", "sigma", 1, 100)
+    least_drop: float = parameter(0.15, "The P that a peak needs", "", 0.01, 1)
+    least_significance: float = parameter(
+        4.0, "What a fit needs against noise for a goodness of 0.5", "sigma", 0.1, 100
     )
-    same_source: float = parameter(0.5, "Peaks this near to one another are one source", "widths", 0.1, 2)
+    proposal: float = parameter(-1.3, "The score that a peak needs to count", "", -20, 20)
+    reach: float = parameter(20.0, "The radius within which the noise is found", "beams", 5, 200)
+    same_source: float = parameter(0.65, "Peaks this near to one another are one source", "widths", 0.1, 2)
+    fine_first: float = parameter(0.2, "Of those, the best less this times ln of its width leads", "", 0, 10)
+    independence: float = parameter(0.54, "At the scale of the beam, N images count as N to this power", "", 0, 1)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
-    searches: int = parameter(2, "How often the sources are subtracted, and what is left is measured", "", 1, 5)
+    revealed: float = parameter(
+        12.0, "The significance that the fit of a source found only then needs", "sigma", 0, 1e6
+    )
+    leftover: float = parameter(0.005, "Of a subtracted source's height: the sigma of what its fit leaves", "", 0, 1)
+
     cold_excess: bool = parameter(True, "Use a long band less the cirrus that a short band predicts")
-    window: float = parameter(2.0, "The full axis of the fitted area of a faint source", "FWHM", 1.5, 5)
-    bright_window: float = parameter(3.4, "That of a bright one, whose wings rise above the cirrus", "FWHM", 1.5, 5)
-    smoothness: float = parameter(
-        0.5, "Where cirrus rules, slopes over this length count as much as values", "FWHM", 0, 5
+    colour_reach: float = parameter(10.0, "The sigma of the area in which the cirrus has one colour", "beams", 2, 100)
+
+    sampling: float = parameter(2.6, "The samples of a stamp across a source's FWHM", "", 1.5, 4)
+    ridge_ratio: float = parameter(4.0, "How much slower a ridge varies along its crest than across it", "", 1, 20)
+    shift: float = parameter(0.25, "How far a fit may move a source", "FWHM", 0, 1)
+    most_growth: float = parameter(3.0, "The largest FWHM, over that which its peaks suggest", "", 1, 20)
+    position_scatter: float = parameter(0.04, "Of a source's position about that of its peaks", "FWHM", 0.001, 3)
+    size_scatter: float = parameter(0.2, "Of ln FWHM about that which its peaks suggest", "", 0.01, 3)
+    shape_scatter: float = parameter(0.25, "Of its two ellipticities about 0", "", 0.01, 3)
+    usual_edge: float = parameter(0.7, "The edge expected of a profile: 0 a Gaussian, 1 a flat-cored sphere", "", -1, 1)
+    profile_scatter: float = parameter(0.5, "Of the edge about that, and of the cusp about 0", "", 0.001, 3)
+    shown: float = parameter(2.0, "An image has no say in a shape below this significance", "sigma", 0, 100)
+    resolved: float = parameter(2.0, "A source is a point if its size has less significance", "sigma", 0, 100)
+    envelope: float = parameter(4.0, "The significance that a point and its envelope both need", "sigma", 0, 1e6)
+    compact: float = parameter(1.25, "An envelope is tried round clear sources up to this FWHM", "beams", 1, 10)
+    clear: float = parameter(10.0, "The significance of a clear source", "sigma", 1, 1e6)
+    envelope_size: float = parameter(1.6, "The least FWHM expected of an envelope", "beams", 1, 10)
+    same_shape: float = parameter(0.65, "Of two sources whose images correlate above this, one is dropped", "", 0.1, 1)
+    mismatch: float = parameter(0.03, "The least error of a flux, as a share of it", "", 0.001, 1)
+    error_factor: float = parameter(1.8, "True errors on cirrus over those that a residual implies", "", 0.1, 10)
+    iterations: int = parameter(30, "The most iterations of a fit", "", 1, 10000)
+    tolerance: float = parameter(0.1, "The change at which a fit has converged", "errors", 1e-4, 1)
+
+    #: Of earlier releases. They are still accepted, and do nothing.
+    retired: ClassVar[tuple[str, ...]] = (
+        "subtraction",
+        "sure",
+        "searches",
+        "window",
+        "bright_window",
+        "smoothness",
+        "grain",
+        "usual_wing",
+        "wing_scatter",
     )
-    grain: float = parameter(1.0, "How far slopes along a filament count more than those across it", "", 0, 2)
-    size_scatter: float = parameter(0.15, "Of the logarithm of a band's FWHM about the common size", "", 0.01, 3)
-    shape_scatter: float = parameter(0.15, "Of its ellipticities about the common ones", "", 0.01, 3)
-    usual_wing: float = parameter(-0.55, "The wing that a resolved source is expected to have", "", -0.8, 0.5)
-    wing_scatter: float = parameter(0.1, "Of the wing about that", "", 0.001, 3)
-    shift: float = parameter(0.4, "How far a fit may move a source", "widths", 0, 1)
-    most_growth: float = parameter(
-        4.0, "The largest FWHM, over the largest scale in which a source has a peak", "", 1, 20
-    )
-    envelope: float = parameter(5.0, "The evidence at which a source is a point with an envelope", "sigma", 0, 1e6)
-    mismatch: float = parameter(0.01, "The least error of an amplitude, as a share of it", "", 0.001, 1)
-    error_factor: float = parameter(1.43, "Errors over those that the single-scale fluctuations imply", "", 0.1, 10)
-    iterations: int = parameter(100, "The most iterations of a fit", "", 1, 10000)
-    tolerance: float = parameter(0.01, "The change at which a fit has converged", "errors", 1e-4, 1)

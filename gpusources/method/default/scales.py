@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,25 +18,25 @@ FIRST_SCALE = 1 / RATIO  # beams
 
 
 @dataclass(frozen=True)
-class Rung:
+class Scale:
     """One single scale of one band: the difference of the Gaussians `fine` and `coarse`."""
 
     number: int
-    scale: float
+    fwhm: float
     beam: float
 
     @property
     def fine(self) -> float:
-        return self.scale / math.sqrt(RATIO)
+        return self.fwhm / math.sqrt(RATIO)
 
     @property
     def coarse(self) -> float:
-        return self.scale * math.sqrt(RATIO)
+        return self.fwhm * math.sqrt(RATIO)
 
     @property
     def width(self) -> float:
         """The resolution of the single-scale image."""
-        return math.hypot(self.scale, self.beam)
+        return math.hypot(self.fwhm, self.beam)
 
     @property
     def step(self) -> int:
@@ -51,20 +52,27 @@ def response(size: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
     return fine - coarse
 
 
-def ladder(beam: float, max_size: float) -> list[Rung]:
+def scales_of(beam: float, max_size: float) -> list[Scale]:
     """Scales that meet without gaps, from below the beam up to the maximum size."""
     count = max(math.floor(math.log(max_size / (FIRST_SCALE * beam), RATIO) + 1e-6), 1) + 1
-    return [Rung(number, FIRST_SCALE * beam * RATIO**number, beam) for number in range(count)]
+    return [Scale(number, FIRST_SCALE * beam * RATIO**number, beam) for number in range(count)]
 
 
 @dataclass(frozen=True)
 class SingleScale:
-    """A rung's image and mask, on a thinned grid that starts at the position `first`."""
+    """A scale's image and mask, on a thinned grid that starts at the position `first`."""
 
-    rung: Rung
+    scale: Scale
     first: Point
     image: Array
     valid: Array
+
+    def to_grid(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """From positions in the plane."""
+        return (x - self.first[0]) / self.scale.step, (y - self.first[1]) / self.scale.step
+
+    def to_plane(self, column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return column * self.scale.step + self.first[0], row * self.scale.step + self.first[1]
 
 
 def first_point(plane: Plane, step: int) -> Point:
@@ -75,16 +83,18 @@ def first_point(plane: Plane, step: int) -> Point:
 def single_scales(
     backend: Backend, plane: Plane, image: Array = None, within: tuple[float, float] | None = None
 ) -> Iterator[SingleScale]:
-    """Each rung of the plane, or of an `image` in its place. `within` gives other least and greatest scales, in beams.
+    """Each scale of the plane, or of an `image` in its place. `within` gives other least and greatest scales, in beams.
 
     Edges are mirrored: repeating them draws noise into streaks.
     """
-    rungs, masks = ladder(plane.beam, plane.max_size), {}
+    scales, masks = scales_of(plane.beam, plane.max_size), {}
     if within:
-        rungs = [rung for rung in ladder(plane.beam, within[1] * plane.beam) if rung.scale > within[0] * plane.beam]
-    parts = Decomposition(backend, plane, rungs[-1].coarse, mirror=True, image=image)
-    for rung in rungs:
-        first = first_point(plane, rung.step)
-        if rung.step not in masks:
-            masks[rung.step] = thin_mask(backend, plane.valid, rung.step, first)
-        yield SingleScale(rung, first, parts.between(rung.fine, rung.coarse, rung.step, first), masks[rung.step])
+        scales = [
+            scale for scale in scales_of(plane.beam, within[1] * plane.beam) if scale.fwhm > within[0] * plane.beam
+        ]
+    parts = Decomposition(backend, plane, scales[-1].coarse, mirror=True, image=image)
+    for scale in scales:
+        first = first_point(plane, scale.step)
+        if scale.step not in masks:
+            masks[scale.step] = thin_mask(backend, plane.valid, scale.step, first)
+        yield SingleScale(scale, first, parts.between(scale.fine, scale.coarse, scale.step, first), masks[scale.step])

@@ -10,12 +10,12 @@ from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method.data import Plane, Rows
 from gpusources.method.decomposition import Decomposition, grid_step
-from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.peaks import QUIET, survey
 from gpusources.method.default.scales import SingleScale, single_scales
+from gpusources.method.default.sigmas import SigmaMap
 
 LEAST_SIGNIFICANCE = 1.3  # of a point
 SCALES = (1.9, 4.5)  # beams
+QUIET_REACH, QUIET_SOFTNESS = 72.0, 0.06  # beams, and the softness that follows the lowest fifth
 CELL = 16  # pixels of a scale's grid, between the places that give its sigma
 SEGMENT, DIRECTIONS = 1.7, 16  # its length in maximum sizes, and its directions in half a turn
 #: A ridge must fall to both sides, this many widths out, by its height in the single scale over DROP. A step does not.
@@ -53,27 +53,28 @@ def crest_points(backend: Backend, plane: Plane, image: Array) -> Points:
         return backend.sample([source], at.real.ravel(), at.imag.ravel()).reshape(at.shape)
 
     for single in single_scales(backend, plane, image, SCALES):
-        rung, sigma = single.rung, _sigma(backend, plane, single)
+        scale, sigma = single.scale, _sigma(backend, plane, single)
         marked = backend.clean(backend.crests(single.image / sigma, single.valid), single.valid, LEAST_SIGNIFICANCE, 1)
         index, height, _ = backend.combine([marked], np.array([[0.0, 1.0, 0.0]]))
         cells = index % marked.shape[1] + 1j * (index // marked.shape[1])
-        around = sample(single.image, cells[:, None] + rung.width / rung.step / 2 * ring)
+        around = sample(single.image, cells[:, None] + scale.width / scale.step / 2 * ring)
         across, places = (
             ring[(around[:, :8] + around[:, 8:]).argmin(axis=1)],
-            cells * rung.step + complex(*single.first),
+            cells * scale.step + complex(*single.first),
         )
-        left, top, right = sample(smooth, places + np.outer([-1, 0, 1], SIDES * rung.width * across))
+        left, top, right = sample(smooth, places + np.outer([-1, 0, 1], SIDES * scale.width * across))
         significance = np.minimum(height, DROP * (top - np.maximum(left, right)) / sample(sigma, cells))
-        points = Points(places.real, places.imag, significance, np.full(len(index), rung.width))
+        points = Points(places.real, places.imag, significance, np.full(len(index), scale.width))
         found.append(points[significance > LEAST_SIGNIFICANCE])
     return Points.join(found)
 
 
 def _sigma(backend: Backend, plane: Plane, single: SingleScale) -> Array:
-    """The quiet sigma of the search for sources, as an image."""
+    """The sigma of the quietest places round each pixel."""
     shape = thinned(single.image.shape, CELL)
-    places = np.indices(shape)[::-1].reshape(2, -1).T * CELL * single.rung.step + single.first
-    sigmas = survey(backend, plane, single, DefaultParameters(), places, False)[0].sigmas[:, QUIET].reshape(shape)
+    rows, columns = np.indices(shape) * CELL
+    quiet = SigmaMap(backend, single, min(QUIET_REACH * plane.beam, plane.halo), plane.anchor, QUIET_SOFTNESS)
+    sigmas = quiet.at(*single.to_plane(columns, rows)).astype(np.float32)
     return backend.enlarge(backend.upload(ndimage.gaussian_filter(sigmas, 1.5)), CELL, single.image.shape)
 
 

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from gpusources.backends.protocol import HISTOGRAM_BINS, Array, Backend, Shape
+from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.protocol.images import HISTOGRAM_BINS
 from gpusources.method.data import Detections, Observer, Plane, require_finite
 from gpusources.method.decomposition import Decomposition, grid_step
 from gpusources.method.paper.cleaning import Cleaner, Cut, Distribution

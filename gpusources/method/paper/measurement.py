@@ -4,17 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from gpusources.backends.protocol import Backend
+from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
-from gpusources.method.data import Detections, Observer, Plane, Sources
+from gpusources.method.data import Detections, Observer, Plane, Shapes, Sources
 from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import annuli, is_covered, paint_active
-from gpusources.method.paper.deblending import deblend
+from gpusources.method.paper.deblending import Deblended, deblend
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.quality import goodness, strength
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 MOST_COUNTED = 1.64  # so one strong band confirms a source among two, and two do among five
+SHAPE_ROUNDS = 3  # of the deblending shapes, within footprints that stay as they are
 
 
 def measure(
@@ -24,37 +25,102 @@ def measure(
     detect: np.ndarray,
     parameters: PaperParameters,
     observer: Observer,
-    keep_all: bool = False,
+    given: Shapes | None = None,
 ) -> Sources:
-    """Measure in every plane, and remove the spurious sources unless `keep_all`."""
+    """Measure in every plane, and remove the spurious sources. Those that are `given` all stay, and keep their models."""
     sources = Sources.unmeasured(found)
-    sources.footprint *= parameters.footprint**2
     for band, plane in enumerate(planes):
         sources.active[:, band] = is_covered(backend, plane, found.x, found.y)
     sources.significance[~sources.active] = np.nan
+    beams = np.array([plane.beam for plane in planes])
+    sources.scale = np.hypot(_own_scale(sources, beams, detect, parameters)[:, None], beams)
+    sources.size = sources.scale[..., None, None] ** 2 * np.eye(2)
+    sources.footprint = parameters.footprint**2 * sources.size
+    # The default preset's models have a profile, and are no footprints.
+    known = (
+        np.zeros(len(sources), bool)
+        if given is None
+        else np.isfinite(given.model[:, 0, 0]) & np.isnan(given.profile[:, 0])
+    )
+    if not known.all():
+        sources = _in_phases(backend, planes, sources, detect, parameters, observer, keep_all=given is not None)
+        sources.model = _common_model(planes, sources, detect, parameters)
+    if given is not None:
+        sources.model[known] = given.model[known]
+    backend.each(partial(_at_models, backend, planes, sources, parameters), range(len(planes)), planes[0].image.size)
+    observer.advance(1 / 4)
+    sources.goodness = goodness(sources, detect, parameters.depth)
+    sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
+    sources.doubt[~parameters.depth.is_reliable(sources.significance, detect)] = Doubt.FAINT
+    sources.doubt[np.isnan(sources.significance[:, detect]).all(axis=1)] = Doubt.UNCOVERED
+    set_flags(backend, planes, sources, parameters.depth.detected(detect))
+    return sources
+
+
+def _own_scale(sources: Sources, beams: np.ndarray, detect: np.ndarray, parameters: PaperParameters) -> np.ndarray:
+    """The footprinting scale without the beam. Coarse bands take in more of a filament, so the fine ones count most."""
+    seen = np.clip(np.nan_to_num(sources.significance) / parameters.reliable, 1e-3, 1) * detect
+    weights = seen**4 / beams**4
+    return np.sqrt(np.average(np.maximum(sources.scale**2 - beams**2, 0), axis=1, weights=weights))
+
+
+def _in_phases(
+    backend: Backend,
+    planes: list[Plane],
+    sources: Sources,
+    detect: np.ndarray,
+    parameters: PaperParameters,
+    observer: Observer,
+    keep_all: bool,
+) -> Sources:
+    """The sources that outlast the three phases of removal, with the footprints that the iterations gave them."""
     used = np.zeros(len(planes), int)
     for phase in (1, 2, 3):
         if not keep_all:
             sources = sources[_survivors(sources, phase, detect, parameters, min(plane.beam for plane in planes))]
         if phase > 1:
-            sources.active &= (sources.significance >= parameters.depth.detected(detect)) & (
-                sources.peak >= sources.peak_err
-            )
+            sources.active &= sources.significance >= parameters.depth.detected(detect)
+            sources.active &= sources.peak >= sources.peak_err
         most = parameters.iterations * phase // 3 - used
         converge = partial(_converge, backend, planes, sources, most, parameters)
         for band, changes in enumerate(backend.each(converge, range(len(planes)), planes[0].image.size)):
             for change in changes:
                 used[band] += 1
                 observer.note("convergence", band=planes[band].name, iteration=int(used[band]), change=change)
-        observer.advance(1 / 3)
-    if not keep_all:
-        sources = sources[goodness(sources, detect, parameters.depth) >= parameters.least_goodness]
-    sources.goodness, sources.body = goodness(sources, detect, parameters.depth), sources.size
-    sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
-    sources.doubt[~parameters.depth.is_reliable(sources.significance, detect)] = Doubt.FAINT
-    sources.doubt[np.isnan(sources.significance[:, detect]).all(axis=1)] = Doubt.UNCOVERED
-    set_flags(backend, planes, sources, parameters.depth.detected(detect))
-    return sources
+        observer.advance(1 / 4)
+    return sources if keep_all else sources[goodness(sources, detect, parameters.depth) >= parameters.least_goodness]
+
+
+def _common_model(planes: list[Plane], sources: Sources, detect: np.ndarray, parameters: PaperParameters) -> np.ndarray:
+    """The size that the footprint in a source's most significant band has without that band's beam."""
+    best = np.where(detect, np.nan_to_num(sources.significance), -np.inf).argmax(axis=1)
+    size = sources.footprint[np.arange(len(sources)), best] / parameters.footprint**2
+    large, small, angle = ellipses.eigen(size - np.array([plane.beam_size for plane in planes])[best])
+    return ellipses.from_eigen(np.maximum(large, 0), np.maximum(small, 0), angle)
+
+
+def _at_models(backend: Backend, planes: list[Plane], sources: Sources, parameters: PaperParameters, band: int) -> None:
+    """Measure one band in footprints that follow from the models alone, so that a catalog's give it again.
+
+    Those with a peak below its error are measured once, and then leave their pixels to the others.
+    """
+    plane = planes[band]
+    sources.size[:, band] = sources.model + plane.beam_size
+    sources.footprint[:, band] = parameters.footprint**2 * sources.size[:, band]
+    sources.active[:, band] = np.isfinite(sources.significance[:, band])
+    for rounds in (1, SHAPE_ROUNDS):
+        rows = np.flatnonzero(sources.active[:, band])
+        covered = paint_active(backend, plane, sources, band) > 0
+        subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
+        where = sources.x[rows], sources.y[rows]
+        for _ in range(rounds):
+            result = deblend(
+                backend, subtracted, plane.valid, *where, sources.size[rows, band], sources.footprint[rows, band]
+            )
+            sources.size[rows, band] = result.size
+        sources.flags[rows, band] |= Flag.UNCONVERGED * ~result.converged
+        _record(backend, plane, sources, band, result, covered, parameters)
+        sources.active[:, band] &= (sources.peak[:, band] >= sources.peak_err[:, band]) | (rounds > 1)
 
 
 def is_confirmed(significance: np.ndarray, parameters: PaperParameters) -> np.ndarray:
@@ -114,11 +180,28 @@ def _converge(
     width = ellipses.width(sources.footprint[rows, band])
     restless = (change >= parameters.area_tolerance) & (abs(width / ellipses.width(footprint) - 1) > 0.01)
     sources.flags[rows, band] = np.where(restless | ~result.converged, Flag.UNCONVERGED, 0)
-    sigma, _ = annuli(backend, plane, plane.valid & ~covered, x, y, sources.footprint[rows, band], parameters.annulus)
+    _record(backend, plane, sources, band, result, covered, parameters)
+    return changes
+
+
+def _record(
+    backend: Backend,
+    plane: Plane,
+    sources: Sources,
+    band: int,
+    result: Deblended,
+    covered: Array,
+    parameters: PaperParameters,
+) -> None:
+    """Enter the peaks and fluxes of the active sources, and their errors by Eq. 16."""
+    rows = np.flatnonzero(sources.active[:, band])
+    footprint = sources.footprint[rows, band]
+    sigma, _ = annuli(
+        backend, plane, plane.valid & ~covered, sources.x[rows], sources.y[rows], footprint, parameters.annulus
+    )
     sources.peak[rows, band], sources.flux[rows, band] = result.peak * plane.unit, result.flux * plane.unit
     sources.peak_err[rows, band] = sigma * plane.unit
     beam_area = GAUSSIAN_AREA * plane.beam**2
     sources.flux_err[rows, band] = (
-        sigma * plane.unit * beam_area * width / (parameters.footprint * plane.beam)
-    )  # Eq. 16
-    return changes
+        sigma * plane.unit * beam_area * ellipses.width(footprint) / (parameters.footprint * plane.beam)
+    )

@@ -10,7 +10,7 @@ import pytest
 
 from gpusources import Band, InputError, backends, extract
 from gpusources.backends.caches import ensure_kernel_cache
-from gpusources.method.default import measurement
+from gpusources.method.default import extraction
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
 from gpusources.run.presets import PRESETS
@@ -141,8 +141,8 @@ def test_a_driver_error_gives_a_message_and_keeps_the_checkpoints(double, small_
 
     command = "extract", small_sky[1], "-o", tmp_path, "--device", "cuda"
     with double.installed() as device, monkeypatch.context() as patch:
-        real = measurement.measure
-        patch.setattr(measurement, "measure", lambda *a: setattr(device, "fault", CUDARuntimeError(700)) or real(*a))
+        real = extraction.extract
+        patch.setattr(extraction, "extract", lambda *a: setattr(device, "fault", CUDARuntimeError(700)) or real(*a))
         run = gpusources(*command)
     assert run.status == 1 and "The GPU cuda:0 (test double) failed" in run.err and "Traceback" not in run.err
     with double.installed():

@@ -34,16 +34,10 @@ def test_every_kernel_gives_the_same_bits_in_any_thread_order(double, cpu):
     assert disagreement(results[0], [a for call in exercises(cpu, DATA).values() for a in call()]) < 2e-4
 
 
-@pytest.mark.parametrize(
-    ("barrier", "operation"),
-    [
-        ("__syncthreads();  // before the products read", "fit"),
-        ("__syncthreads();\n        if (threadIdx.x < SUMS)", "deblend"),
-    ],
-)
-def test_a_missing_barrier_is_noticed(double, cpu, barrier, operation):
+def test_a_missing_barrier_is_noticed(double, cpu):
+    barrier = "__syncthreads();\n        if (threadIdx.x < SUMS)"
     with double.installed(edit=lambda source: source.replace(barrier, barrier.removeprefix("__syncthreads();"))):
-        assert [name for name, difference in differences(cpu).items() if difference > 2e-4] == [operation]
+        assert [name for name, difference in differences(cpu).items() if difference > 2e-4] == ["deblend"]
 
 
 def test_a_shuffle_that_some_lanes_skip_is_noticed(double, cpu):
@@ -125,3 +119,8 @@ def test_the_double_has_the_traps_of_cupy(double):
         ):
             with pytest.raises(TypeError):
                 trap()
+
+
+def test_the_double_refuses_a_spectrum_that_is_not_hermitian(double):
+    with double.installed(), pytest.raises(ValueError, match="Hermitian"):
+        double.irfft2(backends.select("cuda").upload(np.full((4, 3), 1j, np.complex64)), (4, 4))

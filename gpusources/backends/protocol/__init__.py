@@ -1,0 +1,44 @@
+"""What the method asks of a device: a few image operations, and a few more for each algorithm."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+from gpusources.backends.protocol.cleaning import CleaningOperations
+from gpusources.backends.protocol.dust import DustOperations
+from gpusources.backends.protocol.fits import FitOperations
+from gpusources.backends.protocol.footprints import FootprintOperations
+from gpusources.backends.protocol.images import Array, ImageOperations, Point, Shape
+from gpusources.backends.protocol.peaks import PeakOperations
+from gpusources.backends.protocol.ridges import RidgeOperations
+
+__all__ = ["Array", "Backend", "Item", "Made", "Point", "Shape"]
+
+Item = TypeVar("Item")
+Made = TypeVar("Made")
+
+
+class Backend(
+    ImageOperations,
+    CleaningOperations,
+    FootprintOperations,
+    PeakOperations,
+    FitOperations,
+    DustOperations,
+    RidgeOperations,
+    Protocol,
+):
+    """A device that can run the method."""
+
+    name: str
+
+    def free_memory(self) -> float | None:
+        """Bytes that the device has left, or None if it uses the host's memory."""
+
+    def __enter__(self) -> "Backend":
+        """Work on the device happens inside `with`."""
+
+    def __exit__(self, *details: object) -> None:
+        """Give back what was borrowed from the process."""
+
+    def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
+        """The work on each item, which takes images of so many `pixels`. Several may run at once, in other threads."""

@@ -1,0 +1,49 @@
+"""Shapes and fluxes, as the peaks, sizes and flags that both presets report."""
+
+import numpy as np
+
+from gpusources.backends.protocol import Backend
+from gpusources.method.data import Detections, Plane, Shapes, Sources
+from gpusources.method.default import profiles
+from gpusources.method.default.fluxes import Fluxes
+from gpusources.method.flags import Doubt, Flag, set_flags
+from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
+from gpusources.method.quality import FINAL
+
+
+def as_sources(
+    backend: Backend,
+    planes: list[Plane],
+    detect: np.ndarray,
+    shapes: Shapes,
+    fluxes: Fluxes,
+    width: np.ndarray,
+    flags: np.ndarray,
+) -> Sources:
+    """`width` is that of the scale in which each was found, and `flags` hold for all its bands."""
+    scale = np.hypot(width[:, None], [plane.beam for plane in planes])
+    sources = Sources.unmeasured(Detections(shapes.x, shapes.y, scale, fluxes.significance, np.ones(len(shapes))))
+    sources.put(slice(None), shapes)
+    for band, plane in enumerate(planes):
+        parts, total = fluxes.parts[:, band], fluxes.total[:, band]
+        unit = np.where(is_covered(backend, plane, shapes.x, shapes.y) & np.isfinite(total), plane.unit, np.nan)
+        mixture = profiles.mixture(parts)
+        per_flux = (mixture * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
+        size = profiles.half_maximum(plane, shapes, parts)
+        sources.significance[np.isnan(unit), band] = np.nan
+        sources.flux[:, band] = total * unit
+        sources.flux_err[:, band] = fluxes.error[:, band] * unit
+        sources.peak[:, band] = total * per_flux * unit
+        sources.peak_err[:, band] = fluxes.peak_error[:, band] * per_flux * unit
+        sources.shared[:, band] = np.where(np.isnan(unit), np.nan, fluxes.shared[:, band])
+        sources.parts[:, band] = parts * np.nan_to_num(unit)[:, None]
+        sources.wing_factor[:, band] = profiles.wing_factor(plane, shapes, parts)
+        sources.size[:, band] = size
+        extent = np.where(mixture[:, 0, None, None] > 0, shapes.model + plane.beam_size, size)
+        sources.footprint[:, band] = FOOTPRINT_FACTOR**2 * extent
+    sources.active = sources.significance >= FINAL.detected(detect)
+    sources.flags |= flags[:, None] | Flag.SIZE_ASSUMED * ~sources.active
+    sources.flags |= Flag.ENVELOPE * (sources.parts[..., 1] > 0)
+    sources.doubt[np.isnan(sources.significance[:, detect]).all(axis=1)] = Doubt.UNCOVERED
+    set_flags(backend, planes, sources, FINAL.detected(detect))
+    return sources

@@ -1,0 +1,111 @@
+"""The stamps of some sources in some images, each weighted for the background that its residual shows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol.fits import LAYOUT_COLUMNS, MODEL_COLUMNS, SAMPLES, STAMP, Stamps
+from gpusources.backends.protocol.images import SIGMA_FLOOR
+from gpusources.method import ellipses
+from gpusources.method.data import Plane, Shapes, require_finite
+from gpusources.method.default.backgrounds import GAPS, backgrounds
+from gpusources.method.default.parameters import DefaultParameters
+
+LEAST_SPACING = 1.2  # pixels: closer samples would show the pixels
+LEAST_SAMPLES = SAMPLES // 4
+NEIGHBOUR_REACH = 1.5  # FWHM: a source this near to a stamp is subtracted from it
+LEAST_CHANCE = 0.01  # of a background that counts
+_BY_DISTANCE = np.argsort(abs(GAPS), axis=1, kind="stable")
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The local noise of stamps."""
+
+    on_device: Array  # by stamp and background: its chance, over the variance that it implies
+    cirrus: np.ndarray  # by source and image: the share of a flux's variance that is no noise
+
+
+def model_table(shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
+    """The models of `FitOperations`, by source and then by image, from the fluxes of the body and the point in each."""
+    table = np.empty((*fluxes.shape[:2], MODEL_COLUMNS))
+    table[..., :-2] = np.column_stack([shapes.x, shapes.y, ellipses.entries(shapes.model), shapes.profile])[:, None]
+    table[..., -2:] = fluxes
+    return table.reshape(-1, MODEL_COLUMNS)
+
+
+class StampSet:
+    """Of the `chosen` sources, by source and then by image. All the others are subtracted as they stand."""
+
+    def __init__(
+        self, backend: Backend, planes: list[Plane], shapes: Shapes, chosen: np.ndarray, parameters: DefaultParameters
+    ) -> None:
+        self._backend, self._backgrounds = backend, backgrounds(parameters.sampling, parameters.ridge_ratio)
+        self._precisions = backend.upload(self._backgrounds.precisions)
+        fwhm = ellipses.width(shapes.model[:, None] + [plane.beam_size for plane in planes])
+        spacing = np.maximum(fwhm[chosen] / parameters.sampling, LEAST_SPACING)
+        layout, values = np.empty((*spacing.shape, LAYOUT_COLUMNS)), np.empty((*spacing.shape, SAMPLES), np.float32)
+        for number, plane in enumerate(planes):
+            share, core, wing = plane.beam_parts
+            layout[:, number, :3] = lattices = np.column_stack([shapes.x[chosen], shapes.y[chosen], spacing[:, number]])
+            layout[:, number, 3:] = share, *ellipses.entries(core), *ellipses.entries(wing)
+            values[:, number] = backend.cut_stamps(plane.image, plane.valid, lattices)
+        self._masked = np.isnan(values).sum(axis=-1)
+        self.usable = self._masked <= SAMPLES - LEAST_SAMPLES
+        values, places = _filled(values.reshape(-1, SAMPLES))
+        values -= values.mean(axis=1, keepdims=True)
+        self._least_variance = np.maximum(1e-4 * abs(values).max(axis=1, keepdims=True), SIGMA_FLOOR) ** 2
+        starts, members = _members(shapes, chosen, spacing * STAMP / 2, NEIGHBOUR_REACH * fwhm)
+        arrays = values, places, layout.reshape(-1, LAYOUT_COLUMNS), starts, members
+        self._stamps = Stamps(*map(backend.upload, arrays))
+
+    def weigh(self, shapes: Shapes, fluxes: np.ndarray) -> Weights:
+        """Each background counts by its posterior chance, with its variance fitted to the residual."""
+        known = self._backgrounds
+        whiteners = self._backend.upload(known.whiteners)
+        misfits = self._backend.stamp_misfits(self._stamps, model_table(shapes, fluxes), whiteners)
+        freedom = np.maximum(known.freedom - self._masked.reshape(-1, 1), 1)
+        variance = require_finite(misfits, "the fit of a source") / freedom + self._least_variance
+        chance = softmax(np.log(known.priors) - freedom / 2 * np.log(variance), axis=1)
+        chance = np.maximum(chance - LEAST_CHANCE, 0)
+        chance /= chance.sum(axis=1, keepdims=True)
+        weights = chance / variance * self.usable.reshape(-1, 1)
+        return Weights(
+            self._backend.upload(weights.astype(np.float32)), 1 - (chance @ known.noise).reshape(self.usable.shape)
+        )
+
+    def products(
+        self, shapes: Shapes, fluxes: np.ndarray, weights: Weights, wanted: np.ndarray, terms: int
+    ) -> np.ndarray:
+        """The normal equations of the stamps in the mask `wanted`, in their order."""
+        rows, models = np.flatnonzero(wanted).astype(np.int32), model_table(shapes, fluxes)
+        sums = self._backend.stamp_products(self._stamps, models, self._precisions, weights.on_device, rows, terms)
+        return require_finite(sums, "the fit of a source").astype(float)
+
+
+def _filled(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A masked sample repeats the nearest that has data, and the models are read at the place of that one."""
+    places = np.tile(np.arange(SAMPLES, dtype=np.int32), (len(values), 1))
+    missing = np.isnan(values)
+    stamp, sample = np.nonzero(missing & ~missing.all(axis=1, keepdims=True))
+    nearest = _BY_DISTANCE[sample, missing[stamp[:, None], _BY_DISTANCE[sample]].argmin(axis=1)]
+    places[stamp, sample], values[stamp, sample] = nearest, values[stamp, nearest]
+    return np.nan_to_num(values, copy=False), places
+
+
+def _members(shapes: Shapes, chosen: np.ndarray, half: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lists of `Stamps`, from the stamps' half widths and the sources' reaches, both by image."""
+    images, radius = reach.shape[1], reach.max(axis=1, initial=0)
+    radius[chosen] = np.maximum(radius[chosen], half.max(axis=1, initial=0))
+    own, other = ellipses.touching(shapes.x, shapes.y, radius)
+    place = np.full(len(shapes), -1)
+    place[chosen] = np.arange(len(chosen))
+    own, other = own[place[own] >= 0], other[place[own] >= 0]
+    gap = np.hypot(shapes.x[own] - shapes.x[other], shapes.y[own] - shapes.y[other])
+    pair, image = np.nonzero(gap[:, None] < half[place[own]] + reach[other])
+    stamp = np.r_[np.arange(half.size), place[own[pair]] * images + image]
+    model = np.r_[(chosen[:, None] * images + np.arange(images)).ravel(), other[pair] * images + image]
+    order = np.argsort(stamp, kind="stable")
+    return np.searchsorted(stamp[order], np.arange(half.size + 1)).astype(np.int32), model[order].astype(np.int32)
