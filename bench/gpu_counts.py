@@ -8,9 +8,9 @@ from functools import cache
 
 from bench.common import SCRATCH, paper_field, print_table, timed_command
 from gpusources import Band
+from gpusources.config.options import PRESETS
+from gpusources.config.settings import Settings
 from gpusources.run.monitor import Monitor
-from gpusources.run.presets import PRESETS
-from gpusources.run.settings import Settings
 from gpusources.run.setup import Setup
 from gpusources.survey.runs import run_field
 from tests.backends.cuda import double
@@ -43,7 +43,9 @@ def count(preset: str, size: int, sources: int) -> dict[str, object]:
     shutil.rmtree(folder := SCRATCH / "counted", ignore_errors=True)
     with double.installed() as device:
         start = time.perf_counter()
-        run_field(Setup.open(Settings(bands, preset=preset, device="cuda", threads=2), Monitor()), monitor, folder)
+        run_field(
+            Setup.open(Settings(bands=bands, preset=preset, device="cuda", threads=2), Monitor()), monitor, folder
+        )
         host = time.perf_counter() - start - device.seconds
     counts = device.counts
     moved, transferred = (

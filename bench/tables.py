@@ -1,10 +1,9 @@
 """Writes docs/parameters.md from the code: the parameters of both presets, and the weights of the score."""
 
 from bench.common import ROOT
+from gpusources.config.tuning import parameter_groups, parameter_rows
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.paper.parameters import PUBLISHED
-from gpusources.run.presets import PRESETS
-from gpusources.run.tuning import parameter_rows
 
 PATH = ROOT / "docs" / "parameters.md"
 LITERAL = ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items())
@@ -33,9 +32,10 @@ def table(heads: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
 
 def page() -> str:
     text = INTRODUCTION
-    for preset in PRESETS:
-        rows = [(f"`{name}`", *rest) for name, *rest in parameter_rows(preset)]
-        text += f"\n## The {preset} preset\n\n" + table(("Name", "Default", "Range", "Meaning"), rows)
+    for name, group in parameter_groups().items():
+        rows = [(f"`{key}`", *rest) for key, *rest in parameter_rows(group)]
+        title = "Filaments" if name == "filaments" else f"The {name} preset"
+        text += f"\n## {title}\n\n" + table(("Name", "Default", "Range", "Meaning"), rows)
     retired = ", ".join(f"`{name}`" for name in DefaultParameters.retired)
     text += f"\nThe default preset still accepts these names, with a warning, and ignores them: {retired}.\n"
     return text

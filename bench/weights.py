@@ -20,6 +20,7 @@ from scipy.special import expit, logit
 
 from bench.common import DATA, SCRATCH, print_table
 from gpusources import Band, backends
+from gpusources.config.settings import with_options
 from gpusources.inputs.positions import pixel_positions
 from gpusources.method import ellipses
 from gpusources.method.data import Observer
@@ -27,17 +28,16 @@ from gpusources.method.default import extraction, score
 from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.search import search
-from gpusources.run import steps as uploading
+from gpusources.run import bands as uploading
 from gpusources.run.monitor import Monitor
-from gpusources.run.settings import with_options
 from gpusources.run.setup import Setup
 from gpusources.simulation.skies import simulate
 
 sys.path.append(str(DATA.parent / "tools"))
-FITTED = (*score.WEIGHTS, "zero_point", "independence", "warm_cost", "colour_weight", "unclear")
+FITTED = (*score.WEIGHTS, "zero_point", "independence", "warm_cost", "colour_weight", "elongation_weight", "unclear")
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
-START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, 2.2])
-SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.2])
+START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, -0.8, 2.2])
+SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.0, 1.2])
 TYPICAL = np.array([1.8, 2.7, -0.7, 0.1, 0.0])  # terms
 SEEDS = (11, 12, 13)
 #: What a figure may be short by for a cost of about 1: a share of the reference, and ln of a count of rows.

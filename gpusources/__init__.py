@@ -8,12 +8,12 @@ from gpusources.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from gpusources.api import cores, density, extract
     from gpusources.inputs.request import Band
-    from gpusources.run.result import Result, load
+    from gpusources.store.result import Result, load
 
 __version__ = "0.1.0"
 __all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "cores", "density", "extract", "load"]
 _HOMES = dict.fromkeys(("extract", "density", "cores"), "api")
-_HOMES |= {"Result": "run.result", "load": "run.result", "Band": "inputs.request"}
+_HOMES |= {"Result": "store.result", "load": "store.result", "Band": "inputs.request"}
 
 
 def __getattr__(name: str) -> Any:

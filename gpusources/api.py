@@ -9,19 +9,20 @@ from typing import Any, TypeAlias
 from astropy.io.fits import Header
 from astropy.wcs import WCS
 
+from gpusources.config.file import read_config
+from gpusources.config.options import OPTIONS
+from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError, InputWarning
 from gpusources.inputs.request import Amount, Band, Image
-from gpusources.run.config import read_config
 from gpusources.run.cores import revised
 from gpusources.run.dust_maps import DustMaps, make_dust_maps
-from gpusources.run.extraction import extract_field
 from gpusources.run.monitor import Monitor
-from gpusources.run.result import Result
-from gpusources.run.settings import Settings, with_options
+from gpusources.run.pipeline import extract_field
 from gpusources.run.setup import Setup
+from gpusources.store.result import Result
 
 Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
-_COMMAND_ONLY = ("output", "overwrite", "tile", "workers", "scheduler")
+_COMMAND_ONLY = [name for name, option in OPTIONS.items() if not option.python]
 
 
 def extract(
@@ -77,6 +78,9 @@ def cores(
     opacity: float | None = None,
     beta: float | None = None,
     mu: float | None = None,
+    calibration: float | Mapping[str | float, float] | None = None,
+    sed_bands: Iterable[str | float] | str | None = None,
+    colour_correction: bool | None = None,
 ) -> Result:
     """A result, or the run in a folder, with masses, temperatures and kinds for this distance. No file is written.
 

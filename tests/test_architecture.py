@@ -18,6 +18,8 @@ LAYERS = [
     "survey",
     "simulation",
     "run",
+    "store",
+    "config",
     "outputs",
     "inputs",
     "dust",

@@ -8,13 +8,10 @@ import pytest
 
 from bench import tables
 from gpusources import extract
-from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS
+from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS
 from gpusources.method.flags import DOUBTS, MEANINGS
-from gpusources.outputs.catalog import BAND_COLUMNS, COLUMNS
-from gpusources.outputs.cores import CORE_COLUMNS
-from gpusources.outputs.filaments import FILAMENT_COLUMNS, ON_FILAMENT
-from gpusources.run.presets import SAVES
-from gpusources.run.settings import RUN_KEYS
+from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS
+from gpusources.outputs.filaments import FILAMENT_COLUMNS
 from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources
 

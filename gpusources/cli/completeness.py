@@ -1,15 +1,16 @@
 """`gpusources completeness`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option, echo
+from typer import Option, echo
 
 from gpusources.cli import options as o
 
 
+@o.takes("device", "threads", "workers", "scheduler", "overwrite")
 def completeness(
-    run: Annotated[Path, Argument(help="The folder of a finished run.")],
+    run: o.Run,
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="FOLDER", help="Default: RUN/completeness.")
     ] = None,
@@ -27,21 +28,17 @@ def completeness(
         Option(metavar="FILE", help="Inject these sources: flux, fwhm, and optionally ra, dec, temperature, kind."),
     ] = None,
     seed: Annotated[int, Option(min=0, help="Of the random numbers.")] = 0,
-    device: o.Device = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    overwrite: o.Overwrite = False,
+    **options: Any,
 ) -> None:
     """Inject model sources into a run's maps, extract again, and find the completeness limits."""
     from gpusources.cli.display import Display
     from gpusources.simulation.injection import Request
-    from gpusources.survey.cluster import Cluster
     from gpusources.survey.completeness import measure_completeness
 
     folder = output or run / "completeness"
     request = Request(trials, sources, band, flux, size, table, seed)
     with Display() as display:
         summary = measure_completeness(
-            run, folder, request, Cluster(workers, scheduler, device or "auto"), display, overwrite
+            run, folder, request, o.cluster_from(options), display, bool(options["overwrite"]), options["threads"]
         )
     echo(f"{summary}\nSee completeness.ecsv and completeness.png in {folder}")

@@ -1,32 +1,28 @@
 """`gpusources demo`."""
 
 from pathlib import Path
+from typing import Any
 
 from typer import echo
 
 from gpusources.cli import options as o
 
 
-def demo(
-    output: o.Output = Path("demo"),
-    seed: o.Seed = 0,
-    preset: o.Preset = None,
-    device: o.Device = None,
-    overwrite: o.Overwrite = False,
-) -> None:
+@o.takes("output", "preset", "device", "overwrite")
+def demo(seed: o.Seed = 0, **options: Any) -> None:
     """Simulate a small region, extract it, and say how that went."""
     from astropy.table import Table
 
     from gpusources.cli.extract import run_extraction
+    from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
-    from gpusources.run.result import load
-    from gpusources.run.settings import with_options
     from gpusources.simulation.scoring import DETECTABLE, score
     from gpusources.simulation.skies import write_sky
+    from gpusources.store.result import load
 
-    folder = o.output_folder(output)
-    maps = write_sky(folder / "sky", overwrite, size=600, seed=seed, filaments=True)
-    options = {"output": folder, "preset": preset, "device": device, "overwrite": overwrite}
+    folder = Path(options["output"] or "demo")
+    maps = write_sky(folder / "sky", bool(options["overwrite"]), size=600, seed=seed, filaments=True)
+    options["output"] = folder
     result = run_extraction(with_options({"bands": tuple(map(Band, maps))}, options)) or load(folder)
     marks = score(result.catalog, Table.read(folder / "sky" / "truth.ecsv"))
     echo(

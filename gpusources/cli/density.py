@@ -1,42 +1,30 @@
 """`gpusources density`."""
 
+from typing import Any
+
 from typer import echo
 
 from gpusources.cli import options as o
 
 
-def density(
-    files: o.Files = None,
-    output: o.Output = None,
-    config: o.Config = None,
-    beam: o.Beam = None,
-    mask: o.Mask = None,
-    noise: o.Noise = None,
-    variance: o.Variance = None,
-    weight: o.Weight = None,
-    unit: o.Unit = None,
-    beam_area: o.BeamArea = None,
-    telescope: o.Telescope = None,
-    wavelength: o.Wavelength = None,
-    name: o.Name = None,
-    hdu: o.Hdu = None,
-    plane: o.Plane = None,
-    pixel: o.Pixel = None,
-    reference: o.Reference = None,
-    center: o.Center = None,
-    size: o.Size = None,
-    resolution: o.Resolution = None,
-    offset: o.Offset = None,
-    opacity: o.Opacity = None,
-    beta: o.Beta = None,
-    mu: o.Mu = None,
-    device: o.Device = None,
-    threads: o.Threads = None,
-    tile: o.Tile = None,
-    overwrite: o.Overwrite = False,
-) -> None:
+@o.takes(
+    *(name for name in o.READING if name not in ("max_size", "detection_image", "detection_mask")),
+    "output",
+    "density_bands",
+    "resolution",
+    "offset",
+    "opacity",
+    "beta",
+    "mu",
+    "calibration",
+    "device",
+    "threads",
+    "tile",
+    "overwrite",
+)
+def density(**options: Any) -> None:
     """Make the column density and temperature maps."""
-    settings = o.settings_from(locals())
+    settings = o.settings_from(options)
     folder = o.output_folder(settings.output)
     from gpusources.cli.display import Display
     from gpusources.run.dust_maps import make_dust_maps

@@ -16,9 +16,10 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from gpusources.backends import jit
 from gpusources.dust.cores import KINDS
 from gpusources.outputs.catalog import words
+from gpusources.outputs.cores import BLIND
 from gpusources.run.monitor import Monitor
-from gpusources.run.result import Result
 from gpusources.run.setup import Setup
+from gpusources.store.result import Result
 
 
 def plain(text: object) -> str:
@@ -155,4 +156,11 @@ def cores_text(catalog: Table) -> str:
         limit = "the completeness limit" if about["limit_from"] == "injection" else "where a power law fits best"
         text += f"Prestellar mass function: slope {fit['slope']:.2f} +- {fit['error']:.2f}"
         text += f" above {fit['limit']:.2g} Msun ({limit}).\n"
+    if fit := about["prestellar_lognormal"]:
+        corrected = "corrected for completeness" if about["completeness"] else "not corrected for completeness"
+        text += (
+            f"As a lognormal it peaks at {fit['peak']:.2g} Msun, and is {fit['width']:.2f} dex wide ({corrected}).\n"
+        )
+    if not about["protostar_bands"]:
+        text += f"{BLIND}.\n"
     return text

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, echo
 
@@ -10,15 +10,17 @@ from gpusources.cli import options as o
 from gpusources.errors import InputError
 
 
+@o.takes("device")
 def doctor(
-    device: o.Device = None,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Run the benchmark too, and write it all to a file to send to us.")
     ] = None,
+    **options: Any,
 ) -> None:
     """Show versions and devices, and check each GPU against the CPU."""
     from gpusources.simulation.parity import benchmark, examine
 
+    device = options["device"] or "auto"
     with ExitStack() as stack:
         try:
             file = report and stack.enter_context(report.open("x", encoding="utf-8"))
@@ -30,8 +32,8 @@ def doctor(
             if file:
                 print(line, file=file, flush=True)
 
-        healthy = examine(device or "auto", say)
+        healthy = examine(device, say)
         if report:
-            benchmark(device or "auto" if healthy else "cpu", say)
+            benchmark(device if healthy else "cpu", say)
     if not healthy:
         raise Exit(1)

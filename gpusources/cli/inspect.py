@@ -1,7 +1,7 @@
 """`gpusources inspect`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option, echo
 
@@ -9,41 +9,18 @@ from gpusources.cli import options as o
 from gpusources.errors import InputError
 
 
+@o.takes(*o.READING, "preset", "method", "detect", "density", "offset", "overwrite")
 def inspect(
-    files: o.Files = None,
-    config: o.Config = None,
     write: Annotated[Path | None, Option("--write", "-o", metavar="FILE", help="Write a starting run.toml.")] = None,
-    preset: o.Preset = None,
-    method: o.Method = None,
-    detect: o.Detect = None,
-    beam: o.Beam = None,
-    max_size: o.MaxSize = None,
-    mask: o.Mask = None,
-    noise: o.Noise = None,
-    variance: o.Variance = None,
-    weight: o.Weight = None,
-    unit: o.Unit = None,
-    beam_area: o.BeamArea = None,
-    telescope: o.Telescope = None,
-    wavelength: o.Wavelength = None,
-    name: o.Name = None,
-    hdu: o.Hdu = None,
-    plane: o.Plane = None,
-    pixel: o.Pixel = None,
-    reference: o.Reference = None,
-    center: o.Center = None,
-    size: o.Size = None,
-    density: o.Density = None,
-    offset: o.Offset = None,
-    overwrite: o.Overwrite = False,
+    **options: Any,
 ) -> None:
     """Show what is understood of each map, the grid, and the memory needed."""
-    settings = o.settings_from({key: value for key, value in locals().items() if key != "write"})
+    settings = o.settings_from(options)
     from gpusources.cli.display import Display, field_text, table_text
+    from gpusources.config.file import config_text
     from gpusources.run import memory
-    from gpusources.run.config import config_text
     from gpusources.run.setup import Setup
-    from gpusources.run.storage import atomic
+    from gpusources.store.folder import atomic
 
     setup = Setup.open(settings, Display())
     echo(field_text(setup) + "\n")
@@ -69,7 +46,7 @@ def inspect(
         f" {device:.1f} GB on it and {host:.1f} GB on the host."
     )
     if write:
-        if write.exists() and (not overwrite or write.suffix != ".toml"):
+        if write.exists() and (not settings.overwrite or write.suffix != ".toml"):
             raise InputError(f"{write}: exists. Give another name, or --overwrite to replace a .toml file.")
         try:
             with atomic(write) as path:

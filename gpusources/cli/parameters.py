@@ -1,17 +1,21 @@
 """`gpusources parameters`."""
 
+from typing import Any
+
 from typer import echo
 
 from gpusources.cli import options as o
 
 
-def parameters(preset: o.Preset = None) -> None:
+@o.takes("preset")
+def parameters(**options: Any) -> None:
     """List the parameters that --set can change, with their defaults and meanings."""
     from gpusources.cli.display import table_text
-    from gpusources.inputs.parsing import checked
-    from gpusources.run.presets import PRESETS
-    from gpusources.run.settings import RUN_PARSERS
-    from gpusources.run.tuning import parameter_rows
+    from gpusources.config.settings import parsed
+    from gpusources.config.tuning import parameter_groups, parameter_rows
 
-    for name in [str(checked("preset", preset, RUN_PARSERS["preset"]))] if preset else PRESETS:
-        echo(f"--preset {name}\n{table_text([('Name', 'Default', 'Range', 'Meaning'), *parameter_rows(name)])}\n")
+    asked = parsed(options)["preset"]
+    for name, group in parameter_groups().items():
+        if name == "filaments" or asked in (None, name):
+            rows = [("Name", "Default", "Range", "Meaning"), *parameter_rows(group)]
+            echo(f"{'--' if name == 'filaments' else '--preset '}{name}\n{table_text(rows)}\n")

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.dust.model import HYDROGEN_MASS, PARSEC, SOLAR_MASS, Dust
+from gpusources.dust.model import PARSEC, SOLAR_MASS, Dust
 from gpusources.sky.constants import GAUSSIAN_AREA
+from gpusources.sky.frame import HYDROGEN_MASS
 
 GRAVITY = 4.30091e-3  # pc (km/s)^2 per solar mass
 SOUND_SPEED = 0.188  # km/s, at 10 K
@@ -39,11 +40,6 @@ def deconvolved(major: np.ndarray, minor: np.ndarray, beam: float) -> np.ndarray
 def mean_density(dust: Dust, mass: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """H2 molecules per cm3."""
     return mass * SOLAR_MASS / (4 / 3 * np.pi * (radius * PARSEC) ** 3 * dust.mu * HYDROGEN_MASS)
-
-
-def is_protostar(significance: np.ndarray, contrast: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
-    """From a band of warm dust: the peak over its error, and the axes in beams."""
-    return (significance > 5) & (contrast > 1.5) & (major < 1.5) & (major < 1.3 * minor)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy import fft
 
 from gpusources.backends.protocol import Array, Backend
 from gpusources.backends.protocol.images import Spectrum
-from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, calibration_error, gives_temperature
+from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, gives_temperature
 from gpusources.method.decomposition import padded_shape
 from gpusources.method.tiles import lay_tiles
+from gpusources.sky.constants import FWHM_PER_SIGMA
 
 UNIT = 1e21  # of column densities on the device, in H2 per cm2
 BLOCK = 2048  # pixels on a side that are worked on at once, which bounds the memory
@@ -34,6 +36,8 @@ class Recipe:
     beams: tuple[float, ...]
     offsets: tuple[float, ...]
     finest: int  # the band whose beam the column density gets
+    calibration: tuple[float, ...]  # errors, as shares
+    rounding: tuple[np.ndarray, ...]  # the size matrices that make each band's own beam the round one of `beams`
 
     @property
     def fits(self) -> list[int]:
@@ -52,7 +56,7 @@ class Recipe:
         """The first bands, as `Backend.fit_dust` takes them."""
         wavelengths = np.array(self.wavelengths[:count])
         gains = UNIT * self.dust.gain(wavelengths)
-        return np.c_[HC_OVER_K / wavelengths, gains, calibration_error(wavelengths) ** -2]
+        return np.c_[HC_OVER_K / wavelengths, gains, np.array(self.calibration[:count]) ** -2]
 
 
 def density_maps(
@@ -83,6 +87,16 @@ def relative_errors(recipe: Recipe, temperature: np.ndarray) -> tuple[np.ndarray
     return errors[0], errors[1]
 
 
+def _along(image: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Smoothed by an elliptical Gaussian. The backends' are round, and few maps need this."""
+    margin = math.ceil(2 * math.sqrt(size.trace()))
+    padded = np.pad(image, margin, "symmetric")
+    across, down = fft.rfftfreq(padded.shape[1]), fft.fftfreq(padded.shape[0])[:, None]
+    form = size[0, 0] * across**2 + 2 * size[0, 1] * across * down + size[1, 1] * down**2
+    gain = np.exp(-2 * (np.pi / FWHM_PER_SIGMA) ** 2 * form).astype(np.float32)
+    return fft.irfft2(fft.rfft2(padded) * gain, padded.shape)[margin:-margin, margin:-margin]
+
+
 class _Block:
     """One window of the bands, on the device."""
 
@@ -92,9 +106,10 @@ class _Block:
         known = [np.isfinite(image) for image in images]
         self.good = reduce(np.logical_and, known)
         self.images = []
-        for image, valid, offset in zip(images, known, recipe.offsets, strict=True):
+        for image, valid, offset, rounding in zip(images, known, recipe.offsets, recipe.rounding, strict=True):
             raised = backend.upload(image + np.float32(offset))
-            self.images.append(raised if valid.all() else backend.fill(raised, backend.upload(valid), False))
+            whole = raised if valid.all() else backend.fill(raised, backend.upload(valid), False)
+            self.images.append(backend.upload(_along(backend.download(whole), rounding)) if rounding.any() else whole)
         spectra = [self._spectrum(image) for image in self.images[:-1]]
         self.coldness, self.column, failed = {}, {}, None
         for n in recipe.fits:

@@ -1,16 +1,20 @@
 """Whether maps show a cloud, and their zero levels, from a coarse sample of their pixels."""
 
 import warnings
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
-from gpusources.dust.model import Dust, calibration_error
+from gpusources.dust.model import TEMPERATURE_LIMITS, Dust, calibration_error
 
 BLOCK_BEAMS = 3.0  # medians over blocks this wide drop sources and noise
 #: In a cloud the blocks differ by this much of the scatter within one. Noise and galaxies give about 0.3.
 CLOUD_CONTRAST = 0.8
 CLOUD_CORRELATION = 0.5
 DIFFUSE_TEMPERATURES = np.geomspace(10, 40, 60)
+#: A band has lost its large scales if it has under this share of what dust as warm as this would give it.
+LEAST_LARGE_SCALES, WARM_CLOUD = 0.5, 20.0
 GUESSED_TEMPERATURE = 17.5
 #: The faintest parts of a cloud are guessed to be this many times as bright as the median is above them.
 GUESSED_FLOOR = 2.0
@@ -39,6 +43,31 @@ def shows_cloud(medians: np.ndarray, scatter: np.ndarray) -> bool:
         return False
     ranks = medians.argsort(axis=1).argsort(axis=1)
     return bool(np.diag(np.corrcoef(ranks), 1).min() > CLOUD_CORRELATION)
+
+
+def large_scale_share(dust: Dust, samples: np.ndarray, wavelengths: tuple[float, float]) -> float:
+    """How much a band has of the largest structures in a reference band, where 1 is what dust would give.
+
+    `samples` and `wavelengths` are the band's and then the reference's. It is NaN if the reference has no
+    structure, or the band has kept its level, which filtering takes out first.
+    """
+    known = np.isfinite(samples).all(axis=0)
+    if known.sum() < 9 or np.median(samples[0][known]) > samples[0][known].std() / 2:
+        return np.nan
+    smooth = partial(ndimage.gaussian_filter, sigma=np.sqrt(known.sum()) / 7)
+    band, reference = (smooth(np.where(known, part, 0))[known] / smooth(1.0 * known)[known] for part in samples)
+    if not reference.std() > 0.1 * samples[1][known].std():
+        return np.nan
+    expected = np.divide(*dust.brightness(np.array(wavelengths), WARM_CLOUD))
+    return float(np.cov(band, reference)[0, 1] / reference.var() / expected)
+
+
+def has_dust_colours(dust: Dust, wavelengths: np.ndarray, samples: np.ndarray) -> bool:
+    """Whether any sample is positive in all bands, with a ratio of the outer two that a fit could give."""
+    outer = [wavelengths.argmin(), wavelengths.argmax()]
+    short, long = samples[outer][:, (samples > 0).all(axis=0)]
+    coldest, warmest = (np.divide(*dust.brightness(wavelengths[outer], limit)) for limit in TEMPERATURE_LIMITS)
+    return bool(((short > coldest * long) & (short < warmest * long)).any())
 
 
 def zero_levels(

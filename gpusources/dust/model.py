@@ -1,13 +1,15 @@
 """Optically thin dust: I = B(T) kappa mu m_H N. Wavelengths are in microns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
+from gpusources.errors import InputError
+from gpusources.sky.frame import HYDROGEN_MASS
 
 HC_OVER_K = 14387.77  # micron K
-HYDROGEN_MASS = 1.6735e-24  # g
 SOLAR_MASS = 1.98841e33  # g
 PARSEC = 3.0856776e18  # cm
 OPACITY_WAVELENGTH = 300.0
@@ -46,6 +48,14 @@ class Dust:
 def calibration_error(wavelength: Values) -> np.ndarray:
     """As a share: that of PACS below 200 microns, and that of SPIRE beyond."""
     return np.where(np.asarray(wavelength) < 200, 0.2, 0.1)
+
+
+def calibration_errors(bands: list[tuple[str, float]], given: Mapping[str, float]) -> dict[str, float]:
+    """By band, from their names and wavelengths and what the user gave by name, or for "all"."""
+    names = [name for name, _ in bands]
+    if unknown := [name for name in given if name not in (*names, "all")]:
+        raise InputError(f"--calibration names {unknown[0]!r}, but the bands are: {', '.join(names)}.")
+    return {name: given.get(name, given.get("all", float(calibration_error(at)))) for name, at in bands}
 
 
 def fitted_bands(wavelengths: list[float | None]) -> list[int]:

@@ -66,7 +66,7 @@ def beam_of(
     """The beam, where it came from, and its wings if it is a known camera's own."""
     label, remedy = raster.label, f"Give its FWHM in arcsec with --beam {name}=FWHM."
     try:
-        stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header)
+        stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header, wavelength)
     except ValueError as error:
         raise InputError(f"{label}: its beam (BMAJ, BMIN) cannot be used: {error}. {remedy}") from None
     telescope = band.telescope or headers.find_telescope(raster.header)
@@ -75,6 +75,12 @@ def beam_of(
     camera = headers.camera_beam(raster.header, telescope, wavelength)
     if stated is None and herschel:
         fwhm, origin = headers.herschel_beam(herschel, raster.header)
+        if origin == headers.SLOW_PARALLEL:
+            warn(
+                f"{label}: was scanned slowly in parallel mode, so its beam is uncertain: between"
+                f" {headers.NOMINAL_PACS_BEAMS[herschel]:g} arcsec and the {fwhm:g} of fast scans, which is assumed."
+                f" Compare `measured_beam` in the catalog's metadata, and give it with --beam {name}=FWHM."
+            )
         stated = (fwhm, fwhm, 0.0), origin + (", assumed" if assumed else "")
     elif stated is None and camera:
         stated = (camera[0], camera[0], 0.0), f"{camera[1]}, assumed"

@@ -1,6 +1,6 @@
 """A field: its bands understood, its grid chosen, and then its pixels prepared (Sect. 2.1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.wcs.utils import pixel_to_pixel
@@ -43,13 +43,16 @@ class Field:
     @classmethod
     def open(cls, request: FieldRequest, warn: Warn) -> "Field":
         maps = describe(request, warn)
+        if not request.aperture_correction:
+            maps = [replace(item, wings=item.wings and item.wings._replace(share=1.0, core=0.0)) for item in maps]
         grid = choose_grid(maps, request, warn)
         for item in maps:
             if item.max_size > grid.pixel * max(grid.shape) and item.max_size > 6.01 * item.fwhm:
                 warn(
                     f"{item.image.raster.label}: the maximum size exceeds the field, so the field's size is the limit."
                 )
-        return cls(maps, grid, None if request.positions is None else read_positions(request.positions, grid, warn))
+        beam, given = max(item.fwhm for item in maps) / grid.pixel, request.positions
+        return cls(maps, grid, None if given is None else read_positions(given, grid, beam, warn))
 
     def prepare(self, item: Map, warn: Warn, window: Window | None = None) -> Prepared:
         """Read one band onto the grid, or onto a window of it. A window may be empty; the whole grid may not."""
@@ -71,6 +74,10 @@ class Field:
             if detection is not None and item.detect:
                 check_content(item, *content(detection), detection=True)
         return Prepared(self.facts(item), observed, detection)
+
+    def is_in_memory(self, band: int) -> bool:
+        """Whether a band or one of its masks was given as pixels, and not as a file."""
+        return band < len(self.maps) and any(layer.raster.path is None for layer in self.maps[band].layers.values())
 
     def noise_at(self, item: Map, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """A band's noise over its typical value, at positions on the grid."""
@@ -100,8 +107,9 @@ class Field:
             title=item.title,
             label=item.image.raster.label,
             wavelength=item.wavelength,
-            unit="MJy/sr" if item.unit.per else item.unit.text,
-            is_flux=bool(item.unit.per),
+            unit=item.unit.working,
+            is_flux=item.unit.is_flux,
+            times=item.unit.times,
             beam=item.beam,
             grid_angle=angle,
             beam_size=size,

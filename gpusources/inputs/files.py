@@ -17,15 +17,16 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError
+from gpusources.inputs.spectral import refer_to_plane
 from gpusources.sky.grid import Window
 
 LONGEST_SIDE = 100_000
 SHORTEST_SIDE = 8
-IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP")
+IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP", "STOKES I")
 #: The planes that tell a map's noise, by the key of `Band` that gives one as a file.
 QUALITY_NAMES = {
     "weight": ("COVERAGE", "COV", "WHT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR", "HITS", "NHITS", "HITMAP", "EXPOSURE"),
-    "noise": ("ERROR", "ERR", "STDEV", "UNCERT", "NOISE", "RMS", "SIGMA"),
+    "noise": ("ERROR", "ERROR I", "ERR", "STDEV", "UNCERT", "NOISE", "RMS", "SIGMA"),
     "variance": ("VARIANCE", "VAR"),
 }
 HUGE = 3e38
@@ -122,6 +123,11 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         found = named or ([0] if 0 in images else list(images))
     if len(found) != 1:
         listing = ", ".join(f"{number} ({name})" for number, name in images.items())
+        if not images and any("HEALPIX" in str(hdu.header.get("PIXTYPE", "")).upper() for hdu in hdus):
+            raise InputError(
+                f"{label}: is a HEALPix table, and no image. Reproject the field onto a flat grid first,"
+                " as with reproject.reproject_from_healpix."
+            )
         if not images:
             raise InputError(f"{label}: has no image, or is truncated before it. Give a FITS file with a 2-D map.")
         cause = "has several images" if found else f"has no image in HDU {wanted}"
@@ -131,6 +137,7 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         hdu = hdus[number]
         header = _merged(hdus[0].header, hdu.header) if number else _merged(hdu.header)
         index = _plane_index(hdu.shape, plane, label)
+        refer_to_plane(header, hdu.shape, index)
         if "BMAJ" not in header:
             header.update(_tabled_beam(hdus, plane or 0))
         return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])

@@ -6,23 +6,27 @@ import re
 from astropy.io.fits import Header
 
 from gpusources.inputs import quantities
+from gpusources.inputs.spectral import PLANE_WAVELENGTH, SEVERAL_PLANES
 
 Beam = tuple[float, float, float]
 
-WAVELENGTH_KEYS = ("WAVELNTH", "WAVE", "WAVELEN", "WAVELENG", "WVLNGTH", "WAVELENGTH", "LAMBDA", "FILTER", "DETECTOR")
+WAVELENGTH_KEYS = ("WAVELNTH", "WAVE", "WAVELEN", "WAVELENG", "WVLNGTH", "WAVELENGTH", "LAMBDA", "WAVECENT", "FILTER", "DETECTOR")
 FREQUENCY_KEYS = ("RESTFRQ", "RESTFREQ", "FREQ", "FREQUENC")
 SPIRE_ARRAYS = {"PSW": 250.0, "PMW": 350.0, "PLW": 500.0}
 PARALLEL_BEAMS = {70: 8.4, 100: 9.4, 160: 13.5, 250: 18.2, 350: 24.9, 500: 36.3}
 NOMINAL_PACS_BEAMS = {70: 5.6, 100: 6.8, 160: 11.3}
+SLOW_PARALLEL = "Herschel PACS, slow parallel mode"
 SPIRE_AREAS = {250: 469.35, 350: 831.27, 500: 1804.31}
 #: Other cameras: what TELESCOP and INSTRUME must show, and the FWHM by wavelength.
-CAMERAS = {
+CAMERAS: dict[str, tuple[str, dict[float, float]]] = {
     "SCUBA-2": (r"SCUBA.?2", {450: 9.8, 850: 14.6}),  # Dempsey et al. 2013, with the error beam
     "LABOCA": (r"LABOCA", {870: 19.2}),  # Siringo et al. 2009
     "NIKA2": (r"NIKA.?2", {1150: 11.1, 2000: 17.6}),  # Perotto et al. 2020
     "HAWC+": (r"HAWC.?(\+|PLUS)", {53: 4.85, 89: 7.8, 154: 13.6, 214: 18.2}),  # Harper et al. 2018
+    "MIRI": (r"MIRI", {5.6: 0.207, 7.7: 0.269, 10: 0.328, 11.3: 0.375, 12.8: 0.42, 15: 0.488, 18: 0.591, 21: 0.674, 25.5: 0.803}),
     "MIPS": (r"MIPS|SPITZER", {24: 6.0, 70: 18.0, 160: 40.0}),  # Rieke et al. 2004
 }
+NIKA2_BEAMS = {"FWHM_260": 1150.0, "FWHM_150": 2000.0}  # the cards of its pipeline, and their wavelengths
 KELVINS = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "uk": 1e-6}
 
 
@@ -34,6 +38,14 @@ def text(header: Header, key: str) -> str:
 
 def find_wavelength(header: Header) -> tuple[float, str] | None:
     """The wavelength in microns, and the keyword that gave it."""
+    if header.get(SEVERAL_PLANES):
+        return header[PLANE_WAVELENGTH], "CRVAL, of its plane"
+    if "JWST" in text(header, "TELESCOP").upper():  # its filters are named in hundredths of a micron
+        names = [re.fullmatch(r"F([0-9]{3,4})[WMNC]2?", text(header, key).upper()) for key in ("PUPIL", "FILTER")]
+        if name := next(filter(None, names), None):
+            return int(name[1]) / 100, "FILTER"
+    if array := re.fullmatch(r"(?i)brightness_([12])mm", text(header, "EXTNAME")):  # of NIKA2
+        return {"1": 1150.0, "2": 2000.0}[array[1]], "EXTNAME"
     for key in WAVELENGTH_KEYS:
         value = text(header, key)
         if key in ("FILTER", "DETECTOR"):
@@ -46,11 +58,12 @@ def find_wavelength(header: Header) -> tuple[float, str] | None:
                 continue
             unit = unit or _stated_unit(header.comments[key]) or _stated_unit(text(header, "WAVEUNIT"))
             return quantities.wavelength(f"{number} {unit or _likely_unit(number)}"), key
-    axes = [f"CRVAL{axis}" for axis in (3, 4, 5) if text(header, f"CTYPE{axis}").upper().startswith("FREQ")]
-    for key in (*axes, *FREQUENCY_KEYS):
+    if PLANE_WAVELENGTH in header:
+        return header[PLANE_WAVELENGTH], "CRVAL"
+    for key in FREQUENCY_KEYS:
         with contextlib.suppress(ValueError):
             number, unit = quantities.split(text(header, key))
-            unit = unit or (text(header, f"CUNIT{key[-1]}") if key in axes else _stated_unit(header.comments[key]))
+            unit = unit or _stated_unit(header.comments[key])
             return quantities.wavelength(f"{number} {unit or ('GHz' if number < 1e5 else 'Hz')}"), key
     return None
 
@@ -74,7 +87,7 @@ def find_telescope(header: Header) -> str:
     return names[0] if names else ""
 
 
-def find_beam(header: Header) -> tuple[Beam, str] | None:
+def find_beam(header: Header, wavelength: float | None = None) -> tuple[Beam, str] | None:
     """The header's beam, and where it stands. Raises ValueError for one that cannot be right."""
     if "BMAJ" in header:
         factor = "arcsec" if "arcsec" in header.comments["BMAJ"].lower() else "deg"
@@ -82,6 +95,10 @@ def find_beam(header: Header) -> tuple[Beam, str] | None:
         axes = [_typed(quantities.angle(f"{number} {unit or factor}")) for number, unit in (wide, narrow)]
         turn = quantities.split(text(header, "BPA") or 0)[0]
         return (max(axes), min(axes), turn if axes[0] >= axes[1] else turn + 90), "BMAJ"
+    for key, microns in NIKA2_BEAMS.items():
+        if key in header and wavelength and abs(wavelength / microns - 1) < 0.2:
+            fwhm = quantities.angle(text(header, key))
+            return (fwhm, fwhm, 0.0), key
     for line in reversed(list(header.get("HISTORY", []))):
         if match := re.search(r"BMAJ=\s*(\S+)\s+BMIN=\s*(\S+)\s+BPA=\s*(\S+)", str(line)):
             major, minor, turn = quantities.beam([f"{match[1]} deg", f"{match[2]} deg", match[3]])
@@ -129,7 +146,7 @@ def herschel_beam(band: int, header: Header) -> tuple[float, str]:
         slow = quantities.split(text(header, "SCANVELO"))[0] <= 30
     if slow and "parallel" not in mode:
         return NOMINAL_PACS_BEAMS[band], "Herschel PACS, nominal"
-    return PARALLEL_BEAMS[band], "Herschel PACS, fast parallel mode"
+    return PARALLEL_BEAMS[band], SLOW_PARALLEL if slow else "Herschel PACS, fast parallel mode"
 
 
 def is_herschel_beam(band: int, fwhm: float) -> bool:

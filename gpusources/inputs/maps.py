@@ -12,11 +12,12 @@ from astropy.wcs import WCS
 
 from gpusources.errors import InputError, Warn
 from gpusources.inputs import headers
+from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.beams import beam_of, beam_off_axis
 from gpusources.inputs.celestial import celestial_wcs, undeclared_distortion
 from gpusources.inputs.files import Raster, open_map, open_raster
 from gpusources.inputs.masks import POWERS
-from gpusources.inputs.request import BAND_IMAGES, Band, FieldRequest
+from gpusources.inputs.request import Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
 from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.frame import DENSITY, Wings, is_density_unit

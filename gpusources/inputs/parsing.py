@@ -5,6 +5,7 @@ import difflib
 import numbers
 import os
 import re
+import reprlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TypeVar
@@ -12,6 +13,20 @@ from typing import TypeVar
 from gpusources.errors import InputError
 
 T = TypeVar("T")
+
+
+class _Short(reprlib.Repr):
+    """Shows a value of any length or depth in a line."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxstring = self.maxother = 200
+
+    def repr_int(self, x: int, level: int) -> str:
+        return repr(x) if abs(x) < 10**40 else "a very long number"
+
+
+_SHORT = _Short()
 
 
 def decode(data: bytes, errors: str = "strict") -> str:
@@ -36,10 +51,10 @@ def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
     """Parse a setting, or say which one is wrong."""
     try:
         return None if value is None else parse(value)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         value = str(value) if isinstance(value, os.PathLike) or hasattr(value, "unit") else value
-        value = value.tolist() if hasattr(value, "tolist") else value
-        raise InputError(f"{name} = {value!r} cannot be used: {str(error).rstrip('.')}.".replace("?.", "?")) from None
+        shown = _SHORT.repr(value.tolist() if hasattr(value, "tolist") else value)
+        raise InputError(f"{name} = {shown} cannot be used: {str(error)[:300].rstrip('.')}.".replace("?.", "?")) from None
 
 
 def as_switch(value: object) -> bool:

@@ -9,11 +9,13 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.errors import InputError, Warn
-from gpusources.inputs.tables import cells, numbers, plain_signs, read_table, texts_of
+from gpusources.inputs.tables import ICRS, cells, numbers, read_table, texts_of
+from gpusources.inputs.table_names import plain_signs
 from gpusources.method import ellipses
 from gpusources.method.data import Shapes
 from gpusources.sky.grid import Grid, jacobian
 
+MOST_CROWDED = 20  # positions that share a beam, on average
 _MARK = r"\s*[\s:hdm'\u00b0\u2032\u2019]\s*"
 _SEXAGESIMAL = re.compile(
     rf"([-+]?)\s*([0-9]+){_MARK}([0-5]?[0-9](?:\.[0-9]*)?)(?:{_MARK}([0-5]?[0-9](?:\.[0-9]*)?|60\.?0*))?[sm'\"\u2032\u2033\u201d]*"
@@ -51,14 +53,21 @@ def _on_the_map(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
     )
 
 
-def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Positions on the grid, from ICRS `ra` and `dec`, or else `glon` and `glat`."""
+def sky_positions(table: Table, label: str) -> SkyCoord:
+    """From `ra` and `dec` in the table's frame, or else from `glon` and `glat`."""
     galactic = "glon" in table.colnames and not {"ra", "rah"} & set(table.colnames)
-    names, frame = (("glon", "glat"), "galactic") if galactic else (("ra", "dec"), "icrs")
+    names = ("glon", "glat") if galactic else ("ra", "dec")
     lon, lat = (_degrees(table, name, label) for name in names)
-    if (abs(lat) > 90).any():
+    if (abs(lat) > 90).any() or not np.isfinite(lon).all():
         raise InputError(f"{label}: has a {names[1]} beyond 90 degrees. Check the order and the units of its columns.")
-    x, y = grid.wcs.world_to_pixel(SkyCoord(lon, lat, unit="deg", frame=frame))
+    frame, equinox = ("galactic", "") if galactic else table.meta.get("frame", ICRS)
+    return SkyCoord(lon, lat, unit="deg", frame=frame, **({"equinox": equinox} if equinox else {}))
+
+
+def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    places = sky_positions(table, label)
+    names = ("glon", "glat") if places.frame.name == "galactic" else ("ra", "dec")
+    x, y = grid.wcs.world_to_pixel(places if names[0] == "glon" else places.icrs)
     if not np.isfinite(x + y).all() or (len(x) and not _on_the_map(x, y, grid).any()):
         raise InputError(f"{label}: its positions are not in this field. Give {names[0]} and {names[1]} in degrees.")
     return x, y
@@ -101,10 +110,24 @@ def _stated(table: Table, label: str, units: dict[str, str]) -> tuple[np.ndarray
     return known, np.column_stack([numbers(table[known], name, label, unit) for name, unit in units.items()])
 
 
-def read_positions(source: Any, grid: Grid, warn: Warn) -> Positions:
-    """The table's own ids are kept: as ids if they are distinct whole numbers, and else as names."""
+def _require_apart(x: np.ndarray, y: np.ndarray, beam: float, label: str) -> None:
+    """Neighbours are measured together, so the work grows as the square of the number within a beam."""
+    counts = np.unique(x // beam + 1j * (y // beam), return_counts=True)[1]
+    if (counts**2).sum() > MOST_CROWDED * max(len(x), 500):
+        raise InputError(
+            f"{label}: has up to {counts.max()} positions within one beam, which cannot be told apart."
+            " Remove the repeated rows."
+        )
+
+
+def read_positions(source: Any, grid: Grid, beam: float, warn: Warn) -> Positions:
+    """The table's own ids are kept: as ids if they are distinct whole numbers, and else as names.
+
+    `beam` is the coarsest, in pixels.
+    """
     table, label = read_table(source)
     x, y = pixel_positions(table, label, grid)
+    _require_apart(x, y, beam, label)
     own = texts_of(table, "id") if "id" in table.colnames else []
     whole = (
         bool(own) and all(re.fullmatch("-?[0-9]{1,15}", text) for text in own) and len(set(map(int, own))) == len(own)

@@ -1,8 +1,7 @@
 """The maps that the user names, and how they are to be read."""
 
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -13,8 +12,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from gpusources.inputs import quantities
-from gpusources.inputs.parsing import as_switch, as_text, as_whole, checked
+from gpusources.inputs.band_options import BAND_PARSERS
+from gpusources.inputs.parsing import checked
 
 if TYPE_CHECKING:
     from astropy.nddata import NDData
@@ -23,41 +22,6 @@ Pixels: TypeAlias = "np.ndarray | NDData | fits.PrimaryHDU | fits.ImageHDU | fit
 Image: TypeAlias = "str | os.PathLike[str] | Pixels | tuple[np.ndarray, WCS | fits.Header]"
 #: A number in the usual unit, a text such as "0.3arcmin", or a quantity.
 Amount: TypeAlias = "float | str | units.Quantity"
-
-
-def _hdu(value: object) -> int | str:
-    return as_whole(0)(value) if as_text(value).lstrip("-").isdecimal() else as_text(value)
-
-
-def _offset(value: object) -> float | Path:
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and is_file_name(value)):
-        return Path(value)
-    number, unit = quantities.split(value)
-    if unit.replace(" ", "") not in ("", "mjy/sr"):
-        raise ValueError("give it in MJy/sr, or name a calibrated FITS map")
-    return number
-
-
-def is_file_name(text: str) -> bool:
-    return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", text))
-
-
-BAND_PARSERS: dict[str, Callable[[object], object]] = {
-    "name": as_text,
-    "wavelength": quantities.wavelength,
-    "unit": as_text,
-    "telescope": as_text,
-    "hdu": _hdu,
-    "plane": as_whole(0),
-    "beam": quantities.beam,
-    "beam_area": quantities.area,
-    "max_size": quantities.angle,
-    "offset": _offset,
-    "detect": as_switch,
-}
-BAND_IMAGES = ("image", "mask", "detection_image", "detection_mask", "noise", "variance", "weight")
-#: Settings that can be given for all bands at once, or by band name.
-PER_BAND = (*(key for key in BAND_PARSERS if key != "detect"), *BAND_IMAGES[1:])
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -130,6 +94,7 @@ class FieldRequest:
     per_band: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     detect: tuple[str, ...] | None = None
     positions: str | os.PathLike[str] | Table | None = None
+    aperture_correction: bool = True  # without it, known beams are taken for Gaussians
     pixel: float | None = None
     reference: str | None = None
     center: str | None = None

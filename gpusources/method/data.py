@@ -93,6 +93,9 @@ class Rows:
         """Plain values, for the key of a checkpoint."""
         return {name: values.tolist() for name, values in self.arrays().items()}
 
+    def moved(self, right: float, down: float) -> Self:
+        return replace(self, x=self.x + right, y=self.y + down)
+
     def copy(self) -> Self:
         return self[np.arange(len(self))]
 

@@ -1,10 +1,11 @@
 """Overlapping tiles of an image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpusources.backends.protocol import Shape
+from gpusources.method import ellipses
 from gpusources.method.decomposition import MAX_STEP
 from gpusources.sky.grid import Window
 
@@ -33,6 +34,10 @@ class Tile:
         )
         return rows, columns
 
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether positions of the field lie in its window."""
+        return replace(self, core=self.window).depth(x, y) >= 0
+
     def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """How far inside the core positions of the field lie. Negative outside."""
         rows, columns = self.core
@@ -55,3 +60,18 @@ def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
         for i, rows in enumerate(spans[0])
         for j, columns in enumerate(spans[1])
     ]
+
+
+def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.ndarray, beam: float) -> np.ndarray:
+    """The rows to keep, of sources that several tiles may have seen at slightly different places.
+
+    A source belongs to the tile in whose core it lies. Within a beam of a seam, copies are matched and the deepest is
+    kept: by cores alone, both or neither might claim it.
+    """
+    near = np.flatnonzero(depth > -beam)
+    i, k = (near[part] for part in ellipses.neighbours(x[near], y[near], np.full(len(near), 0.7 * beam)))
+    i, k = i[owner[i] != owner[k]], k[owner[i] != owner[k]]
+    kept = depth >= 0
+    kept[i] = True
+    kept[i[(depth[i] < depth[k]) | ((depth[i] == depth[k]) & (i > k))]] = False
+    return np.flatnonzero(kept)

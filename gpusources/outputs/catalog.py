@@ -16,46 +16,13 @@ from gpusources.errors import InputError
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
 from gpusources.method.flags import Doubt, global_flag
+from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS, declaration
 from gpusources.outputs.images import header_text
 from gpusources.sky.constants import JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import jacobian
 
 CATALOG_FORMAT = 1
-COLUMNS = {
-    "id": "Number of the source",
-    "name": "Its name in the table of --positions",
-    "x": "Column of the working grid, from 0",
-    "y": "Row of the working grid, from 0",
-    "ra": "ICRS right ascension",
-    "dec": "ICRS declination",
-    "glon": "Galactic longitude",
-    "glat": "Galactic latitude",
-    "significance": "Significances of the detection bands, added in quadrature (Eq. 18)",
-    "goodness": "How sure the source is, at most 1: from its score, or by Eq. 19 in the paper preset",
-    "flag": "0 isolated, 1 blended, 2 sub-structured, 3 sub-structuring",
-    "reliable": "False for a tentative source",
-    "doubt": "Why a source is tentative",
-    "model_major": "Major FWHM of the model that all bands share, without the beam",
-    "model_minor": "Its minor FWHM",
-    "model_pa": "Its position angle, east of ICRS north",
-    "model_edge": "Its edge: 0 for a Gaussian, 1 for a flat-cored sphere",
-    "model_cusp": "How much narrower that core is than a third of the sphere",
-    "model_point": "Whether it has a point source within it",
-}
-BAND_COLUMNS = {
-    "significance": "The fitted signal over the fluctuations round it, or by Eq. 17 in the paper preset",
-    "flag": "Sum of the flag bits",
-    "peak": "Peak above the background, deblended",
-    "peak_err": "Error of the peak",
-    "flux": "Total flux, deblended, with the aperture correction",
-    "flux_err": "Error of the total flux",
-    "shared_err": "Correlation of that error with the part that all bands have in common",
-    "fwhm_major": "Major FWHM, with the beam",
-    "fwhm_minor": "Minor FWHM, with the beam",
-    "pa": "Position angle of the major axis, east of ICRS north",
-    "aperture_correction": "Factor in the total flux for the wings of the beam",
-}
 EQUATION_16 = (
     ". Eq. 16 has the fluctuations alone, and covers a fifth of true fluxes: it leaves out the 12% that a footprint"
     " loses, and the errors of the background and of deblending"
@@ -78,6 +45,17 @@ def column(values: np.ndarray, unit: Any, description: str) -> Column:
     return MaskedColumn(values, mask=np.isnan(values), unit=unit, description=description, fill_value=np.nan)
 
 
+def declared(name: str, values: np.ndarray) -> Column:
+    """A column with its declared unit and description. NaN and empty text are masked."""
+    about = COLUMNS[name]
+    if isinstance(values, Column):
+        values.description = about.description
+        return values
+    if values.dtype.kind == "U":
+        return MaskedColumn(values, mask=values == "", description=about.description, fill_value="")
+    return column(values, about.unit, about.description)
+
+
 def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
     """The rows in order of falling significance."""
     return np.lexsort((sources.x, -quality.in_quadrature(sources.significance, detect)))
@@ -93,9 +71,7 @@ def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool,
     values |= {"significance": quality.in_quadrature(sources.significance, detect), "goodness": sources.goodness}
     values |= {"flag": global_flag(sources.flags).astype(np.int16), "reliable": sources.reliable}
     values["doubt"] = np.array(["", *(doubt.name.lower() for doubt in Doubt)])[sources.doubt]
-    unit_of = {"x": "pix", "y": "pix"} | dict.fromkeys(("ra", "dec", "glon", "glat"), "deg")
-    columns = {name: Column(value, unit=unit_of.get(name), description=COLUMNS[name]) for name, value in values.items()}
-    columns["doubt"] = MaskedColumn(columns["doubt"], mask=sources.reliable, fill_value="")
+    columns = {name: declared(name, value) for name, value in values.items()}
     to_sky = jacobian(wcs, sources.x, sources.y)
     for band, item in enumerate(frame.bands):
         columns |= _band_columns(item, sources, band, to_sky)
@@ -116,10 +92,8 @@ def _on_sky(size: np.ndarray, to_sky: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _model_columns(sources: Sources, to_sky: np.ndarray) -> dict[str, Column]:
     """With these, `--positions` gives the catalog again."""
     major, minor, angle = _on_sky(sources.model, to_sky)
-    values = {"model_major": (major, "arcsec"), "model_minor": (minor, "arcsec"), "model_pa": (angle, "deg")}
-    values |= {"model_edge": (sources.profile[:, 0], None), "model_cusp": (sources.profile[:, 1], None)}
-    values["model_point"] = sources.enveloped, None
-    return {name: column(value, unit, COLUMNS[name]) for name, (value, unit) in values.items()}
+    values = {"major": major, "minor": minor, "pa": angle, "edge": sources.profile[:, 0], "cusp": sources.profile[:, 1]}
+    return {f"model_{key}": declared(f"model_{key}", v) for key, v in (values | {"point": sources.enveloped}).items()}
 
 
 def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray) -> dict[str, Column]:
@@ -128,14 +102,10 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
     area = abs(np.linalg.det(to_sky))
     correction, per_pixel = sources.wing_factor[:, band] * measured, area
     peak_unit: Any
-    if item.is_flux:
-        per_beam, per_pixel, peak_unit, flux_unit, note = (
-            JY_PER_ARCSEC2 * item.beam_area,
-            per_pixel * JY_PER_ARCSEC2,
-            "Jy/beam",
-            "Jy",
-            "",
-        )
+    if item.is_flux or item.times:
+        per_beam, per_pixel, note = JY_PER_ARCSEC2 * item.beam_area, per_pixel * JY_PER_ARCSEC2, ""
+        flux_unit = units.Jy * units.Unit(item.times)
+        peak_unit = flux_unit / units.beam
     else:
         per_beam, peak_unit = 1.0, known_unit(item.unit)
         flux_unit, note = peak_unit and peak_unit * units.arcsec**2, f", in {item.unit}"
@@ -143,21 +113,25 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
         note or f", per beam of {item.beam_area:.2f} square arcsec",
         note and f"{note} times square arcsec",
     )
-    described = {
-        "significance": (sources.significance[:, band], None, ""),
-        "peak": (sources.peak[:, band] * per_beam, peak_unit, peak_note),
-        "peak_err": (sources.peak_err[:, band] * per_beam, peak_unit, peak_note),
-        "flux": (sources.flux[:, band] * per_pixel, flux_unit, flux_note),
-        "flux_err": (sources.flux_err[:, band] * per_pixel, flux_unit, flux_note),
-        "shared_err": (sources.shared[:, band], None, ""),
-        "fwhm_major": (major, "arcsec", ""),
-        "fwhm_minor": (minor, "arcsec", ""),
-        "pa": (angle, "deg", ""),
-        "aperture_correction": (correction, None, ""),
+    values = {
+        "significance": sources.significance[:, band],
+        "flag": sources.flags[:, band],
+        "peak": sources.peak[:, band] * per_beam,
+        "peak_err": sources.peak_err[:, band] * per_beam,
+        "flux": sources.flux[:, band] * per_pixel,
+        "flux_err": sources.flux_err[:, band] * per_pixel,
+        "shared_err": sources.shared[:, band],
+        "fwhm_major": major,
+        "fwhm_minor": minor,
+        "pa": angle,
+        "aperture_correction": correction,
     }
-    made = {key: column(value, unit, BAND_COLUMNS[key] + extra) for key, (value, unit, extra) in described.items()}
-    made["flag"] = Column(sources.flags[:, band], description=BAND_COLUMNS["flag"])
-    return {f"{key}_{item.name}": made[key] for key in BAND_COLUMNS}
+    own = {"peak": (peak_unit, peak_note), "flux": (flux_unit, flux_note)}
+    columns = {}
+    for key, about in BAND_COLUMNS.items():
+        unit, note = own.get(key.removesuffix("_err"), (about.unit, ""))
+        columns[f"{key}_{item.name}"] = column(values[key], unit, about.description + note)
+    return columns
 
 
 def band_facts(item: BandFacts) -> dict[str, Any]:
@@ -196,27 +170,46 @@ def write_table(table: Table, path: Path, kind: str) -> None:
     """`kind` is ecsv, fits, csv or votable. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
     table = Table(table, copy=False)
     flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
-    if kind == "fits" and "name" in table.colnames:  # FITS has only ASCII
-        table["name"] = Column(
-            [header_text(name) for name in words(table, "name")], dtype=str, description=COLUMNS["name"]
-        )
+    for name in {"name", "comment"} & set(table.colnames) if kind == "fits" else ():  # FITS has only ASCII
+        texts = [header_text(text) for text in words(table, name)]
+        table[name] = Column(texts, dtype=str, description=COLUMNS[name].description)
     with warnings.catch_warnings(action="ignore"):
         if kind == "votable":
             from astropy.io.votable import from_table, tree
 
             document = from_table(table)
+            _describe(document, [band["name"] for band in table.meta.get("bands", [])])
             document.infos.extend(tree.Info(name=key, value=str(value)) for key, value in flat.items())
             document.to_xml(str(path))
         elif kind == "fits":
-            table.meta = {key.upper(): value for key, value in flat.items()}
+            table.meta = {"LONGSTRN": "OGIP 1.0"} | {key.upper(): value for key, value in flat.items()}
             table.write(path, format="fits")
         else:
             with path.open("w", encoding="utf-8", newline="") as file:
                 # astropy writes the header. It formats cells ten times more slowly than the csv module.
                 table[:0].write(file, format=f"ascii.{kind}", delimiter=",")
-                csv.writer(file, lineterminator="\n").writerows(
-                    zip(*(c.tolist() for c in table.columns.values()), strict=True)
-                )
+                columns = [_as_text(c) if kind == "csv" and c.dtype.kind == "U" else c.tolist() for c in table.itercols()]
+                # astropy's reader would take a row for a comment if it started with a bare #.
+                marked = bool(columns) and any(str(cell).lstrip().startswith("#") for cell in columns[0])
+                quoting = csv.QUOTE_NONNUMERIC if marked else csv.QUOTE_MINIMAL
+                csv.writer(file, lineterminator="\n", quoting=quoting).writerows(zip(*columns, strict=True))
+
+
+def _as_text(texts: Column) -> list[str | None]:
+    """A spreadsheet would run a cell that starts with one of these signs, unless an apostrophe comes first."""
+    return [f"'{text}" if text and text.lstrip()[:1] in ("=", "+", "-", "@") else text for text in texts.tolist()]
+
+
+def _describe(document: Any, bands: list[str]) -> None:
+    """Give a VOTable's fields their UCDs, and its coordinates their systems."""
+    from astropy.io.votable import tree
+
+    table, systems = document.get_first_table(), {"ra": "ICRS", "dec": "ICRS", "glon": "galactic", "glat": "galactic"}
+    for item in table.fields:
+        item.ucd = getattr(declaration(item.name, bands), "ucd", None)
+        item.ref = systems.get(item.name)
+    for name in dict.fromkeys(item.ref for item in table.fields if item.ref):
+        document.resources[0].coordinate_systems.append(tree.CooSys(ID=name, system=name))
 
 
 def read_catalog(path: Path) -> QTable:

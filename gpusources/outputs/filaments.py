@@ -4,20 +4,15 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from scipy.spatial import KDTree
 
+from gpusources.dust.census import Physics, column_scale, dust_bands
 from gpusources.dust.cores import RADIAN, critical_line_mass
 from gpusources.method import ellipses
 from gpusources.method.filaments.profiles import RADII, Filament
-from gpusources.outputs.catalog import band_facts, column, filled, known_unit
-from gpusources.outputs.cores import Physics, column_scale, dust_bands
+from gpusources.outputs.catalog import band_facts, column, declared, filled, known_unit
+from gpusources.outputs.kinds import FILAMENT_TABLES
 from gpusources.sky.frame import BandFacts, Frame, is_density_unit
 from gpusources.sky.grid import jacobian
 
-FILAMENT_TABLES = {
-    "filaments": "filaments.ecsv",
-    "crests": "crests.ecsv",
-    "filament_profiles": "filament-profiles.ecsv",
-}
-FILAMENT_IMAGES = ("skeleton", "filaments")
 FILAMENT_COLUMNS = {
     "id": "Number of the filament, in order of falling crest times length",
     "ra": "ICRS right ascension of the middle of its crest",
@@ -34,10 +29,6 @@ FILAMENT_COLUMNS = {
     "line_mass": "Mass per length, without the sources",
     "mass": "The line mass times the length",
     "supercritical": "The line mass is above 2 cs^2 / G",
-}
-ON_FILAMENT = {
-    "filament": "The filament whose crest is nearest, if that is within its FWHM",
-    "filament_offset": "Distance from that crest",
 }
 
 
@@ -107,8 +98,8 @@ def add_filaments(catalog: Table, tables: dict[str, Table], pixel: float) -> Non
     gap, nearest = KDTree(np.c_[crests["x"], crests["y"]]).query(np.c_[filled(catalog, "x"), filled(catalog, "y")])
     owner = np.r_[np.asarray(crests["filament"]), 0][nearest]
     apart = ~(pixel * gap <= np.r_[0, filled(tables["filaments"], "width")][owner])
-    catalog["filament"] = MaskedColumn(owner, mask=apart, description=ON_FILAMENT["filament"], fill_value=0)
-    catalog["filament_offset"] = column(np.where(apart, np.nan, pixel * gap), "arcsec", ON_FILAMENT["filament_offset"])
+    catalog["filament"] = declared("filament", MaskedColumn(owner, mask=apart, fill_value=0))
+    catalog["filament_offset"] = declared("filament_offset", np.where(apart, np.nan, pixel * gap))
 
 
 def crest_lines(crests: Table, columns: tuple[str, str], every: int) -> dict[int, np.ndarray]:

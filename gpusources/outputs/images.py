@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -13,48 +13,38 @@ from scipy import ndimage
 
 from gpusources import __version__
 from gpusources.method.products import Cutout
-from gpusources.sky.frame import DENSITY, Frame
+from gpusources.outputs.kinds import IMAGES
+from gpusources.sky.frame import Frame
 from gpusources.sky.grid import Grid, Window
 
-CONTENTS = {
-    "observed": "The map on the working grid",
-    "background": "Clean background",
-    "subtracted": "Observed minus background",
-    "footprints": "Number of footprints on each pixel",
-    "detection": "Detection image",
-    "density": "Column density of H2",
-    "temperature": "Dust temperature",
-    "skeleton": "The id of each filament, along its crest",
-    "filaments": "The filaments, without sources and background",
-    "mask": "1 where the map has data",
-    "flattened": "Detection image less its smooth level, flattened (Eq. 21)",
-    "scaling": "Scaling image over its median (Eq. 21)",
-    "shapes": "Sum of the deblending shapes or fitted profiles",
-    "errors": "Peak error over each footprint",
-    "annuli": "1 in the annuli that give the errors",
-    "cutouts": "Deblended sources, one HDU each",
-    "single": "Single-scale image (Eq. 1)",
-    "clean": "Clean single-scale image",
-    "combined": "Combined clean image (Eq. 6)",
-    "weighted": "Combined clean image (Eq. 8)",
-    "segmentation": "Running number of the source on each pixel",
-    "accumulated-clean": "Clean images, summed over scales",
-    "accumulated-residual": "Cleaning residuals, summed over scales",
-    "accumulated-mask": "Number of clean images on each pixel (Eq. 10)",
-}
-_UNITLESS = (
-    "skeleton",
-    "footprints",
-    "mask",
-    "scaling",
-    "annuli",
-    "combined",
-    "weighted",
-    "segmentation",
-    "accumulated-mask",
-)
-_SEARCHED = ("detection", "flattened", "single", "clean", "accumulated-clean", "accumulated-residual")
-Put = Callable[[str, fits.PrimaryHDU], None]
+
+class Picture(NamedTuple):
+    """An image of a window. `data` may be a function that makes it. A kind that is not declared is scratch."""
+
+    kind: str
+    band: str  # empty for an image of all bands
+    data: np.ndarray | Callable[[], np.ndarray]
+    scale: float = 0.0  # the FWHM of a single scale,
+    step: int = 1  # which lies on every so many pixels,
+    number: int = 0  # and counts from 1
+
+    @property
+    def pixels(self) -> np.ndarray:
+        return self.data() if callable(self.data) else self.data
+
+    @property
+    def scratch(self) -> bool:
+        return self.kind not in IMAGES
+
+    @property
+    def on_request(self) -> bool:
+        return IMAGES[self.kind].save is not None
+
+    @property
+    def name(self) -> str:
+        """Of its file, without the extension."""
+        stem = f"{self.kind}-{self.band}" if self.band and IMAGES[self.kind].by_band else self.kind
+        return f"scales/{stem}-{self.number:02d}" if self.scale else stem
 
 
 def header_text(text: str) -> str:
@@ -67,17 +57,15 @@ class ImageMaker:
 
     def __init__(self, frame: Frame) -> None:
         self.grid, self._bands = frame.grid, {band.name: band for band in frame.bands}
-        self._wcs, self._pixel = frame.grid.header(), frame.grid.pixel
+        self._wcs, self._pixel, self._temperature_beam = frame.grid.header(), frame.grid.pixel, frame.temperature_beam
 
     def header(self, kind: str, band: str, grid: Grid | None = None) -> fits.Header:
         header = self._wcs.copy() if grid is None else grid.header()
-        header.update(CREATOR=f"gpusources {__version__}", CONTENT=CONTENTS[kind], LONGSTRN="OGIP 1.0")
+        header.update(CREATOR=f"gpusources {__version__}", CONTENT=IMAGES[kind].content, LONGSTRN="OGIP 1.0")
         item, header["BUNIT"] = self._bands.get(band), ""
         if item is not None:
-            own_unit = kind in _SEARCHED and item.detection_unit is not None
-            header["BUNIT"] = header_text(
-                "" if kind in _UNITLESS else str(item.detection_unit if own_unit else item.unit)
-            )
+            searched = item.unit if item.detection_unit is None else item.detection_unit
+            header["BUNIT"] = header_text({"band": item.unit, "searched": searched, "none": ""}[IMAGES[kind].unit])
             major, minor, angle = *item.beam[:2], item.grid_angle
             header.update(BAND=header_text(item.title), BMAJ=major / 3600, BMIN=minor / 3600, BPA=angle)
             header.update(item.cards)
@@ -85,23 +73,21 @@ class ImageMaker:
                 header["WAVELNTH"] = item.wavelength, "[um]"
             if item.wings:
                 header["TELESCOP"] = item.wings.camera
-        return header
-
-    def temperature_header(self, beam: float) -> fits.Header:
-        header = self.header("temperature", DENSITY)
-        header.update(BUNIT="K", BAND="temperature", BMAJ=beam / 3600, BMIN=beam / 3600)
+        if kind == "temperature" and (beam := self._temperature_beam):
+            header.update(BUNIT="K", BAND="temperature", BMAJ=beam / 3600, BMIN=beam / 3600)
         return header
 
     def hdu(self, kind: str, band: str, data: np.ndarray) -> fits.PrimaryHDU:
         return fits.PrimaryHDU(data, self.header(kind, band))
 
-    def scale_hdu(self, kind: str, band: str, data: np.ndarray, scale: float, step: int) -> fits.PrimaryHDU:
-        """A single scale, on every `step`-th pixel of the grid."""
-        grid = self.grid.rescaled(step)
-        grid.wcs.wcs.crpix = (self.grid.wcs.wcs.crpix - 1) / step + 1
-        header = self.header(kind, band, grid)
-        header["SCALE"] = scale * self._pixel, "[arcsec] FWHM of the scale"
-        return fits.PrimaryHDU(data.astype(np.int32 if kind == "segmentation" else np.float32), header)
+    def hdu_of(self, picture: Picture) -> fits.PrimaryHDU:
+        if not picture.scale:
+            return self.hdu(picture.kind, picture.band, picture.pixels)
+        grid = self.grid.rescaled(picture.step)
+        grid.wcs.wcs.crpix = (self.grid.wcs.wcs.crpix - 1) / picture.step + 1
+        header = self.header(picture.kind, picture.band, grid)
+        header["SCALE"] = picture.scale * self._pixel, "[arcsec] FWHM of the scale"
+        return fits.PrimaryHDU(picture.pixels.astype("i4" if picture.kind == "segmentation" else "f4"), header)
 
     def cutouts(self, band: str, cutouts: Iterable[Cutout], ids: np.ndarray) -> fits.HDUList:
         template = self.header("cutouts", band)
@@ -116,27 +102,22 @@ class ImageMaker:
 class ScaleRecorder:
     """Takes the method's intermediate images as they arise, and hands on those that the user asked for."""
 
-    def __init__(self, maker: ImageMaker, wanted: Iterable[str], put: Put) -> None:
-        self._maker, self._wanted, self._put = maker, set(wanted), put
+    def __init__(self, shape: tuple[int, int], wanted: Iterable[str], emit: Callable[[Picture], None]) -> None:
+        self._shape, self._wanted, self._emit = shape, set(wanted), emit
         self._sums: dict[tuple[str, str], np.ndarray] = {}
         self._counts: Counter[tuple[str, str]] = Counter()
         self._lock = threading.Lock()  # the tracker's thread offers images too
 
     def __call__(self, kind: str, band: str, make: Callable[[], np.ndarray], scale: float, step: int) -> None:
-        saved = {"weighted": "combined"}.get(kind, kind) in self._wanted
+        saved = kind in IMAGES and IMAGES[kind].save in self._wanted
         summed = "accumulated" in self._wanted and kind in ("clean", "residual")
         if not (saved or summed):
             return
-        data, name = make(), f"{kind}-{band}" if band else kind
+        data = make()
         with self._lock:
             self._counts[kind, band] += 1
-            if saved and scale:
-                self._put(
-                    f"scales/{name}-{self._counts[kind, band]:02d}",
-                    self._maker.scale_hdu(kind, band, data, scale, step),
-                )
-            elif saved:
-                self._put(name, self._maker.hdu(kind, band, data))
+            if saved:
+                self._emit(Picture(kind, band, data, scale, step, self._counts[kind, band]))
             if summed:
                 self._add(f"accumulated-{kind}", band, data, step, 1)
             if summed and kind == "clean":
@@ -145,13 +126,13 @@ class ScaleRecorder:
     def _add(self, kind: str, band: str, data: np.ndarray, step: int, order: int) -> None:
         if step > 1:
             data = ndimage.affine_transform(
-                data, np.eye(2) / step, output_shape=self._maker.grid.shape, order=order, mode="nearest"
+                data, np.eye(2) / step, output_shape=self._shape, order=order, mode="nearest"
             )
         self._sums[kind, band] = self._sums.get((kind, band), np.float32(0)) + data.astype(np.float32)
 
     def close(self) -> None:
         for (kind, band), data in self._sums.items():
-            self._put(f"{kind}-{band}" if band else kind, self._maker.hdu(kind, band, data))
+            self._emit(Picture(kind, band, data))
 
 
 def create_blank(path: Path, header: fits.Header, shape: tuple[int, int], dtype: Any) -> None:
@@ -173,8 +154,10 @@ def write_window(path: Path, window: Window, data: np.ndarray) -> None:
             file.write(values.tobytes())
 
 
-def mapped_pixels(path: Path) -> np.ndarray:
-    """The pixels of a FITS image of 32 bits, to be read and changed where they lie."""
+def mapped_pixels(path: Path, mode: Literal["r", "r+"] = "r+") -> np.ndarray:
+    """The pixels of a FITS image, to be read and changed where they lie."""
     with path.open("rb") as file:
         header, start = fits.Header.fromfile(file), file.tell()
-    return np.memmap(path, ">f4" if header["BITPIX"] < 0 else ">i4", "r+", start, (header["NAXIS2"], header["NAXIS1"]))
+    return np.memmap(
+        path, {-32: ">f4", 32: ">i4", 8: "u1"}[header["BITPIX"]], mode, start, (header["NAXIS2"], header["NAXIS1"])
+    )

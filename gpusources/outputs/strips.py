@@ -26,7 +26,7 @@ class FilePlane:
             header = fits.getheader(path)
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error}). Run the extraction again.") from None
-        self.path, self.shape = path, (header["NAXIS2"], header["NAXIS1"])
+        self.path, self.header, self.shape = path, header, (header["NAXIS2"], header["NAXIS1"])
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         with fits.open(self.path, memmap=False) as hdus:

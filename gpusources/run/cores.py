@@ -1,35 +1,29 @@
-"""`gpusources cores`: the physical columns of a finished run, for a new distance or dust model."""
+"""The physical columns of a run: at its end, and by `gpusources cores` for a new distance or dust model."""
 
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
+from scipy.optimize import isotonic_regression
 
+from gpusources.config.options import PHYSICS, Options
+from gpusources.config.settings import parsed, physics_of
+from gpusources.dust.census import Physics, column_scale, density_band
+from gpusources.dust.mass_function import Completeness
 from gpusources.dust.model import Dust
 from gpusources.errors import InputError
-from gpusources.inputs.parsing import checked
-from gpusources.outputs.catalog import filled
-from gpusources.outputs.cores import Physics, with_cores
+from gpusources.outputs.catalog import filled, words
+from gpusources.outputs.cores import with_cores
 from gpusources.outputs.filaments import with_line_masses
-from gpusources.run.result import Result, load, open_run_folder, write_result
-from gpusources.run.settings import RUN_PARSERS, Settings
-from gpusources.run.storage import digest
+from gpusources.run.setup import odd_distance
+from gpusources.store.result import Result, load, open_run_folder, write_result
 
-KEYS = ("distance", "temperature", "gas_temperature", "opacity", "beta", "mu")
-
-
-def physics_of(settings: Mapping[str, Any], options: Mapping[str, object]) -> Physics:
-    """From a run's resolved settings, and the options that override them."""
-    values = {key: settings.get(key, getattr(Settings, key)) for key in KEYS}
-    values |= {key: checked(key, value, RUN_PARSERS[key]) for key, value in options.items() if value is not None}
-    if values["distance"] is None:
-        raise InputError("The run has no distance. Give --distance, in parsecs or with a unit.")
-    dust = Dust(values["opacity"], values["beta"], values["mu"])
-    return Physics(values["distance"], dust, values["temperature"], values["gas_temperature"])
+MODELS_PER_BIN, MOST_BINS = 20, 14
+_RING = np.exp(2j * np.pi * np.arange(12) / 12)
 
 
 def sources_key(catalog: Table) -> str:
@@ -37,39 +31,83 @@ def sources_key(catalog: Table) -> str:
     return ",".join([str(len(catalog)), *(f"{filled(catalog, name).sum():.9g}" for name in ("x", "y", "significance"))])
 
 
-def _measured_limit(folder: Path, catalog: Table, physics: Physics) -> float | None:
-    """The mass at 1 pc above which `completeness` found this catalog 90% complete."""
+def _measured_completeness(result: Result, physics: Physics) -> Completeness | None:
+    """From the starless models that `completeness` put into this run's maps."""
+    if result._folder is None:
+        return None
+    folder = result._folder / "completeness"
     with suppress(OSError, ValueError, KeyError):
-        about = Table.read(folder / "completeness" / "limits.ecsv").meta
-        if about["catalog"] == sources_key(catalog) and about["mass_limit_90"] > 0:
-            then, at = Dust(**about["dust"]), about["wavelength"]
-            return float(about["mass_limit_90"] * then.flux(at, 12, about["distance"]) / physics.dust.flux(at, 12, 1))
+        about, models = Table.read(folder / "limits.ecsv").meta, Table.read(folder / "injected.ecsv")
+        if about["catalog"] not in (sources_key(result.catalog), result.catalog.meta.get("unedited")):
+            return None
+        models = models[models["kind"] == "core"]
+        each = physics.dust.flux(about["wavelength"], filled(models, "temperature"), physics.distance)
+        masses = filled(models, "flux") / each
+        bins = np.array_split(np.argsort(masses), min(max(len(models) // MODELS_PER_BIN, 2), MOST_BINS))
+        if len(models) >= MODELS_PER_BIN:
+            shares = isotonic_regression([filled(models, "recovered")[rows].mean() for rows in bins]).x
+            return Completeness(np.array([np.median(masses[rows]) for rows in bins]), shares)
     return None
 
 
-def with_masses(tables: dict[str, Table], catalog: Table, physics: Physics | None) -> dict[str, Table]:
-    """The tables, with the line masses of any filaments."""
-    if physics is None or "filaments" not in tables:
-        return tables
-    temperature = catalog.meta["cores"]["assumed_temperature"]
-    return tables | {"filaments": with_line_masses(tables["filaments"], physics, temperature)}
+def _surroundings(result: Result, dust: Dust) -> dict[str, np.ndarray]:
+    """The column density under each source, and the median temperature on a ring of one FWHM round it."""
+    catalog, values = Table(result.catalog), {}
+    if band := density_band(catalog.meta["bands"]):
+        intensities, name = result.tables["intensities"], band["name"]
+        values["background_density"] = filled(intensities, f"background_{name}") * column_scale(band, dust)
+        values["peak_density"] = filled(intensities, f"peak_{name}") * column_scale(band, dust)
+    if band and "temperature" in result.images:
+        radius = np.nan_to_num(filled(catalog, f"fwhm_major_{name}")) / result._grid.pixel
+        ring = (filled(catalog, "x") + 1j * filled(catalog, "y"))[:, None] + radius[:, None] * _RING
+        around = np.ma.masked_invalid(result._values("temperature", ring.real, ring.imag))
+        values["background_temperature"] = np.ma.filled(np.ma.median(around, axis=1), np.nan)
+    return values
+
+
+def _kinds_set(catalog: Table) -> dict[int, str]:
+    """By row, the kinds that edits gave."""
+    if "edited" not in catalog.colnames or "kind" not in catalog.colnames:
+        return {}
+    kinds = words(catalog, "kind")
+    return {row: kinds[row] for row, done in enumerate(words(catalog, "edited")) if "kind" in done.split(",")}
+
+
+def with_physics(result: Result, physics: Physics) -> Result:
+    """The run with new physical columns. Its images and its other tables are shared."""
+    old, tables = Table(result.catalog), result.tables
+    surroundings, found = _surroundings(result, physics.dust), _measured_completeness(result, physics)
+    catalog = with_cores(old, physics, surroundings, found, _kinds_set(old))
+    if "filaments" in tables:
+        typical = catalog.meta["cores"]["assumed_temperature"]
+        tables = tables | {"filaments": with_line_masses(tables["filaments"], physics, typical)}
+    return result._with(catalog=catalog, tables=tables)
+
+
+def stored_physics(settings: Mapping[str, Any]) -> Physics | None:
+    """From the settings in a catalog's metadata."""
+    return physics_of(Options(**parsed({name: settings[name] for name in PHYSICS if name in settings})))
 
 
 def revised(run: Result | str | os.PathLike[str], options: Mapping[str, object]) -> Result:
-    """The run with new physical columns. Its images and its other tables are shared."""
+    """The `options` that are not None override those of the run."""
     result = run if isinstance(run, Result) else load(run)
-    old = Table(result.catalog)
-    physics = physics_of(old.meta["settings"], options)
-    catalog = with_cores(old, physics, None if isinstance(run, Result) else _measured_limit(Path(run), old, physics))
-    changes = {"distance": physics.distance, "temperature": physics.temperature, **asdict(physics.dust)}
-    changes["gas_temperature"] = physics.gas_temperature
-    catalog.meta["settings"] = old.meta["settings"] | {key: v for key, v in changes.items() if v is not None}
-    return Result(catalog, result._sources, with_masses(result.tables, catalog, physics), result._record)
+    changes = {name: value for name, value in parsed(options).items() if value is not None}
+    settings = result.catalog.meta["settings"] | {n: list(v) if isinstance(v, tuple) else v for n, v in changes.items()}
+    if not (physics := stored_physics(settings)):
+        raise InputError("The run has no distance. Give --distance, in parsecs or with a unit.")
+    result = with_physics(result, physics)
+    result.catalog.meta["settings"] = settings
+    result.warnings[:] = [text for text in result.warnings if not text.startswith("The distance")]
+    result.warnings += odd_distance(physics.distance)
+    return result
 
 
 def revise_folder(path: Path, options: Mapping[str, object]) -> Result:
-    result = revised(path, options)
+    """All its files change, or none."""
+    load(path)  # a folder that holds no run is refused before it is locked
     with open_run_folder(path, overwrite=True) as folder:
-        folder.begin(digest(result.catalog.meta), [], [])
-        write_result(result, folder, revised=True)
+        result = revised(path, options)
+        with folder.update():
+            write_result(result, folder)
     return result

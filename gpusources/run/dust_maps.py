@@ -8,6 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from gpusources import backends
+from gpusources.config.settings import Settings
 from gpusources.dust.density import density_maps, relative_errors
 from gpusources.errors import InputError
 from gpusources.inputs.field import Field
@@ -15,9 +16,8 @@ from gpusources.method.tiles import lay_tiles
 from gpusources.outputs.images import ImageMaker
 from gpusources.run.density import DensityPlan, plan_density
 from gpusources.run.monitor import Monitor
-from gpusources.run.settings import Settings
-from gpusources.run.storage import Folder, digest
 from gpusources.sky.frame import DENSITY
+from gpusources.store.folder import Folder, digest
 
 WINDOW = 4096  # pixels on a side that are read at once, unless --tile says otherwise
 
@@ -51,7 +51,7 @@ class DustMaps:
 
 
 def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
-    field = Field.open(settings, monitor.warn)
+    field = Field.open(settings.request, monitor.warn)
     plan = plan_density(settings, field, monitor, asked=True)
     assert plan is not None
     with monitor.stage("column density"):
@@ -61,8 +61,8 @@ def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
             f"{field.maps[0].image.raster.label}: no pixel of these maps has the colours of dust between 5 and 60 K."
             " Check their units, wavelengths and --offset."
         )
-    maker = ImageMaker(replace(field.frame(), bands=[plan.facts]))
-    headers = maker.header("density", DENSITY), maker.temperature_header(plan.temperature_beam)
+    maker = ImageMaker(replace(field.frame(), bands=[plan.facts], temperature_beam=plan.temperature_beam))
+    headers = maker.header("density", DENSITY), maker.header("temperature", DENSITY)
     images += [image * error for image, error in zip(images, relative_errors(plan.recipe, images[1]), strict=True)]
     hdus = [fits.PrimaryHDU(image, header) for image, header in zip(images, 2 * headers, strict=True)]
     for hdu in hdus[2:]:

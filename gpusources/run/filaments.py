@@ -1,21 +1,17 @@
-"""The filaments of a run: points of crests from each window, and then lines and profiles for the whole field."""
+"""The filaments of a run: lines and profiles for the whole field."""
 
 import math
 
 import numpy as np
 from astropy.table import Table
 
-from gpusources.backends.protocol import Backend
 from gpusources.errors import InputError
-from gpusources.method.data import Plane, Sources
 from gpusources.method.filaments import profiles
-from gpusources.method.filaments.crests import Points, crest_points, without_sources
+from gpusources.method.filaments.crests import Points
+from gpusources.method.filaments.parameters import FilamentParameters
 from gpusources.method.filaments.tracing import trace
-from gpusources.method.products import shapes_of
 from gpusources.outputs.filaments import filament_tables
 from gpusources.sky.frame import Frame
-
-Pair = tuple[np.ndarray, np.ndarray]
 
 
 def filament_band(frame: Frame, name: str | None) -> int:
@@ -30,14 +26,6 @@ def filament_band(frame: Frame, name: str | None) -> int:
     return ranks.index(min(ranks))
 
 
-def search_window(backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> tuple[Points, Pair]:
-    """The points, the band without its sources, and their light. Tentative ones stay, as many are bits of filaments."""
-    light = shapes_of(backend, plane, sources[sources.reliable], band, fitted)
-    image, unit = without_sources(backend, plane, light), np.float32(plane.unit)
-    host = np.where(backend.download(plane.valid), backend.download(image) * unit + plane.offset, np.float32(np.nan))
-    return crest_points(backend, plane, image), (host, backend.download(light) * unit)
-
-
 def measure_field(
     frame: Frame,
     band: int,
@@ -46,12 +34,15 @@ def measure_field(
     light: np.ndarray,
     skeleton: np.ndarray,
     alone: np.ndarray,
+    parameters: FilamentParameters,
 ) -> dict[str, Table]:
     """The tables. `skeleton` and `alone` come as zeros, and are drawn into."""
     facts = frame.bands[band]
     beam = facts.fwhm / frame.grid.pixel
-    found = (profiles.measure(image, light, line, beam, frame.max_size(facts)) for line in trace(points, beam))
-    filaments = sorted(filter(None, found), key=lambda filament: -filament.crest * len(filament.places))
+    widest = parameters.filament_widest * frame.max_size(facts)
+    measured = (profiles.measure(image, light, line, beam, widest) for line in trace(points, beam, parameters))
+    found = (one for one in measured if one and one.is_elongated(parameters.filament_elongation))
+    filaments = sorted(found, key=lambda filament: -filament.crest * len(filament.places))
     for number, filament in reversed(list(enumerate(filaments, 1))):
         profiles.paint(image, filament, number, alone, skeleton)
     return filament_tables(frame, facts, filaments)

@@ -9,7 +9,7 @@ from gpusources.outputs.images import ImageMaker
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup, band_key
-from gpusources.run.storage import Folder
+from gpusources.store.folder import Folder
 
 
 def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:

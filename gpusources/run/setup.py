@@ -1,26 +1,31 @@
 """A run before its pixels are read: its settings, its field, and what follows from both."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpusources.backends.protocol import Backend
+from gpusources.config.options import affecting
+from gpusources.config.settings import Settings
+from gpusources.dust.census import require_masses
+from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
 from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import band_facts
-from gpusources.outputs.cores import require_masses
+from gpusources.outputs.kinds import kinds_of
 from gpusources.run.density import DensityPlan, corrected_bands, plan_for_extraction, with_density
 from gpusources.run.filaments import filament_band
 from gpusources.run.monitor import Monitor
-from gpusources.run.presets import SCALE_SAVES
-from gpusources.run.result import planned_files
-from gpusources.run.settings import Settings
-from gpusources.run.storage import digest
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Frame
 from gpusources.sky.grid import Window
+from gpusources.store.folder import digest
+from gpusources.store.result import planned_files
+
+NEAREST, FARTHEST = 30.0, 2e8  # pc
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +35,38 @@ class Setup:
     frame: Frame
     density: DensityPlan | None = None
     filaments: int | None = None  # the band in which they are sought
+    #: Changes the bands of a window that starts at a row and column, as when models are injected.
+    altering: Callable[[list[Prepared], tuple[int, int]], None] | None = None
 
     @classmethod
     def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
-        if settings.retired:
+        if settings.tuning.retired:
             monitor.warn(
-                f"The method no longer has the parameter(s) {', '.join(settings.retired)}, so they are ignored."
+                f"The method no longer has the parameter(s) {', '.join(settings.tuning.retired)}, so they are ignored."
                 " `gpusources parameters` lists those that it has."
             )
-        field = Field.open(settings, monitor.warn)
+        field = Field.open(settings.request, monitor.warn)
         frame, plan = field.frame(), plan_for_extraction(settings, field, monitor)
         if plan:
             corrected = {plan.bands[n] for n in corrected_bands(plan, field)}
             bands = [
                 replace(b, detection_unit=DENSITY_UNIT) if n in corrected else b for n, b in enumerate(frame.bands)
             ]
-            frame = replace(frame, bands=[*bands, plan.facts])
-        if not settings.aperture_correction:
-            frame = replace(frame, bands=[band.with_gaussian_beam() for band in frame.bands])
-        if settings.distance:
-            require_masses([band_facts(band) for band in frame.bands], settings.temperature)
+            frame = replace(frame, bands=[*bands, plan.facts], temperature_beam=plan.temperature_beam)
+        if settings.physics:
+            require_masses([band_facts(band) for band in frame.bands], settings.physics)
+            for message in odd_distance(settings.physics.distance):
+                monitor.warn(message)
         return cls(
             settings, field, frame, plan, filament_band(frame, settings.filament_band) if settings.filaments else None
         )
 
     def read(self, monitor: Monitor, window: Window | None = None) -> list[Prepared]:
         """The pixels of the maps on the grid, or on a window of it."""
-        return [self.field.prepare(item, monitor.warn, window) for item in self.field.maps]
+        bands = [self.field.prepare(item, monitor.warn, window) for item in self.field.maps]
+        if self.altering:
+            self.altering(bands, (window[0].start, window[1].start) if window else (0, 0))
+        return bands
 
     def derive(self, backend: Backend, bands: list[Prepared]) -> tuple[list[Prepared], np.ndarray | None]:
         """All the bands of the frame, from those that were read, and the temperature map if there is one."""
@@ -70,36 +80,60 @@ class Setup:
     def resolved(self) -> dict[str, Any]:
         """Every setting that shapes the results, in the form of a config file. Images in memory are left out."""
         settings, maps = self.settings, self.field.maps
-        run = {
-            key: getattr(settings, key) for key in ("preset", "aperture_correction", "pixel", "center", "size", "tile")
+        names = affecting("results", "files", "nothing") + (affecting("masses") if settings.distance else [])
+        run = {name: getattr(settings, name) for name in names}
+        run |= {  # what was left open, as it was decided
+            "method": settings.tuning.changes,
+            "reference": next((item.name for item in maps if "grid" in item.origins), None),
+            "positions": str(Path(path).resolve()) if isinstance(path := settings.positions, str | Path) else None,
+            "density": bool(self.density),
+            "resolution": self.density and self.density.facts.fwhm,
+            "detect": [band.name for band in self.frame.bands if band.detect],
         }
-        run["reference"] = next((item.name for item in maps if "grid" in item.origins), None)
-        if isinstance(settings.positions, str | Path):
-            run["positions"] = str(Path(settings.positions).resolve())
-        run |= {key: getattr(settings, key) for key in ("device", "threads", "save", "formats", "report")}
-        run |= {"density": bool(self.density), "resolution": self.density and self.density.facts.fwhm}
-        run |= asdict(settings.dust) | {"method": dict(settings.method) or None}
-        if self.filaments is not None:
-            run |= {"filaments": True, "filament_band": settings.filament_band}
-        if settings.distance:
-            run |= {key: getattr(settings, key) for key in ("distance", "temperature", "gas_temperature")}
-        if self.density and DENSITY in (settings.detect or ()):
-            run["detect"] = [band.name for band in self.frame.bands if band.detect]
+        if not (self.density and DENSITY in (settings.detect or ())):  # each band says so itself
+            del run["detect"]
         offsets = self.density.given if self.density else {}
         bands = [_plain(_resolved_band(item) | {"offset": offsets.get(n)}) for n, item in enumerate(maps)]
-        return _plain(run) | {"band": bands}
+        unused = [name for name in ("method", "calibration", "edits", "filaments") if not run[name]]
+        return _plain({name: value for name, value in run.items() if name not in unused}) | {"band": bands}
 
-    def key(self, contents: list[str]) -> str:
-        """What makes two runs the same. The device and the number of threads do not change the results."""
+    def stored_settings(self) -> dict[str, Any]:
+        """The resolved ones, in which the run's own copies stand for maps that came from memory."""
+        settings = self.resolved()
+        for number, (item, entry) in enumerate(zip(self.field.maps, settings["band"], strict=True)):
+            if self.field.is_in_memory(number):
+                for key in ("hdu", "plane", *BAND_IMAGES[1:]):
+                    entry.pop(key, None)
+                entry |= {"image": f"observed-{item.name}.fits", "unit": self.frame.bands[number].unit}
+                if own := [key for key in ("detection_image", "detection_mask") if key in item.layers]:
+                    entry[own[0]] = f"searched-{item.name}.fits"
+        return settings
+
+    def key(self, contents: list[str], only_results: bool = False) -> str:
+        """What makes two runs the same: the pixels, all that was read from headers, and the settings."""
+        ignored = affecting("nothing", "files") if only_results else affecting("nothing")
+        settings = {name: value for name, value in self.resolved().items() if name not in ignored}
+        headers = [self.frame.grid.header().tostring(), self.frame.title, self.frame.galactic]
+        headers += [band_facts(band) for band in self.frame.bands]
         positions = self.field.positions
-        shaping = {key: value for key, value in self.resolved().items() if key not in ("device", "threads")}
-        return digest(contents, positions and [positions.shapes.key(), positions.ids.tolist()], shaping)
+        given = positions and [positions.shapes.key(), positions.ids.tolist(), np.asarray(positions.names).tolist()]
+        return digest(contents, headers, given, settings)
 
     def own_files(self) -> list[str]:
         """The files that the run will write."""
-        settings, names = self.settings, [band.name for band in self.frame.bands]
-        saved = [f"{kind}-{name}.fits" for kind in settings.save if kind not in SCALE_SAVES for name in names]
+        names, save = [band.name for band in self.frame.bands], self.settings.save
+        kinds = [*kinds_of("product", save), *(kind for kind in kinds_of("method", save) if kind in save)]
+        saved = [f"{kind}-{name}.fits" for kind in kinds + ["cutouts"] * ("cutouts" in save) for name in names]
         return planned_files(names, self.resolved()) + saved + ["density.fits", "temperature.fits"] * bool(self.density)
+
+
+def odd_distance(parsecs: float) -> list[str]:
+    """A warning, if no cloud or nearby galaxy is at this distance."""
+    if NEAREST <= parsecs <= FARTHEST:
+        return []
+    return [
+        f"The distance, {parsecs:g} pc, is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc."
+    ]
 
 
 def band_key(band: Prepared) -> str:
@@ -137,7 +171,7 @@ def _plain(table: dict[str, Any]) -> dict[str, Any]:
     """With numbers as a person would type them."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, tuple):
+        if isinstance(value, tuple | list):
             return [plain(item) for item in value]
         return float(f"{value:.12g}") if isinstance(value, float) else value
 

@@ -19,8 +19,9 @@ from gpusources.inputs.tables import numbers, read_table
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width
 from gpusources.sky.constants import JY_PER_ARCSEC2
-from gpusources.sky.frame import Frame
+from gpusources.sky.frame import Frame, density_factor
 
+LEAST_CORES = 10
 PROTOSTAR_SHARE = 0.25
 TEMPERATURES = {"core": (10.0, 15.0), "protostar": (18.0, 30.0)}
 AREA_EACH = 12.0  # squares of the largest FWHM for each injected source: more would change the fluctuations
@@ -131,7 +132,28 @@ def _read_models(path: Path, frame: Frame) -> dict[str, np.ndarray]:
     return given
 
 
-def draw_models(plan: Plan, frame: Frame, covered: np.ndarray, trial: int) -> Table:
+@dataclass(frozen=True)
+class Ground:
+    """Places of the field at which a model may lie, and the background there and under the field's own cores."""
+
+    x: np.ndarray
+    y: np.ndarray
+    level: np.ndarray
+    of_cores: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Places whose backgrounds are distributed as the cores' are. With few cores, any place is as likely."""
+        rows = rng.integers(len(self.x), size=count)
+        if len(self.of_cores) >= LEAST_CORES:
+            order = np.argsort(self.level, kind="stable")
+            ranks = np.searchsorted(self.level[order], rng.choice(self.of_cores, count)) / len(order)
+            ranks += (1.02 - ranks) * rng.uniform(-0.1, 0.1, count)
+            rows = order[np.clip(ranks * len(order), 0, len(order) - 1).astype(int)]
+        dx, dy = rng.uniform(-0.5, 0.5, (2, count))
+        return self.x[rows] + dx, self.y[rows] + dy
+
+
+def draw_models(plan: Plan, frame: Frame, ground: Ground, trial: int) -> Table:
     rng, count = np.random.default_rng([plan.seed, trial]), plan.count
     drawn = {
         key: np.exp(rng.uniform(math.log(max(span[0], 1e-9)), math.log(max(span[1], 1e-9)), count))
@@ -143,9 +165,7 @@ def draw_models(plan: Plan, frame: Frame, covered: np.ndarray, trial: int) -> Ta
     drawn.setdefault("temperature", np.array([rng.uniform(*TEMPERATURES[kind]) for kind in drawn["kind"]]))
     if "x" not in drawn:
         gap = SPACING * math.hypot(plan.size[1], frame.bands[plan.band].fwhm) / frame.grid.pixel
-        y, x = np.divmod(rng.choice(np.flatnonzero(covered), 30 * count), covered.shape[1]) + rng.uniform(
-            -0.5, 0.5, (2, 30 * count)
-        )
+        x, y = ground.draw(rng, 30 * count)
         free, tree = np.ones(len(x), bool), KDTree(np.c_[x, y])
         chosen: list[int] = []
         while free.any() and len(chosen) < count:
@@ -160,28 +180,34 @@ def draw_models(plan: Plan, frame: Frame, covered: np.ndarray, trial: int) -> Ta
     return Table(drawn)
 
 
-def inject(frame: Frame, bands: list[Prepared], truth: Table, reference: int) -> None:
-    """Add the models to the bands in place, and their sizes with the beam to the table."""
+def _model(row: Any, pixel: float) -> Model:
+    return Model(str(row["kind"]), row["x"], row["y"], max(row["fwhm"] / CORE_FWHM / pixel, 0.3), row["temperature"])
+
+
+def observed_sizes(frame: Frame, truth: Table, band: int) -> np.ndarray:
+    """The models' FWHM with the beam, in arcsec."""
+    pixel, item = frame.grid.pixel, frame.bands[band]
+    stamps = (_model(row, pixel).stamp(item.fwhm / pixel, item.wavelength or math.inf)[0] for row in truth)
+    return pixel * np.array([half_maximum_width(stamp) for stamp in stamps])
+
+
+def inject(frame: Frame, truth: Table, reference: int, bands: list[Prepared], origin: tuple[int, int]) -> None:
+    """Add the models, under the real beams, to the bands of a window that starts at the row and column `origin`."""
     pixel, wavelength = frame.grid.pixel, frame.bands[reference].wavelength or 0.0
-    observed = []
-    for row in truth:
-        model = Model(
-            str(row["kind"]), row["x"], row["y"], max(row["fwhm"] / CORE_FWHM / pixel, 0.3), row["temperature"]
-        )
-        total = row["flux"] / JY_PER_ARCSEC2 / pixel**2  # MJy/sr times pixels
-        for number, band in enumerate(bands):
+    (rows, columns), reach = bands[0].observed.shape, frame.halo / 2
+    x, y = truth["x"] - origin[1], truth["y"] - origin[0]
+    for row in truth[(abs(x - columns / 2) < columns / 2 + reach) & (abs(y - rows / 2) < rows / 2 + reach)]:
+        model, total = _model(row, pixel), row["flux"] / JY_PER_ARCSEC2 / pixel**2  # MJy/sr times pixels
+        for band in bands:
             item = band.facts
             if item.is_flux and item.wavelength:
                 amount = total * model.spectrum(item.wavelength, wavelength)
-            elif item.is_density:
-                amount = column_density(total, wavelength, model.temperature)
+            elif factor := density_factor(item.unit):
+                amount = column_density(total, wavelength, model.temperature) / factor
             else:
                 continue
-            for part, (share, fwhm) in enumerate(item.beam_parts):
+            for share, fwhm in item.beam_parts:
                 stamp, top, left = model.stamp(fwhm / pixel, item.wavelength or math.inf)
-                if number == reference and not part:
-                    observed.append(half_maximum_width(stamp) * pixel)
                 for image in (band.observed, band.detection):
                     if image is not None:
-                        add_stamp(image, (share * amount * stamp).astype(np.float32), top, left)
-    truth["observed_fwhm"] = observed
+                        add_stamp(image, (share * amount * stamp).astype(np.float32), top - origin[0], left - origin[1])

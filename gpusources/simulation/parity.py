@@ -14,17 +14,17 @@ import numpy as np
 from gpusources import __version__, backends
 from gpusources.backends.exercises import disagreement, exercises, sample_data
 from gpusources.backends.protocol import Backend
+from gpusources.config.options import PRESETS
+from gpusources.config.settings import Settings
 from gpusources.inputs.request import Band
 from gpusources.outputs.catalog import filled
 from gpusources.run import memory
-from gpusources.run.extraction import extract_field
 from gpusources.run.monitor import Monitor
-from gpusources.run.presets import PRESETS
-from gpusources.run.settings import Settings
+from gpusources.run.pipeline import extract_field
 from gpusources.run.setup import Setup
-from gpusources.run.storage import Folder
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import PAPER_BEAMS, simulate, write_sky
+from gpusources.store.folder import Folder
 
 LIBRARIES = ("numpy", "scipy", "numba", "astropy", "reproject", "regions", "distributed")
 OPERATION_TOLERANCE = 2e-4
@@ -73,7 +73,7 @@ def benchmark(device: str, say: Say) -> None:
         for name, preset in product(["cpu", *["cuda" if device == "auto" else device] * gpu], PRESETS):
             for bands in (small, large):
                 with TemporaryDirectory(dir=scratch) as out, Folder(out) as folder:
-                    setup = Setup.open(Settings(bands, preset=preset, device=name), monitor := Monitor())
+                    setup = Setup.open(Settings(bands=bands, preset=preset, device=name), monitor := Monitor())
                     result = extract_field(setup, monitor, folder)
             stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in monitor.seconds.items())
             count = result and int(result.catalog["reliable"].sum())
@@ -109,7 +109,7 @@ def _compare_extractions(device: str, say: Say, size: int) -> bool:
         catalogs, times = [], []
         for name in ("cpu", device):
             monitor = Monitor()
-            result = extract_field(Setup.open(Settings(bands, preset=preset, device=name), monitor), monitor)
+            result = extract_field(Setup.open(Settings(bands=bands, preset=preset, device=name), monitor), monitor)
             assert result is not None
             catalogs.append(result.catalog)
             times.append(1e3 * sum(monitor.seconds.values()))

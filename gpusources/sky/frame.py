@@ -2,7 +2,9 @@
 
 import math
 import re
+import warnings
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +17,28 @@ DENSITY, DENSITY_UNIT = "density", "cm-2"
 HALO = 6.0  # of the largest maximum size
 
 
-def is_density_unit(text: str) -> bool:
-    return re.sub(r"[ ^*_()]", "", text.lower()) in ("h2/cm2", "cm-2", "1/cm2", "/cm2", "h2cm-2", "nh2/cm2", "nh2cm-2")
+HYDROGEN_MASS = 1.6735e-24  # g
+
+
+@cache
+def density_factor(unit: str, mu: float = 2.8) -> float | None:
+    """The H2 molecules per cm2 in a unit of column density. None for any other unit."""
+    from astropy import units  # the method imports this module, and has no use for it
+
+    plain = re.sub(r"(?i)N?[ _(]*H_?2\)?", " ", unit).replace("{", "(").replace("}", ")")
+    plain = re.sub(r"^\s*/", "1/", re.sub(r"\bCM|\bG(?=/| )", lambda match: match[0].lower(), plain)).strip()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = units.Unit(plain)
+    except (ValueError, TypeError):
+        return None
+    if parsed.is_equivalent("g cm-2"):
+        return parsed.to("g cm-2") / (mu * HYDROGEN_MASS)
+    return parsed.to(DENSITY_UNIT) if parsed.is_equivalent(DENSITY_UNIT) else None
+
+
+def is_density_unit(unit: str) -> bool:
+    return density_factor(unit) is not None
 
 
 class Wings(NamedTuple):
@@ -48,6 +70,7 @@ class BandFacts:
     detect: bool
     detection_unit: str | None  # of a detection image that is not the map
     origins: dict[str, str]  # where the wavelength, unit and beam came from
+    times: str = ""  # what a moment map's unit has beyond a flux
     cards: Cards = field(default_factory=dict)  # more for the headers of its images
 
     @property
@@ -61,9 +84,6 @@ class BandFacts:
             return [(1.0, self.fwhm)]
         parts = (self.wings.share, self.wings.core), (1 - self.wings.share, self.wings.wing)
         return [(share, math.sqrt(self.fwhm**2 + extra)) for share, extra in parts]
-
-    def with_gaussian_beam(self) -> "BandFacts":
-        return replace(self, wings=self.wings and self.wings._replace(share=1.0, core=0.0))
 
     @property
     def derived(self) -> bool:
@@ -87,6 +107,7 @@ class Frame:
     bands: list[BandFacts]
     galactic: bool  # the grid or some map is
     title: str  # of the field
+    temperature_beam: float | None = None  # in arcsec, of the temperature map if the run makes one
 
     @property
     def detect(self) -> np.ndarray:

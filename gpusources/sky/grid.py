@@ -25,6 +25,10 @@ class Grid:
     def galactic(self) -> bool:
         return self.wcs.wcs.lngtyp == "GLON"
 
+    def nearest(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest positions that are on it."""
+        return np.clip(x, 0, self.shape[1] - 1), np.clip(y, 0, self.shape[0] - 1)
+
     def part(self, window: Window) -> "Grid":
         """A window of the same pixel lattice. It may reach beyond the grid."""
         wcs = self.wcs.deepcopy()

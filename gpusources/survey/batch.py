@@ -8,13 +8,13 @@ from typing import Any
 
 from astropy.table import Table
 
+from gpusources.config.file import read_config
+from gpusources.config.settings import with_options
 from gpusources.errors import InputError
 from gpusources.outputs.catalog import read_catalog, write_table
-from gpusources.run.config import read_config
 from gpusources.run.monitor import Monitor
-from gpusources.run.settings import with_options
 from gpusources.run.setup import Setup
-from gpusources.run.storage import Folder, digest
+from gpusources.store.folder import Folder, digest
 from gpusources.survey.cluster import Cluster, task_threads
 from gpusources.survey.runs import run_field
 

@@ -11,9 +11,9 @@ from gpusources import __version__, backends
 from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.errors import InputError
-from gpusources.run.extraction import open_device
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
+from gpusources.run.windows import open_device
 
 K = TypeVar("K")
 CONNECT_SECONDS = 10

@@ -11,21 +11,23 @@ from astropy.stats import binom_conf_interval
 from astropy.table import Table, vstack
 from scipy.optimize import isotonic_regression
 
+from gpusources.config.file import read_config
+from gpusources.config.settings import with_options
 from gpusources.errors import InputError
-from gpusources.inputs.field import Prepared
-from gpusources.outputs.catalog import filled, write_table
-from gpusources.run.config import read_config
+from gpusources.inputs.resample import resample_mask
+from gpusources.method.tiles import lay_tiles
+from gpusources.outputs.catalog import filled, words, write_table
 from gpusources.run.cores import sources_key
 from gpusources.run.monitor import Monitor
-from gpusources.run.result import Result, load
-from gpusources.run.settings import with_options
 from gpusources.run.setup import Setup, band_key
-from gpusources.run.storage import Folder, digest
-from gpusources.simulation.injection import Request, make_plan
+from gpusources.simulation.injection import Ground, Plan, Request, draw_models, make_plan
+from gpusources.store.folder import Folder, digest
+from gpusources.store.result import Result, load
 from gpusources.survey.cluster import Cluster
 from gpusources.survey.completeness_plot import draw
 from gpusources.survey.trials import run_trial
 
+MOST_PLACES = 700  # along a side, at which models may lie
 LEVELS = (0.5, 0.9)
 GROUPS = 3  # of size and of background, for which the limits are given apart
 UNITS = {"flux": "Jy", "fwhm": "arcsec", "observed_fwhm": "arcsec", "background": "MJy/sr", "temperature": "K"}
@@ -35,21 +37,21 @@ FILES = ["completeness.ecsv", "limits.ecsv", "injected.ecsv", "completeness.png"
 
 
 def measure_completeness(
-    run: Path, path: Path, request: Request, cluster: Cluster, monitor: Monitor, overwrite: bool
+    run: Path, path: Path, request: Request, cluster: Cluster, monitor: Monitor, overwrite: bool, threads: object = None
 ) -> str:
     """Write the tables and the plot, and return the limits in words. Trials that are done are not repeated."""
     result = load(run)
     catalog, base = Table(result.catalog), read_config(run / "run.toml")
-    if base.get("positions") or base.get("tile"):
-        raise InputError(
-            f"{run}: was made with --positions or --tile. Give a plain run, or one on a cut-out (--center, --size)."
-        )
-    setup = Setup.open(with_options(base | {"threads": None}, {"device": cluster.device}), Monitor())
+    if base.get("positions"):
+        raise InputError(f"{run}: was made with --positions, so it detects nothing. Give a run that does.")
+    base |= {"threads": None, "save": ()}
+    setup = Setup.open(with_options(base, {"device": cluster.device, "threads": threads}), Monitor())
     plan = make_plan(setup.frame, catalog, request)
     with monitor.stage("reading"):
-        keys = [_unchanged(band, result, run) for band in setup.read(Monitor())]
+        keys = _unchanged(setup, result, run)
+        ground = _ground(setup, result, plan.band)
     models = {key: value.tolist() for key, value in (plan.given or {}).items()}
-    key = digest(setup.key(keys), asdict(plan) | {"given": models})
+    key = digest(setup.key(keys, only_results=True), asdict(plan) | {"given": models})
     existing = Table({name: filled(catalog, name) for name in ("ra", "dec")})
     with Folder(path, overwrite, "completeness") as folder:
         folder.begin(key, FILES, [*setup.files(), *filter(None, [request.table])])  # more trials add to the same run
@@ -62,7 +64,8 @@ def measure_completeness(
             if done:
                 monitor.say(f"Resumed: {len(done)} trial(s) were already done.")
                 monitor.advance(len(done) / request.trials)
-            tasks = {t: partial(run_trial, setup, plan, existing, t) for t in range(request.trials) if t not in done}
+            todo = {t: _models(setup, result, plan, ground, t) for t in range(request.trials) if t not in done}
+            tasks = {trial: partial(run_trial, setup, plan, existing, truth) for trial, truth in todo.items()}
             for trial, outcome in cluster.run(tasks):
                 done[trial] = outcome
                 folder.checkpoints.save(f"trial-{trial}", key, done[trial])
@@ -71,7 +74,7 @@ def measure_completeness(
         band = setup.frame.bands[plan.band].name
         limits = limit_table(injected)
         against = [name for name in ("flux", "fwhm", "background", "mass") if name in injected.colnames]
-        curves = vstack([binned(injected, name) for name in against])
+        curves = vstack([binned(_counted(injected, name), name) for name in against])
         for name in UNITS.keys() & set(injected.colnames):
             injected[name].unit = UNITS[name]
         about = {name: float(limits[name][0]) for name in limits.colnames if name.endswith(("_50", "_90"))}
@@ -79,18 +82,18 @@ def measure_completeness(
             curves.meta["distance"] = limits.meta["distance"] = physics.distance
             wavelength = setup.frame.bands[plan.band].wavelength
             limits.meta.update(catalog=sources_key(catalog), dust=asdict(physics.dust), wavelength=wavelength)
-        for name, table in zip(FILES, (curves, limits, injected), strict=False):
-            table.meta.update(about, format=1, band=band, trials=request.trials, seed=request.seed)
-            with folder.file(name) as file:
-                write_table(table, file, "ecsv")
-        with folder.file(FILES[-1]) as file:
-            parts = subsets(injected)[1:]
-            by_subset = [
-                (label, vstack([binned(injected[rows], name) for name in against[::3]])) for label, rows in parts
-            ]
-            draw(curves, by_subset, file)
-        folder.finish()
-    words = (
+        parts = [
+            (label, vstack([binned(injected[rows], name) for name in against[::3]]))
+            for label, rows in subsets(injected)[1:]
+        ]
+        with folder.update():
+            for name, table in zip(FILES, (curves, limits, injected), strict=False):
+                table.meta.update(about, format=1, band=band, trials=request.trials, seed=request.seed)
+                with folder.file(name) as file:
+                    write_table(table, file, "ecsv")
+            with folder.file(FILES[-1]) as file:
+                draw(curves, parts, file)
+    limits_text = (
         f"{level}% complete at {value:.3g} Jy"
         if math.isfinite(value := limits[f"limit_{level}"][0])
         else f"{level}% is not crossed within the injected fluxes"
@@ -102,18 +105,60 @@ def measure_completeness(
         masses = (
             f" Starless cores are 90% complete at {about['mass_limit_90']:.2g} Msun, which `gpusources cores` now uses."
         )
-    return f"{recovered}. In band {band}: {'; '.join(words)}.{masses}"
+    return f"{recovered}. In band {band}: {'; '.join(limits_text)}.{masses}"
 
 
-def _unchanged(band: Prepared, result: Result, run: Path) -> str:
-    """The band's key, if its map is still the one that the run saw."""
-    names = [f"{kind}-{band.name}" for kind in ("background", "subtracted")]
-    if all(name in result.images for name in names):
-        then = result.images[names[0]].data + result.images[names[1]].data
-        tolerance = 1e-5 * np.nanmax(abs(band.observed))
-        if then.shape == band.observed.shape and np.allclose(then, band.observed, 0, tolerance, equal_nan=True):
-            return band_key(band)
-    raise InputError(f"{band.facts.label}: is not the map of the run in {run}. Extract again first.")
+def _unchanged(setup: Setup, result: Result, run: Path) -> list[str]:
+    """The keys of the bands, a tile at a time, if their maps are still those that the run saw."""
+    keys, shape = [], setup.frame.grid.shape
+    for tile in lay_tiles(shape, setup.settings.tile or max(shape), 0):
+        for band in setup.read(Monitor(), tile.core if setup.settings.tile else None):
+            names = [f"{kind}-{band.name}" for kind in ("background", "subtracted")]
+            same = result._grid.shape == shape and all(name in result.images for name in names)
+            if same:
+                then = np.add(*(result._pixels(name)[tile.core] for name in names))
+                same = np.allclose(then, band.observed, 0, 1e-5 * np.nan_to_num(abs(then)).max(), equal_nan=True)
+            if not same:
+                raise InputError(f"{band.facts.label}: is not the map of the run in {run}. Extract again first.")
+            keys.append(band_key(band))
+    return keys
+
+
+def _ground(setup: Setup, result: Result, band: int) -> Ground:
+    """Places where the band and some detection band have data. Levels are of the column density, if there is one."""
+    frame, catalog = setup.frame, Table(result.catalog)
+    step = max(frame.grid.shape) // MOST_PLACES + 1
+    y, x = (axis.ravel() for axis in np.mgrid[: frame.grid.shape[0] : step, : frame.grid.shape[1] : step])
+    traced = next((item.name for item in frame.bands if item.is_density), frame.bands[band].name)
+    levels = {item.name: result._values(f"background-{item.name}", x, y) for item in frame.bands}
+    searched = [
+        np.isfinite(levels[item.name]) & _searched(setup, n, x, y) for n, item in enumerate(frame.bands) if item.detect
+    ]
+    usable = np.any(searched, axis=0) & np.isfinite(levels[frame.bands[band].name] + levels[traced])
+    is_core = np.asarray(catalog["reliable"]) & (words(catalog, "kind") != "" if "kind" in catalog.colnames else True)
+    of_cores = filled(result.tables["intensities"], f"background_{traced}")[is_core]
+    return Ground(x[usable], y[usable], levels[traced][usable], of_cores[np.isfinite(of_cores)])
+
+
+def _searched(setup: Setup, band: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether the user's detection masks leave these pixels to a band. The column density has those of all."""
+    maps, allowed = setup.field.maps, np.ones(len(x), bool)
+    for item in maps[band : band + 1] or maps:
+        if "detection_mask" in item.layers:
+            allowed &= resample_mask(item.layers["detection_mask"], setup.frame.grid)[y, x]
+    return allowed
+
+
+def _models(setup: Setup, result: Result, plan: Plan, ground: Ground, trial: int) -> Table:
+    truth, name = draw_models(plan, setup.frame, ground, trial), setup.frame.bands[plan.band].name
+    truth["trial"], truth["background"] = trial, result._values(f"background-{name}", truth["x"], truth["y"])
+    return truth
+
+
+def _counted(injected: Table, against: str) -> Table:
+    """Protostars are found at any mass, so the curve against mass is that of starless cores."""
+    starless = np.asarray(injected["kind"] == "core")
+    return injected[starless] if against == "mass" and starless.any() else injected
 
 
 def binned(injected: Table, name: str) -> Table:
@@ -189,8 +234,7 @@ def limit_table(injected: Table) -> Table:
     rows, columns = [], ("completeness", "completeness_high", "completeness_low")
     prefixes = {key: prefix for key, prefix in (("flux", ""), ("mass", "mass_")) if key in injected.colnames}
     for label, chosen in subsets(injected):
-        starless = chosen & np.asarray(injected["kind"] == "core")
-        curves = [binned(injected[starless if key == "mass" and starless.any() else chosen], key) for key in prefixes]
+        curves = [binned(_counted(injected[chosen], key), key) for key in prefixes]
         limits = [limit(curve, level, column) for curve in curves for level in LEVELS for column in columns]
         rows.append((label, int(chosen.sum()), *limits))
     units = {

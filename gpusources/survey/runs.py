@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from gpusources.errors import InputError
-from gpusources.run.extraction import extract_field
 from gpusources.run.monitor import Monitor
-from gpusources.run.result import Result, open_run_folder
+from gpusources.run.pipeline import extract, extract_field
 from gpusources.run.setup import Setup
+from gpusources.store.result import Result, open_run_folder
 
 
 def run_field(setup: Setup, monitor: Monitor, path: Path) -> Result | None:
@@ -15,8 +15,13 @@ def run_field(setup: Setup, monitor: Monitor, path: Path) -> Result | None:
     if not settings.tile and (settings.workers or settings.scheduler):
         raise InputError("--workers and --scheduler share out tiles. Give --tile too, or leave them out.")
     with open_run_folder(path, settings.overwrite) as folder:
-        if settings.tile:
-            from gpusources.survey.tiles import extract_tiles
+        if not settings.tile:
+            return extract_field(setup, monitor, folder)
+        from gpusources.survey.cluster import Cluster
+        from gpusources.survey.tiles import Tiles
 
-            return extract_tiles(setup, monitor, folder)
-        return extract_field(setup, monitor, folder)
+        cluster = Cluster(settings.workers, settings.scheduler, settings.device)
+        with cluster, Tiles(setup, monitor, folder, cluster) as tiles:
+            result = extract(setup, tiles, monitor, folder)
+            tiles.drop_large_checkpoints()
+            return result

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from gpusources import InputError, InputWarning, cores, extract, load
 from gpusources.dust.mass_function import fit_slope
 from gpusources.dust.model import Dust
-from gpusources.dust.seds import fit_seds, survey_masses
+from gpusources.dust.seds import TEMPERATURES, Photometry, fit_seds, survey_masses
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import match
 from tests.helpers import MJY_PER_SR, assert_same_catalog, gaussian, gpusources, make_wcs, rows_for, sky_map
@@ -66,16 +66,21 @@ def test_known_cores(known):
     assert_allclose(filled(farther, "mass"), 4 * filled(rows, "mass"))
 
 
+def photometry(flux, error, shared, calibration=(0.2, 0.1, 0.1, 0.1)):
+    spectra = Dust().flux(WAVELENGTHS, TEMPERATURES[:, None], 1.0)
+    return Photometry(WAVELENGTHS, spectra, np.array(calibration), flux, error, np.full(flux.shape, shared))
+
+
 def test_errors_cover_the_truth_and_faint_sources_get_no_temperature():
     rng = np.random.default_rng(0)
     mass, temperature = np.geomspace(0.003, 10, 3000), rng.lognormal(np.log(12), 0.2, 3000)
     true = np.array([janskys(mass, temperature, wavelength) for wavelength in WAVELENGTHS]).T
     error = np.broadcast_to([0.3, 0.2, 0.15, 0.1], true.shape)
     flux = true * rng.normal(1, [0.2, 0.1, 0.1, 0.1], true.shape) + error * rng.standard_normal(true.shape)
-    fit = fit_seds(Dust(), WAVELENGTHS, flux, error, None)
+    fit = fit_seds(photometry(flux, error, shared=0.0), None, np.full(len(flux), np.nan))
     assert 0.6 < (abs(fit.mass * 300**2 - mass) < fit.mass_err * 300**2)[mass > 0.1].mean() < 0.85
     assert np.isnan(fit.temperature[:200]).mean() > 0.9 and np.isfinite(fit.temperature[-500:]).mean() > 0.95
-    assert fit.assumed == pytest.approx(12, rel=0.1)
+    assert fit.typical == pytest.approx(12, rel=0.1)
 
 
 def test_one_band_needs_a_temperature_and_a_column_density_does_not(known):

@@ -11,13 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpusources import Band, InputError
+from gpusources.config.file import config_text, read_config
+from gpusources.config.options import OPTIONS
+from gpusources.config.settings import Settings, with_options
 from gpusources.inputs import headers, quantities
+from gpusources.inputs.band_options import BAND_PARSERS
 from gpusources.inputs.maps import describe, slug
 from gpusources.inputs.parsing import decode
-from gpusources.inputs.request import BAND_PARSERS
 from gpusources.inputs.units import parse_unit
-from gpusources.run.config import config_text, read_config
-from gpusources.run.settings import RUN_KEYS, Settings, with_options
 from tests.helpers import sky_map
 
 ASCII = st.text(st.characters(min_codepoint=32, max_codepoint=126), max_size=20)
@@ -50,7 +51,7 @@ def test_other_spellings_of_the_working_unit(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["Jy", "Jy/beam km/s", "Jy/beam.km/s", "MJy/beam", "Jy/arcsec", "log(Jy/sr)", "Jy/sr/Hz"]
+    "text", ["Jy", "MJy/beam", "Jy/arcsec", "log(Jy/sr)", "Jy/sr/Hz"]
 )
 def test_a_doubtful_flux_unit_is_refused(text):
     with pytest.raises(ValueError, match=r"\w"):
@@ -83,7 +84,7 @@ def test_any_header_is_understood_or_refused_clearly(cards):
     hdu = MAP.copy()
     hdu.header.update(cards)
     with contextlib.suppress(InputError):
-        (item,) = describe(Settings((Band(hdu),)), lambda message: None)
+        (item,) = describe(Settings(bands=(Band(hdu),)).request, lambda message: None)
         assert item.fwhm > 0 and item.pixel > 0 and item.name
 
 
@@ -93,7 +94,7 @@ def test_any_header_is_understood_or_refused_clearly(cards):
         ({"WAVE": 70}, 8.4, True),
         ({"WAVE": 500}, 36.3, True),
         ({"WAVE": 160, "TELESCOP": "Herschel Space Observatory", "SCANVELO": 20}, 11.3, False),
-        ({"WAVE": 160, "INSTRUME": "PACS", "SCANVELO": 20, "OBS_MODE": "Parallel Mode"}, 13.5, False),
+        ({"WAVE": 160, "INSTRUME": "PACS", "SCANVELO": 20, "OBS_MODE": "Parallel Mode"}, 13.5, True),
         ({"WAVE": 160, "TELESCOP": "Spitzer"}, 40, True),
         ({"WAVE": 70, "INSTRUME": "MIPS"}, 18, True),
         ({"WAVE": 160, "TELESCOP": "AKARI"}, None, False),
@@ -106,7 +107,7 @@ def test_herschel_beams_are_never_assumed_against_the_header(cards, beam, warned
         del hdu.header[key]
     hdu.header.update(cards)
     with pytest.raises(InputError, match="--beam") if beam is None else contextlib.nullcontext():
-        assert describe(Settings((Band(hdu),)), said.append)[0].fwhm == pytest.approx(beam)
+        assert describe(Settings(bands=(Band(hdu),)).request, said.append)[0].fwhm == pytest.approx(beam)
     assert bool(said) == warned
 
 
@@ -123,7 +124,7 @@ def test_any_name_survives_a_config_file_in_any_encoding(name, encoding, newline
 
 @given(
     st.dictionaries(st.sampled_from(list(BAND_PARSERS)), st.one_of(VALUES, st.lists(VALUES, max_size=3)), max_size=2),
-    st.dictionaries(st.sampled_from(RUN_KEYS), st.one_of(VALUES, st.lists(VALUES, max_size=3)), max_size=2),
+    st.dictionaries(st.sampled_from(list(OPTIONS)), st.one_of(VALUES, st.lists(VALUES, max_size=3)), max_size=2),
 )
 def test_any_config_is_read_or_refused_clearly(tmp_path_factory, band, top):
     path = tmp_path_factory.getbasetemp() / "any.toml"

@@ -25,7 +25,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_place_and_the_name(tmp_path, form):
     (tmp_path / "table").write_bytes(FORMS[form].encode())
-    found = read_positions(tmp_path / "table", GRID, pytest.fail)
+    found = read_positions(tmp_path / "table", GRID, 5.0, pytest.fail)
     assert_allclose([found.shapes.x[0], found.shapes.y[0]], GRID.wcs.world_to_pixel_values(277.51, -0.505), atol=0.02)
     assert found.names.tolist() == ["A 1"]
 
@@ -37,13 +37,14 @@ def test_each_form_gives_the_place_and_the_name(tmp_path, form):
         ("ra,dec\n277.5,\n", "row 1 is blank"),
         ("ra dec\n18 30 02 -2 00 00\n", "more cells than the header"),
         ("ra,dec\n18:30:00,-2:00:00\n277.5,-2\n", "row 2 of 'ra'"),
-        ("RAB1950,DEB1950\n277,-2\n", "no line names its columns"),
+        ("east,north\n277,-2\n", "no line names its columns"),
+        ('name,ra,dec\n"A,277,-2\nB,277,-2\n', "not closed"),
     ],
 )
 def test_a_bad_table_is_refused_in_plain_words(tmp_path, text, message):
     (tmp_path / "table.csv").write_text(text)
     with pytest.raises(InputError, match=message) as caught:
-        read_positions(tmp_path / "table.csv", GRID, pytest.fail)
+        read_positions(tmp_path / "table.csv", GRID, 5.0, pytest.fail)
     assert "np." not in str(caught.value)
 
 

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from gpusources import Band, InputError, extract, load
 from gpusources.outputs.catalog import filled, read_catalog
-from gpusources.run.presets import PRESETS
+from gpusources.outputs.kinds import saves
 from tests.helpers import (
     MJY_PER_SR,
     SOURCES,
@@ -95,7 +95,7 @@ def test_saved_images(tmp_path, preset):
     )
     result, wcs = load(tmp_path / "out"), WCS(hdu.header)
     images, brightest = result.images, rows_for(result.catalog)[0]
-    assert {name.removeprefix("scales/").split("-")[0] for name in images} >= set(PRESETS[preset].saves)
+    assert {name.removeprefix("scales/").split("-")[0] for name in images} >= set(saves(preset))
     for name in images:
         with fits.open(tmp_path / "out" / f"{name}.fits") as hdus:
             hdus.verify("exception")

@@ -18,10 +18,11 @@ import typer
 
 import gpusources
 from gpusources.cli import app
-from gpusources.inputs.request import PER_BAND
+from gpusources.config.options import OPTIONS, PRESETS
+from gpusources.config.tuning import parameter_groups
+from gpusources.inputs.band_options import PER_BAND
 from gpusources.method.flags import Doubt, Flag
-from gpusources.run.presets import PRESETS, SAVES
-from gpusources.run.settings import FORMATS, RUN_KEYS
+from gpusources.outputs.kinds import FORMAT_FILES, saves
 
 MAPS = [f"band{band}.fits" for band in ("070", "160", "250", "350")]
 
@@ -52,13 +53,13 @@ def surface():
         "signatures": {
             name: signature(f) for name, f in (functions | {"Result.write": gpusources.Result.write}).items()
         },
-        "run_keys": RUN_KEYS,
+        "run_keys": list(OPTIONS),
         "per_band": PER_BAND,
-        "formats": FORMATS,
-        "saves": {kind: [name for name, preset in PRESETS.items() if kind in preset.saves] for kind in SAVES},
+        "formats": list(FORMAT_FILES),
+        "saves": {kind: [name for name in PRESETS if kind in saves(name)] for kind in saves()},
         "flags": {flag.name: flag.value for flag in Flag},
         "doubts": [doubt.name.lower() for doubt in Doubt],
-        "parameters": {name: dataclasses.asdict(preset.parameters) for name, preset in PRESETS.items()},
+        "parameters": {name: dataclasses.asdict(group) for name, group in parameter_groups().items()},
     }
 
 

@@ -19,11 +19,11 @@ from numpy.testing import assert_allclose
 import gpusources as package
 from gpusources import load
 from gpusources.cli import app
-from gpusources.inputs.request import PER_BAND
+from gpusources.config.options import OPTIONS
+from gpusources.inputs.band_options import PER_BAND
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled
-from gpusources.run.presets import PRESETS
-from gpusources.run.settings import FORMATS, RUN_KEYS
+from gpusources.outputs.kinds import FORMAT_FILES, saves
 from gpusources.simulation.scoring import at_matches, match
 from tests.helpers import assert_same_catalog, gpusources
 
@@ -88,9 +88,9 @@ def test_every_public_name_keyword_command_and_option_is_still_there(old):
         function = package.Result.write if name == "Result.write" else getattr(package, name)
         now = [[p.name, p.kind.name] for p in inspect.signature(function).parameters.values() if p.name != "self"]
         assert [item for item in now if item in then] == then and now[0] == then[0]
-    for key, now in (("run_keys", RUN_KEYS), ("per_band", PER_BAND), ("formats", FORMATS)):
+    for key, now in (("run_keys", OPTIONS), ("per_band", PER_BAND), ("formats", FORMAT_FILES)):
         assert set(surface[key]) <= set(now)
-    assert all(kind in PRESETS[preset].saves for kind, presets in surface["saves"].items() for preset in presets)
+    assert all(kind in saves(preset) for kind, presets in surface["saves"].items() for preset in presets)
     assert all(Flag[name] == bit for name, bit in surface["flags"].items())
     assert set(surface.get("doubts", ())) <= {doubt.name.lower() for doubt in Doubt}
     maps = [old / f"band{band}.fits" for band in (160, 250, 350)]

@@ -119,7 +119,9 @@ def test_a_dense_grid_of_points(preset):
 def test_a_noisy_rim_makes_no_source_and_scuba_2_needs_no_beam(preset, key, power):
     sigma = np.where(RADIUS < 89, 0.004 * (1 + (RADIUS / 68) ** 6), np.nan)
     cards = {"TELESCOP": "JCMT", "INSTRUME": "SCUBA-2", "WAVELNTH": 850}
-    hdu = as_map(points(beam=14.6 / PIXEL) + noise(1) * sigma, without=("BMAJ", "BMIN"), **cards)
+    real = 0.98 * points(beam=13 / PIXEL) + 0.02 * points(beam=48 / PIXEL)
+    sky = real if preset == "default" else points(beam=14.6 / PIXEL)  # a footprint loses the wing
+    hdu = as_map(sky + noise(1) * sigma, without=("BMAJ", "BMIN"), **cards)
     band = (
         Band(hdu, **{key: sigma**power})
         if key.islower()

@@ -15,11 +15,12 @@ from astropy.table import Table
 
 from gpusources import extract, load
 from gpusources.inputs.files import Raster
-from gpusources.method.tiles import lay_tiles
+from gpusources.method.tiles import choose_copies, lay_tiles
 from gpusources.outputs.catalog import filled
+from gpusources.run import steps
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import write_sky
-from gpusources.survey import completeness, tiles
+from gpusources.survey import completeness
 from tests.helpers import assert_same_catalog, gpusources, sky_map
 
 TILED = "--max-size", "60", "--tile", "210"
@@ -66,7 +67,7 @@ def test_sources_on_seams_and_corners_appear_once(tmp_path, preset):
 def test_a_source_that_both_tiles_or_neither_would_claim_is_kept_once():
     x, owner = np.array([99.4, 99.6, 99.6, 99.4, 101.0]), np.array([0, 1, 0, 1, 0])
     depth = np.where(owner, x - 99.5, 99.5 - x)
-    assert len(tiles.choose_copies(x, np.array([0, 0, 50, 50, 90.0]), owner, depth, 3.0)) == 2
+    assert len(choose_copies(x, np.array([0, 0, 50, 50, 90.0]), owner, depth, 3.0)) == 2
 
 
 def test_cores_cover_the_field_once():
@@ -89,16 +90,16 @@ def test_only_windows_are_read_and_finished_tiles_are_not_repeated(mosaic, tiled
 
 
 def test_a_run_stopped_among_the_images_keeps_those_that_were_done(mosaic, tiled, tmp_path, monkeypatch):
-    folder, calls, real = shutil.copytree(tiled, tmp_path / "out"), [], tiles._products
+    folder, calls, real = shutil.copytree(tiled, tmp_path / "out"), [], steps.products
     (folder / "catalog.ecsv").unlink()
 
     def stop_at_the_third(*arguments):
-        calls.append(arguments[1].name)
+        calls.append(arguments[1].tile.name)
         if len(calls) == 3:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(tiles, "_products", stop_at_the_third)
+    monkeypatch.setattr(steps, "products", stop_at_the_third)
     assert gpusources("extract", *mosaic, *TILED, "-o", folder).status == 1
     assert "images of 2 tile(s)" in gpusources("extract", *mosaic, *TILED, "-o", folder).err
     assert calls == ["0-0", "0-1", "1-0", "1-0", "1-1"] and not list(folder.glob(".gpusources/extract/images-*"))

@@ -35,9 +35,11 @@ class Judged:
 
     def goodness(self, parameters: DefaultParameters) -> np.ndarray:
         best = self.fits.significance.max(axis=1)
-        colour = score.colour(self.fits.significance[:, -1], best, parameters)
-        colour *= self.by_colour & self.candidates.covered[:, -1]
-        goodness = score.goodness(*self.candidates.scores(parameters), colour, best, parameters)
+        cold, warm = self.candidates.scores(parameters)
+        in_cloud = self.by_colour & self.candidates.covered[:, -1]
+        cold += in_cloud * parameters.colour_weight * score.colour(self.fits.significance[:, -1], best, parameters)
+        warm -= in_cloud * parameters.warm_cost
+        goodness = score.goodness(np.maximum(cold, warm), best, self.fits.elongation, parameters)
         above_noise = (self.fits.significance / np.sqrt(1 - self.fits.cirrus + 1e-9)).max(axis=1)
         leftover = self.candidates.hidden & (best < parameters.revealed)
         return np.minimum(goodness, score.most_goodness(above_noise, parameters)) * ~leftover

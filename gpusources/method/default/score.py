@@ -43,7 +43,7 @@ def joint_scores(
     evidence = np.fmax(peak_score(terms, parameters) - parameters.proposal, 0)
     count = np.maximum((covered & ~warm).sum(axis=1), 1)
     cold = (evidence * ~warm).sum(axis=1) / count ** (1 - parameters.independence * fineness)
-    return parameters.proposal + cold, parameters.proposal + (evidence * warm).max(axis=1) - parameters.warm_cost
+    return parameters.proposal + cold, parameters.proposal + (evidence * warm).max(axis=1)
 
 
 def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
@@ -52,11 +52,9 @@ def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameter
     return np.minimum(np.log((abs(in_excess) + floor) / (np.maximum(best, 0) + floor)), 0)
 
 
-def goodness(
-    cold: np.ndarray, warm: np.ndarray, colour: np.ndarray, significance: np.ndarray, parameters: DefaultParameters
-) -> np.ndarray:
-    """`significance` is the highest of the fit in any image."""
-    score = np.maximum(cold + parameters.colour_weight * colour, warm)
+def goodness(score: np.ndarray, significance: np.ndarray, elongation: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
+    """With what the fit says: its highest significance in any image, and its axis ratio."""
+    score = score + parameters.elongation_weight * np.log(elongation) ** 2
     return expit(score - (parameters.unclear / np.maximum(significance, 1e-9)) ** 2)
 
 

@@ -33,6 +33,7 @@ class Fits(Shapes):
     fluxes: np.ndarray  # by image: of the body and the point
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
+    elongation: np.ndarray  # the ratio of its axes under a round beam
     width_error: np.ndarray  # of ln FWHM
     two_parts: np.ndarray  # the lesser of the significances of a body and a point, each in its best band
     change: np.ndarray  # the last step, in errors
@@ -62,6 +63,7 @@ class ShapeFitter:
             fluxes=np.zeros((count, len(self._planes), 2)),
             significance=np.zeros((count, len(self._planes))),
             cirrus=np.zeros((count, len(self._planes))),
+            elongation=np.ones(count),
             width_error=np.ones(count),
             two_parts=np.zeros(count),
             change=np.full(count, np.inf),
@@ -99,7 +101,7 @@ class ShapeFitter:
         parameters = self._parameters
         width = ellipses.width(fits.model + self.beam_size)
         compact = (width < parameters.compact * self.beam) & (fits.significance.max(axis=1) > parameters.clear)
-        tried = (compact | (fits.two_parts > parameters.envelope)) & chosen & ~fits.enveloped
+        tried = (compact | (fits.two_parts > parameters.envelope / 2)) & chosen & ~fits.enveloped
         trial = fits.copy()
         size = np.maximum(width[tried], parameters.envelope_size * self.beam) ** 2 - self.beam**2
         trial.model[tried], trial.profile[tried] = size[:, None, None] * np.eye(2), fits.expected[tried, PROFILE]
@@ -184,19 +186,21 @@ class ShapeFitter:
         moved.fluxes = np.maximum(fluxes, 0)
         hole = right[..., 0] / np.sqrt(normal[..., BODY, BODY] + 1e-100)
         moved.significance = np.where(squares > 0, np.sqrt(abs(squares)), hole)
+        moved.elongation = np.divide(*ellipses.axes(moved.model + self.beam**2 * np.eye(2))[:2])
         moved.width_error = np.sqrt(abs(covariance[:, LOG_WIDTH, LOG_WIDTH])) * scatter[:, LOG_WIDTH]
-        moved.two_parts = self._two_parts(normal, fits.fluxes)
+        moved.two_parts = self._two_parts(normal, fits.fluxes, fits.enveloped)
         # For a bright source the errors are the mismatch of its profile, and not the noise.
         in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, matrix, taken)))
         moved.change = np.minimum(in_errors, abs(taken).max(axis=1) / self._parameters.mismatch)
         return moved, step, damping
 
-    def _two_parts(self, normal: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-        """The point must be more than a body of another size could give, and the body more than a point could."""
+    def _two_parts(self, normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray) -> np.ndarray:
+        """The body must be more than a point could give. A point that is kept must be more than a smaller body could."""
         real = [number for number, plane in enumerate(self._planes) if not plane.derived] or slice(None)
         normal, fluxes = normal[:, real], fluxes[:, real]
         terms = [RESIDUAL, POINT, BODY, *range(FIRST_SHAPE_TERM + OUTLINE.start, FIRST_SHAPE_TERM + OUTLINE.stop)]
         left = normal[..., terms, :][..., terms]
+        left[~enveloped, :, 3:], left[~enveloped, :, :, 3:] = 0, 0
         while left.shape[-1] > 2:
             pivot = left[..., -1:, -1:] * (1 + 100 * RIDGE) + 1e-100
             left = left[..., :-1, :-1] - left[..., :-1, -1:] * left[..., -1:, :-1] / pivot

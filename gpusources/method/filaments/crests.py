@@ -10,12 +10,11 @@ from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method.data import Plane, Rows
 from gpusources.method.decomposition import Decomposition, grid_step
-from gpusources.method.default.scales import SingleScale, single_scales
+from gpusources.method.default.scales import RATIO, SingleScale, single_scales
 from gpusources.method.default.sigmas import SigmaMap
+from gpusources.method.filaments.parameters import FilamentParameters
 
-LEAST_SIGNIFICANCE = 1.3  # of a point
-SCALES = (1.9, 4.5)  # beams
-QUIET_REACH, QUIET_SOFTNESS = 72.0, 0.06  # beams, and the softness that follows the lowest fifth
+QUIET_SOFTNESS = 0.06  # with this a local sigma follows the lowest fifth of the pixels
 CELL = 16  # pixels of a scale's grid, between the places that give its sigma
 SEGMENT, DIRECTIONS = 1.7, 16  # its length in maximum sizes, and its directions in half a turn
 #: A ridge must fall to both sides, this many widths out, by its height in the single scale over DROP. A step does not.
@@ -44,17 +43,18 @@ def without_sources(backend: Backend, plane: Plane, light: Array) -> Array:
     return rest + gap * light / (light + backend.maximum(gap, gap * -1) + 1e-9)
 
 
-def crest_points(backend: Backend, plane: Plane, image: Array) -> Points:
-    """Of an `image` in place of the plane's own."""
-    smooth = Decomposition(backend, plane, plane.beam, mirror=True, image=image).smoothed(0.7 * plane.beam)
+def crest_points(backend: Backend, plane: Plane, parameters: FilamentParameters) -> Points:
+    least, finest = parameters.filament_point, parameters.filament_least_scale
+    coarsest = max(parameters.filament_most_scale * plane.max_size / plane.beam, RATIO * finest)
+    smooth = Decomposition(backend, plane, plane.beam, mirror=True).smoothed(0.7 * plane.beam)
     found, ring = [], np.exp(2j * np.pi * np.arange(16) / 16)
 
     def sample(source: Array, at: np.ndarray) -> np.ndarray:
         return backend.sample([source], at.real.ravel(), at.imag.ravel()).reshape(at.shape)
 
-    for single in single_scales(backend, plane, image, SCALES):
-        scale, sigma = single.scale, _sigma(backend, plane, single)
-        marked = backend.clean(backend.crests(single.image / sigma, single.valid), single.valid, LEAST_SIGNIFICANCE, 1)
+    for single in single_scales(backend, plane, within=(finest, coarsest)):
+        scale, sigma = single.scale, _sigma(backend, plane, single, parameters.filament_noise_reach * plane.beam)
+        marked = backend.clean(backend.crests(single.image / sigma, single.valid), single.valid, least, 1)
         index, height, _ = backend.combine([marked], np.array([[0.0, 1.0, 0.0]]))
         cells = index % marked.shape[1] + 1j * (index // marked.shape[1])
         around = sample(single.image, cells[:, None] + scale.width / scale.step / 2 * ring)
@@ -65,15 +65,15 @@ def crest_points(backend: Backend, plane: Plane, image: Array) -> Points:
         left, top, right = sample(smooth, places + np.outer([-1, 0, 1], SIDES * scale.width * across))
         significance = np.minimum(height, DROP * (top - np.maximum(left, right)) / sample(sigma, cells))
         points = Points(places.real, places.imag, significance, np.full(len(index), scale.width))
-        found.append(points[significance > LEAST_SIGNIFICANCE])
+        found.append(points[significance > least])
     return Points.join(found)
 
 
-def _sigma(backend: Backend, plane: Plane, single: SingleScale) -> Array:
+def _sigma(backend: Backend, plane: Plane, single: SingleScale, reach: float) -> Array:
     """The sigma of the quietest places round each pixel."""
     shape = thinned(single.image.shape, CELL)
     rows, columns = np.indices(shape) * CELL
-    quiet = SigmaMap(backend, single, min(QUIET_REACH * plane.beam, plane.halo), plane.anchor, QUIET_SOFTNESS)
+    quiet = SigmaMap(backend, single, min(reach, 0.6 * plane.halo), plane.anchor, QUIET_SOFTNESS)
     sigmas = quiet.at(*single.to_plane(columns, rows)).astype(np.float32)
     return backend.enlarge(backend.upload(ndimage.gaussian_filter(sigmas, 1.5)), CELL, single.image.shape)
 

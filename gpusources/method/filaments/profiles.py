@@ -37,6 +37,9 @@ class Filament:
     def crest(self) -> float:
         return float(self.profile[len(RADII) // 2])
 
+    def is_elongated(self, ratio: float) -> bool:
+        return len(self.places) - 1 >= ratio * self.width
+
     @property
     def integral(self) -> float:
         """Across the filament."""
@@ -102,11 +105,11 @@ def _half_width(side: np.ndarray) -> float:
     return below - (side[0] / 2 - side[below]) / (side[below - 1] - side[below]) if below else np.nan
 
 
-def measure(image: np.ndarray, light: np.ndarray, line: Line, beam: float, max_size: float) -> Filament | None:
-    """The reach follows the width, up to twice the maximum size. None if nothing stands above the background."""
+def measure(image: np.ndarray, light: np.ndarray, line: Line, beam: float, widest: float) -> Filament | None:
+    """The reach follows the width, up to the `widest` FWHM. None if nothing stands above the background."""
     (places, height), width, middle = _centred(image, light, line), line.width, len(RADII) // 2
     for _ in range(3):
-        reach = min(REACH * max(width, beam), 2 * max_size)
+        reach = min(REACH * max(width, beam), widest)
         cuts = _values(image, at := _across(places, reach * RADII))
         brightest = np.nan_to_num(_values(light, at)[:, abs(RADII) < 0.4]).max(axis=1)
         clear = brightest <= max(height / 2, np.quantile(brightest, CLEAR))

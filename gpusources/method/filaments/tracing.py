@@ -11,12 +11,11 @@ from scipy.spatial import KDTree
 
 from gpusources.method import ellipses
 from gpusources.method.filaments.crests import Points, clearest
+from gpusources.method.filaments.parameters import FilamentParameters
 
 LINK = 1.2  # widths: the longest step between two points of a line
-GAP, STRAIGHT = 6.0, 0.85  # beams that a line may go on unseen, as under a core; and the cosine of its turn there
+STRAIGHT = 0.85  # the cosine of a line's turn where it goes on unseen
 SHORTEST_BRANCH = 2.0  # widths
-SHORTEST = 6.0  # widths, of a line or a net of them
-SIGNIFICANT = 2.7  # the median along a line
 Graph = dict[int, set[int]]
 
 
@@ -29,21 +28,28 @@ class Line:
     significance: float
 
 
-def trace(points: Points, beam: float) -> list[Line]:
+def trace(points: Points, beam: float, parameters: FilamentParameters) -> list[Line]:
     points = _thinned(clearest(points), beam / 2)
     places = np.c_[points.x, points.y]
     i, k = ellipses.neighbours(points.x, points.y, LINK * points.width)
     graph = _pruned(_forest(places, i, k), places, points.width)
     graph = _without(graph, [net for net in _nets(graph) if _extent(places[net]) < 2 * np.median(points.width[net])])
-    _bridge(graph, places, GAP * beam)
-    while weak := [path for path in _branches(graph) if _is_weak(graph, path, points)]:
+    _bridge(graph, places, parameters.filament_gap * beam)
+    while weak := [
+        path for path in _branches(graph) if _is_weak(graph, path, points, parameters.filament_significance)
+    ]:
         for path in weak:
             for one, other in pairwise(path):
                 graph[one].discard(other)
                 graph[other].discard(one)
         graph = _pruned(_without(graph, []), places, points.width)
     graph = _without(
-        graph, [net for net in _nets(graph) if _extent(places[net]) < SHORTEST * np.median(points.width[net])]
+        graph,
+        [
+            net
+            for net in _nets(graph)
+            if _extent(places[net]) < parameters.filament_length * np.median(points.width[net])
+        ],
     )
     lines = []
     for path in _branches(graph):
@@ -53,11 +59,11 @@ def trace(points: Points, beam: float) -> list[Line]:
     return lines
 
 
-def _is_weak(graph: Graph, path: list[int], points: Points) -> bool:
+def _is_weak(graph: Graph, path: list[int], points: Points, least: float) -> bool:
     """A short branch between two junctions is excused, as crossing filaments hide one another."""
     joins = min(len(graph[path[0]]), len(graph[path[-1]])) > 2
     short = _extent(np.c_[points.x[path], points.y[path]]) < SHORTEST_BRANCH * points.width[path].mean()
-    return bool(np.median(points.significance[path]) < SIGNIFICANT) and not (joins and short)
+    return bool(np.median(points.significance[path]) < least) and not (joins and short)
 
 
 def _thinned(points: Points, spacing: float) -> Points:

@@ -15,7 +15,7 @@ from gpusources.method.quality import goodness, strength
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 MOST_COUNTED = 1.64  # so one strong band confirms a source among two, and two do among five
-SHAPE_ROUNDS = 3  # of the deblending shapes, within footprints that stay as they are
+SHAPE_ROUNDS = 4  # of the deblending shapes, within footprints that stay as they are
 
 
 def measure(
@@ -27,7 +27,7 @@ def measure(
     observer: Observer,
     given: Shapes | None = None,
 ) -> Sources:
-    """Measure in every plane, and remove the spurious sources. Those that are `given` all stay, and keep their models."""
+    """Measure in every plane, and remove the spurious sources. Any that are `given` stay, with their models."""
     sources = Sources.unmeasured(found)
     for band, plane in enumerate(planes):
         sources.active[:, band] = is_covered(backend, plane, found.x, found.y)
@@ -202,6 +202,6 @@ def _record(
     sources.peak[rows, band], sources.flux[rows, band] = result.peak * plane.unit, result.flux * plane.unit
     sources.peak_err[rows, band] = sigma * plane.unit
     beam_area = GAUSSIAN_AREA * plane.beam**2
-    sources.flux_err[rows, band] = (
-        sigma * plane.unit * beam_area * ellipses.width(footprint) / (parameters.footprint * plane.beam)
-    )
+    error = sigma * beam_area * ellipses.width(footprint) / (parameters.footprint * plane.beam)
+    # No source is negative, so a negative sum is itself a measure of the error.
+    sources.flux_err[rows, band] = np.maximum(error, -result.flux) * plane.unit

@@ -10,11 +10,11 @@ import pytest
 
 from gpusources import Band, InputError, backends, extract
 from gpusources.backends.caches import ensure_kernel_cache
+from gpusources.config.settings import Settings
 from gpusources.method.default import extraction
+from gpusources.method.presets import preset_named
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
-from gpusources.run.presets import PRESETS
-from gpusources.run.settings import Settings
 from gpusources.run.setup import Setup
 from gpusources.simulation import parity
 from gpusources.simulation.skies import simulate
@@ -46,16 +46,16 @@ def test_the_catalog_and_images_are_the_cpu_backend_s(device, preset):
 def test_the_estimate_covers_the_counted_memory_and_the_largest_field_fits(double, preset):
     """Small fields have the most padding, so the count per pixel here is an upper bound for large ones."""
     bands = tuple(Band(hdu, max_size=40) for hdu in ragged_maps(320, (100, 160, 250, 350)))
-    field = Setup.open(Settings(bands, preset=preset, pixel=6), Monitor())
+    field = Setup.open(Settings(bands=bands, preset=preset, pixel=6), Monitor())
     with double.installed() as device:
         from gpusources.backends import cuda
-        from gpusources.run.extraction import extract_field
+        from gpusources.run.pipeline import extract_field
 
         cuda.LEAST_PLAN_BYTES = 0
-        extract_field(Setup.open(Settings(bands, preset=preset, pixel=6, device="cuda"), Monitor()), Monitor())
+        extract_field(Setup.open(Settings(bands=bands, preset=preset, pixel=6, device="cuda"), Monitor()), Monitor())
         assert device.plans.memsize == -1  # the cap is lifted again
     assert 0.5 < device.peak / (memory.estimate(field)[1] - memory.DEVICE_BASE) <= 1
-    each, once = PRESETS[preset].device_bytes
+    each, once = preset_named(preset).device_bytes
     assert memory.DEVICE_BASE + 6234**2 * (6 * each + once + memory.PLAN_BYTES) < 12e9
 
 

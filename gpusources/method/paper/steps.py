@@ -9,24 +9,25 @@ import numpy as np
 from gpusources.backends.arrays import thinned
 from gpusources.method import alignment
 from gpusources.method.data import Detections, Plane, Sources
+from gpusources.method.job import Found, Job, Survey
 from gpusources.method.paper import detection, flattening, measurement
 from gpusources.method.paper.parameters import PaperParameters
+from gpusources.method.presets import Preset
 from gpusources.method.tiles import Tile
-from gpusources.run.steps import Found, Job, Survey
 from gpusources.sky.frame import Frame
 
 
 def run_paper(job: Job, parameters: PaperParameters) -> Found:
     """Flatten the detection images, with the help of a deep initial extraction if it is asked for, and extract."""
-    backend, monitor = job.backend, job.stages.monitor
-    with monitor.stage("preparation"):
+    backend, stages = job.backend, job.stages
+    with stages.timed("preparation"):
         planes = _detection_planes(job, parameters)
         peaks = [detection.compact_peaks(backend, plane) for plane in job.observed]
         offsets = alignment.offsets(peaks, [plane.beam for plane in planes])
     initial = None
     if parameters.initial_extraction:
-        initial = _extraction(replace(job, sink=None, given=None), planes, parameters.initial(), "initial")
-    with monitor.stage("flattening"):
+        initial = _extraction(replace(job, recorder=None, given=None), planes, parameters.initial(), "initial")
+    with stages.timed("flattening"):
         _flatten(job, planes, parameters, initial)
     return Found(_extraction(job, planes, parameters, "final"), offsets)
 
@@ -50,7 +51,7 @@ def _flatten(job: Job, planes: list[Plane], parameters: PaperParameters, initial
             local = flattening.deviations(backend, plane, step, covered)
             scaling = flattening.scaling_image(local, width / step, parameters)
         planes[band] = flattening.flatten(backend, plane, scaling, step, job.recording)
-        job.stages.monitor.advance(1 / len(planes))
+        job.stages.observer.advance(1 / len(planes))
 
 
 def _extraction(job: Job, planes: list[Plane], parameters: PaperParameters, title: str) -> Sources:
@@ -58,9 +59,9 @@ def _extraction(job: Job, planes: list[Plane], parameters: PaperParameters, titl
     counts = job.known.get("histograms")
     places = None if job.given is None else (job.given.x, job.given.y)
     find = partial(detection.detect, backend, planes, job.detect, parameters, job.recording, places, counts)
-    found = stages.run(f"{title} detection", Detections, find, depends=depends, always=bool(job.sink))
+    found = stages.run(f"{title} detection", Detections, find, depends=depends, always=job.recorder is not None)
     measure = partial(
-        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.monitor, job.given
+        measurement.measure, backend, job.observed, found, job.detect, parameters, stages.observer, job.given
     )
     return stages.run(f"{title} measurement", Sources, measure, depends=depends)
 
@@ -95,3 +96,6 @@ def surveys(parameters: PaperParameters) -> tuple[Survey, ...]:
     """None with an initial extraction, whose sizes and footprints are each tile's own."""
     both = Survey("scaling", _deviations, _scaling), Survey("histograms", _histograms, _summed)
     return () if parameters.initial_extraction else both
+
+
+PRESET = Preset(PaperParameters(), method=run_paper, surveys=surveys, fitted=False, device_bytes=(26, 44))

@@ -9,27 +9,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.table import QTable, Table
 from astropy.wcs import WCS
 
+from gpusources.config.file import config_text
 from gpusources.errors import InputError
-from gpusources.inputs.request import BAND_IMAGES
+from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.outputs.catalog import read_catalog, write_table
 from gpusources.outputs.core_plots import PLOTS, rendered
-from gpusources.outputs.filaments import FILAMENT_IMAGES, FILAMENT_TABLES, crest_regions
+from gpusources.outputs.filaments import crest_regions
+from gpusources.outputs.images import mapped_pixels
+from gpusources.outputs.kinds import FILAMENT_IMAGES, FILAMENT_TABLES, FORMAT_FILES, TABLE_FILES, kinds_of
 from gpusources.outputs.legacy import legacy_text
 from gpusources.outputs.region_file import region_text
 from gpusources.outputs.report import report_html
 from gpusources.outputs.strips import FilePlane
-from gpusources.run.config import config_text
-from gpusources.run.presets import PRESETS
-from gpusources.run.storage import Folder, digest
+from gpusources.sky.grid import Grid
+from gpusources.store.folder import Folder, digest, finish_update
 
-TABLE_FILES = {name: f"{name}.ecsv" for name in ("colours", "intensities", "thresholds", "convergence")}
-TABLE_FILES["profiles"] = "profiles.fits"
-FORMAT_FILES = {"csv": "catalog.csv", "votable": "catalog.xml", "getsources": "catalog.cat"}
-BAND_PRODUCTS = ("background", "subtracted", "footprints")
 #: An image is made when it is asked for, or lies in a file.
 ImageSource = Callable[[], Any] | Path
 
@@ -41,7 +40,7 @@ def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
     if settings.get("filaments"):
         names += [*FILAMENT_TABLES.values(), "filaments.reg", *(f"{name}.fits" for name in FILAMENT_IMAGES)]
     names += list(PLOTS) * ("distance" in settings)
-    return names + [f"{kind}-{band}.fits" for band in bands for kind in BAND_PRODUCTS]
+    return names + [f"{kind}-{band}.fits" for band in bands for kind in kinds_of("always")]
 
 
 class _Images(Mapping[str, Any]):
@@ -85,6 +84,29 @@ class Result:
         self.tables = tables
         self.warnings: list[str] = record["warnings"]
         self._sources, self._record = images, record
+        self._folder: Path | None = None  # that it was loaded from
+
+    def _with(self, catalog: Table, tables: dict[str, Table], images: dict[str, ImageSource] | None = None) -> "Result":
+        """A revised run, which shares what is not given."""
+        result = Result(catalog, images or self._sources, tables, self._record | {"warnings": list(self.warnings)})
+        result._folder = self._folder
+        return result
+
+    @property
+    def _grid(self) -> Grid:
+        source = self._sources[f"footprints-{self.catalog.meta['bands'][0]['name']}"]
+        header = FilePlane(source).header if isinstance(source, Path) else source().header
+        return Grid(WCS(header, fix=False), (header["NAXIS2"], header["NAXIS1"]))
+
+    def _pixels(self, name: str) -> np.ndarray:
+        """Of an image. One in a file is read only where it is used."""
+        source = self._sources[name]
+        return mapped_pixels(FilePlane(source).path, "r") if isinstance(source, Path) else source().data
+
+    def _values(self, name: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of the nearest pixels of an image."""
+        column, row = np.rint(self._grid.nearest(x, y)).astype(int)
+        return np.array(self._pixels(name)[row, column], float)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all that the command writes. Another run's results in `folder` are an error unless `overwrite`."""
@@ -108,15 +130,10 @@ def _plane(result: Result, name: str) -> Any:
     return FilePlane(source) if isinstance(source, Path) else source().data
 
 
-def _grid_wcs(result: Result) -> WCS:
-    source = result._sources[f"footprints-{result.catalog.meta['bands'][0]['name']}"]
-    return WCS(fits.getheader(source) if isinstance(source, Path) else source().header, fix=False)
-
-
 def _report_text(result: Result) -> str:
     catalog, settings = Table(result.catalog), config_text(result.catalog.meta["settings"], None)
     return report_html(
-        catalog, _grid_wcs(result), partial(_plane, result), result.images, result.tables, result._record, settings
+        catalog, result._grid.wcs, partial(_plane, result), result.images, result.tables, result._record, settings
     )
 
 
@@ -127,12 +144,11 @@ def _big_endian(hdu: Any) -> Any:
     return fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
 
 
-def write_result(result: Result, folder: Folder, threads: int = 1, revised: bool = False) -> None:
-    """The catalog goes first and comes last, so a folder that has one is whole. One that is only `revised` stays."""
-    catalog, wcs = Table(result.catalog), _grid_wcs(result)
+def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
+    """The catalog goes first and comes last, so a folder that has one is whole."""
+    catalog, wcs = Table(result.catalog), result._grid.wcs
     settings = catalog.meta["settings"]
-    if not revised:
-        folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
+    folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
     folder.expect(files := _files(result))
 
     def text(name: str, make: Callable[[], str]) -> None:
@@ -167,7 +183,7 @@ def write_result(result: Result, folder: Folder, threads: int = 1, revised: bool
             path.write_bytes(rendered(draw(catalog), "pdf"))
     for kind in settings["formats"]:
         if kind == "getsources":
-            text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, PRESETS[settings["preset"]].fitted))
+            text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, settings["preset"] != "paper"))
         else:
             table(FORMAT_FILES[kind], catalog, kind)
     text("run.toml", partial(config_text, settings, folder.path))
@@ -187,15 +203,16 @@ def open_run_folder(path: str | os.PathLike[str], overwrite: bool) -> Iterator[F
 
 
 def rebuild_report(path: Path) -> Path:
-    result = load(path)
-    with open_run_folder(path, overwrite=True) as folder:
-        folder.replace("report.html", _report_text(result))
+    text = _report_text(load(path))
+    with open_run_folder(path, overwrite=True) as folder, folder.update(), folder.file("report.html") as file:
+        file.write_text(text, encoding="utf-8")
     return path / "report.html"
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """Read back the run in `folder`. Images are read when they are asked for."""
     folder = Path(folder).absolute()
+    finish_update(folder)
     catalog = read_catalog(folder / "catalog.ecsv")
     try:
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
@@ -204,4 +221,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
         images: dict[str, ImageSource] = {name: folder / f"{name}.fits" for name in record.pop("images")}
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder}: is not a whole run ({error}). Run the extraction again.") from None
-    return Result(catalog, images, tables, record)
+    result = Result(catalog, images, tables, record)
+    result._folder = folder
+    return result

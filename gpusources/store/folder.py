@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import os
+import shutil
 import threading
 import zipfile
 from collections.abc import Iterator
@@ -20,6 +21,8 @@ from gpusources.errors import InputError
 FOLDER_FORMAT = 1
 CHECKPOINT_FORMAT = 1
 STATE = ".gpusources"
+#: Within that, where the files of an update wait, and its name once they are all there.
+STAGED, READY = "staged", "ready"
 
 
 @cache
@@ -56,6 +59,21 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def finish_update(folder: Path) -> None:
+    """Move the files of an update that was complete, but stopped before they were all in place."""
+    ready = folder / STATE / READY
+    try:
+        for path in sorted(path for path in ready.rglob("*") if path.is_file()):
+            with suppress(FileNotFoundError):  # another process is doing the same
+                (folder / path.relative_to(ready)).parent.mkdir(exist_ok=True)
+                path.replace(folder / path.relative_to(ready))
+    except OSError as error:
+        raise InputError(
+            f"{folder}: its last update was stopped, and cannot be finished ({error.strerror}). Make it writable."
+        ) from None
+    shutil.rmtree(ready, ignore_errors=True)
 
 
 class Checkpoints:
@@ -99,6 +117,7 @@ class Folder:
         self._state: dict[str, Any] = {"format": FOLDER_FORMAT, "key": None, "finished": False, "files": []}
         self._written: set[str] = set()
         self._listing, self._key = threading.Lock(), ""
+        self._staged: Path | None = None
 
     def __enter__(self) -> "Folder":
         try:
@@ -116,6 +135,7 @@ class Folder:
             raise InputError(
                 f"{self.path}: cannot be written ({error.strerror}). Give another folder with -o."
             ) from None
+        finish_update(self.path)
         with suppress(OSError, ValueError, TypeError):
             self._state |= json.loads(self._manifest.read_text())
         if self._state["format"] != FOLDER_FORMAT:
@@ -164,9 +184,24 @@ class Folder:
     def file(self, name: str) -> Iterator[Path]:
         """Write one file atomically."""
         self.expect([name])
-        with atomic(self.path / name) as partial:
+        with atomic((self._staged or self.path) / name) as partial:
             yield partial
         self.keep(name)
+
+    @contextmanager
+    def update(self) -> Iterator[None]:
+        """Change a finished run, all or nothing. Its new files wait aside, and one renaming makes them count."""
+        self._staged = staged = self.path / STATE / STAGED
+        self._key, self._written = self._key or self._state["key"], set(self._state["files"])
+        shutil.rmtree(staged, ignore_errors=True)
+        try:
+            yield
+            self.finish()
+            staged.replace(self.path / STATE / READY)
+        finally:
+            self._staged = None
+            shutil.rmtree(staged, ignore_errors=True)
+        finish_update(self.path)
 
     def keep(self, name: str) -> None:
         """Count a file as part of this run."""
@@ -174,7 +209,7 @@ class Folder:
 
     def withdraw(self, *names: str) -> None:
         """Remove own files of an earlier run before new ones appear beside them."""
-        for name in set(names) & set(self._state["files"]):
+        for name in set(names) & set(self._state["files"]) if self._staged is None else ():
             (self.path / name).unlink(missing_ok=True)
 
     def finish(self) -> None:
@@ -184,14 +219,6 @@ class Folder:
                 (self.path / name).unlink(missing_ok=True)
         self._save(finished=True, key=self._key, files=sorted(self._written))
 
-    def replace(self, name: str, text: str) -> None:
-        """Write one file of a finished run again."""
-        if name not in self._state["files"]:
-            self._refuse_foreign({name})
-            self._save(files=sorted({*self._state["files"], name}))
-        with atomic(self.path / name) as partial:
-            partial.write_text(text, encoding="utf-8")
-
     def adopt(self, names: list[str]) -> None:
         """Take the files of a run whose folder was copied without its hidden state."""
         if not self._manifest.exists():
@@ -199,5 +226,5 @@ class Folder:
 
     def _save(self, **changes: Any) -> None:
         self._state |= changes
-        with atomic(self._manifest) as partial:
+        with atomic(self._staged / STATE / self._manifest.name if self._staged else self._manifest) as partial:
             partial.write_text(json.dumps(self._state, indent=1))

@@ -1,6 +1,8 @@
 """Config files: TOML, with paths relative to the file."""
 
 import os
+import re
+import reprlib
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,13 +10,15 @@ from typing import Any
 
 import tomli_w
 
+from gpusources.config.options import OPTIONS
 from gpusources.errors import InputError
+from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, PER_BAND, is_file_name
 from gpusources.inputs.parsing import checked, decode, suggest
-from gpusources.inputs.request import BAND_IMAGES, BAND_PARSERS, PER_BAND, Band, is_file_name
-from gpusources.run.settings import RUN_KEYS, RUN_PARSERS
+from gpusources.inputs.request import Band
 
 CONFIG_FORMAT = 1
-LARGEST_CONFIG = 1 << 20
+LARGEST_CONFIG = 4 << 20  # bytes
+LONGEST_LINE, MOST_DOTS = 8000, 100
 _PATHS = (*BAND_IMAGES, "positions", "output")
 
 
@@ -25,8 +29,8 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(LARGEST_CONFIG + 1)
         if len(data) > LARGEST_CONFIG or data.startswith(b"SIMPLE  ="):
-            raise InputError("it is not a config file. Give maps without --config.")
-        return _interpret(tomllib.loads(decode(data)), path.absolute().parent)
+            raise InputError("it is no config file, or is larger than 4 MB. Give maps without --config.")
+        return _interpret(_parsed(decode(data)), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path after --config.") from None
     except UnicodeDecodeError as error:
@@ -39,8 +43,22 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    """The parser takes time and memory as the square of a dotted key's parts, and the stack limits its depth."""
+    for number, line in enumerate(text.split("\n"), 1):
+        dots = re.sub(r'"[^"]*"|#.*', "", line[:LONGEST_LINE]).count(".")
+        if len(line) > LONGEST_LINE or dots > MOST_DOTS:
+            raise InputError(f"line {number} has over {LONGEST_LINE} characters or {MOST_DOTS} dots. Shorten it.")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError("it has a value that is nested too deep, or a number that is too long. Correct it.") from None
+
+
 def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    table = _known(table, ("format", "band", *RUN_KEYS, *PER_BAND), folder, "")
+    table = _known(table, ("format", "band", *OPTIONS, *PER_BAND), folder, "")
     if "format" in table:  # a run wrote it, and the runs that knew no column density must keep their bands
         table.setdefault("density", False)
     if table.pop("format", CONFIG_FORMAT) != CONFIG_FORMAT:
@@ -59,8 +77,8 @@ def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             bands.append(Band(**defaults | entry))
         except InputError as error:
             raise InputError(f"in band {number}, {error}") from None
-    for key in table.keys() & RUN_PARSERS.keys():
-        checked(key, table[key], RUN_PARSERS[key])
+    for key in table.keys() & OPTIONS.keys():
+        checked(key, table[key], OPTIONS[key].parse)
     if not isinstance(table.get("method", {}), dict):
         raise InputError("the parameters need a table of their own, headed [method].")
     per_band = {
@@ -72,7 +90,7 @@ def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _known(table: dict[str, Any], keys: tuple[str, ...], folder: Path, where: str) -> dict[str, Any]:
     for key in table:
         if key not in keys:
-            hint = "Move it above the first [[band]]." if where and key in RUN_KEYS else suggest(key, keys)
+            hint = "Move it above the first [[band]]." if where and key in OPTIONS else suggest(key, keys)
             raise InputError(f"the key {key!r}{where} is not known. {hint}")
     return {key: _located(key, value, folder) if key in (*_PATHS, "offset") else value for key, value in table.items()}
 
@@ -83,7 +101,7 @@ def _located(key: str, value: Any, folder: Path) -> Any:
     if key == "offset" and not (isinstance(value, str) and is_file_name(value)):
         return value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
-        raise InputError(f"{key} = {value!r} is not a path. Write the file's name in quotes.")
+        raise InputError(f"{key} = {reprlib.repr(value)} is not a path. Write the file's name in quotes.")
     return folder / os.path.expanduser(value)
 
 
@@ -91,7 +109,7 @@ def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:
     """Resolved settings as a config file that will lie in `folder`. With none, for show, paths lose their folders."""
 
     def portable(table: Mapping[str, Any]) -> dict[str, Any]:
-        order = dict.fromkeys(("name", *BAND_IMAGES, *BAND_PARSERS, *RUN_KEYS))
+        order = dict.fromkeys(("name", *BAND_IMAGES, *BAND_PARSERS, *OPTIONS))
         return {key: _relative(table[key], folder) if key in _PATHS else table[key] for key in order if key in table}
 
     bands = "".join(f"\n[[band]]\n{tomli_w.dumps(portable(band))}" for band in resolved["band"])

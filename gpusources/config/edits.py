@@ -1,0 +1,45 @@
+"""Edits of a catalog, as `run.toml` holds them: by sky position, in the order in which they were made."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from gpusources.inputs.parsing import as_number, as_switch, as_text, suggest
+
+ACTIONS = ("drop", "add", "set")
+#: "none" says that a source is no core.
+KINDS = ("protostellar", "prestellar", "candidate", "unbound", "none")
+LONGEST_COMMENT = 1000
+
+
+def _one_of(words: tuple[str, ...]) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        if (word := as_text(value).lower()) not in words:
+            raise ValueError(f"{word!r} is not known. {suggest(word, words)}")
+        return word
+
+    return parse
+
+
+def _comment(value: object) -> str:
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(value)).split())
+    if len(text) > LONGEST_COMMENT:
+        raise ValueError(f"a comment may have {LONGEST_COMMENT} characters")
+    return text
+
+
+FIELDS: dict[str, Callable[[object], object]] = {
+    "action": _one_of(ACTIONS),
+    "ra": as_number(0, 360),
+    "dec": as_number(-90, 90),
+    "kind": _one_of(KINDS),
+    "reliable": as_switch,
+    "comment": _comment,
+}
+
+
+def as_edits(value: object) -> tuple[dict[str, Any], ...]:
+    entries: list[Any] = list(value) if isinstance(value, Iterable) else [value]
+    for entry in entries:
+        if not isinstance(entry, Mapping) or not {"action", "ra", "dec"} <= set(entry) <= set(FIELDS):
+            raise ValueError("each edit is a table with action, ra and dec, and perhaps kind, reliable and comment")
+    return tuple({key: FIELDS[key](item) for key, item in entry.items()} for entry in entries)

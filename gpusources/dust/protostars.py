@@ -1,0 +1,53 @@
+"""Compact sources of warm dust: which they are, whose they are, and how luminous. Angles are in arcsec."""
+
+import numpy as np
+
+from gpusources.dust.model import PARSEC
+from gpusources.method import ellipses
+
+#: A band between these wavelengths, in microns, shows protostars and no starless core.
+WARM_WAVELENGTHS = (20.0, 90.0)
+SOLAR_LUMINOSITY = 3.828e33  # erg/s
+SPEED_OF_LIGHT = 2.99792458e14  # micron Hz
+KELVIN_PER_HERTZ = 1.25e-11  # of a blackbody's mean frequency (Myers & Ladd 1993, ApJ 413, L47)
+
+
+def is_compact(significance: np.ndarray, contrast: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    """From a warm band: the peak over its error, and the axes in beams.
+
+    The survey asks for a round point. A bright one may be drawn out by an outflow or a companion.
+    """
+    point = (significance > 5) & (major < 1.5) & (major < 1.3 * minor)
+    return (contrast > 1.5) & (point | ((significance > 10) & (minor < 2)))
+
+
+def owners(
+    star: np.ndarray, is_core: np.ndarray, lit: np.ndarray, east: np.ndarray, north: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    """Which sources have a protostar. Each `star` belongs to one.
+
+    That is itself, unless it is no core and lies in the ellipse of one that is `lit` in a warm band. Of several such,
+    the one whose centre is nearest in terms of its `size` takes it.
+    """
+    lone, hosts = np.flatnonzero(star & ~is_core), np.flatnonzero(is_core & lit)
+    i, k = ellipses.pairs_within(east[hosts], north[hosts], ellipses.axes(size[hosts])[0] / 2, east[lone], north[lone])
+    host, guest = hosts[i], lone[k]
+    depth = ellipses.distance_squared(size[host], east[guest] - east[host], north[guest] - north[host])
+    inside = np.argsort(depth, kind="stable")[: (depth <= 1).sum()]
+    taken = inside[np.unique(guest[inside], return_index=True)[1]]
+    owned = star.copy()
+    owned[guest[taken]], owned[host[taken]] = False, True
+    return owned
+
+
+def bolometric(wavelengths: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The luminosity in suns at 1 pc and the bolometric temperature, by trapezia over the bands that have a flux.
+
+    The bands are in order of wavelength. Nothing is added beyond the first and the last.
+    """
+    frequencies, moments = SPEED_OF_LIGHT / wavelengths, np.full((2, len(flux)), np.nan)
+    for row, values in enumerate(flux):
+        if (known := np.isfinite(values)).sum() > 1 and (values[known] > 0).any():
+            light = np.maximum(values[known], 0) * frequencies[known] ** np.array([[0], [1]])
+            moments[:, row] = -np.trapezoid(light, frequencies[known])
+    return 4 * np.pi * PARSEC**2 * 1e-23 * moments[0] / SOLAR_LUMINOSITY, KELVIN_PER_HERTZ * moments[1] / moments[0]

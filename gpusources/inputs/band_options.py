@@ -1,0 +1,59 @@
+"""What can be said of one map, each declared once. This module imports nothing heavy, so that --help is quick."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from gpusources.inputs import quantities
+from gpusources.inputs.parsing import as_switch, as_text, as_whole
+
+
+class BandOption(NamedTuple):
+    metavar: str
+    help: str
+    parse: Callable[[object], object] | None = None  # None for an image
+
+
+def is_file_name(text: str) -> bool:
+    return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", text))
+
+
+def _hdu(value: object) -> int | str:
+    return as_whole(0)(value) if as_text(value).lstrip("-").isdecimal() else as_text(value)
+
+
+def _offset(value: object) -> float | Path:
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and is_file_name(value)):
+        return Path(value)
+    number, unit = quantities.split(value)
+    if unit.replace(" ", "") not in ("", "mjy/sr"):
+        raise ValueError("give it in MJy/sr, or name a calibrated FITS map")
+    return number
+
+
+#: Each can be given for all bands at once, or by band name.
+BAND_OPTIONS = {
+    "name": BandOption("[FILE=]NAME", "The band's name. Default: its wavelength.", as_text),
+    "wavelength": BandOption("[FILE=]MICRONS", "Or with a unit: 1.1mm, 230GHz.", quantities.wavelength),
+    "unit": BandOption("[BAND=]UNIT", "Such as MJy/sr, Jy/beam or Jy/pixel.", as_text),
+    "telescope": BandOption("[BAND=]NAME", "Herschel or SCUBA-2 gives its beams; any other name stops that.", as_text),
+    "hdu": BandOption("[FILE=]HDU", "The HDU with the map, by number or name.", _hdu),
+    "plane": BandOption("[FILE=]N", "The plane of a cube, from 0.", as_whole(0)),
+    "beam": BandOption(
+        "[BAND=]FWHM", "Arcsec, or MAJORxMINOR@PA. Repeatable; a bare value sets every band.", quantities.beam
+    ),
+    "beam_area": BandOption("[BAND=]AREA", "Square arcsec, for Jy/beam.", quantities.area),
+    "max_size": BandOption("[BAND=]FWHM", "The largest source, in arcsec. Default: 6 beams.", quantities.angle),
+    "offset": BandOption("[BAND=]MJy/sr|FILE", "What a map lacks of its zero level, or a calibrated map.", _offset),
+    "mask": BandOption("[BAND=]FILE", "Observational mask: non-zero is good."),
+    "detection_image": BandOption("[BAND=]FILE", "An image to detect in, in place of the map."),
+    "detection_mask": BandOption("[BAND=]FILE", "A mask for detection only."),
+    "noise": BandOption("[BAND=]FILE", "The rms of each pixel, if no HDU of the map has it."),
+    "variance": BandOption("[BAND=]FILE", "Or its variance."),
+    "weight": BandOption("[BAND=]FILE", "Or its weight, or its count of hits."),
+}
+PER_BAND = tuple(BAND_OPTIONS)
+BAND_PARSERS = {name: option.parse for name, option in BAND_OPTIONS.items() if option.parse} | {"detect": as_switch}
+BAND_IMAGES = ("image", *(name for name, option in BAND_OPTIONS.items() if not option.parse))

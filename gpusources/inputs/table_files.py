@@ -1,0 +1,179 @@
+"""The files that hold tables, within limits far above what people bring."""
+
+import csv
+import io
+import re
+from pathlib import Path
+from xml.parsers import expat
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+from astropy.table import Table
+
+from gpusources.inputs.parsing import decode
+from gpusources.inputs.table_names import column_key, plain_signs
+
+MOST_BYTES = 500 << 20
+MOST_ROWS = 500_000
+MOST_DEPTH = 50  # of the elements of a VOTable
+HEADER_LINES = 300  # within which a text names its columns
+DELIMITERS = ";\t,| "
+#: A line that has all the keys of one of these names the columns.
+HEADERS = ({"ra", "dec"}, {"glon", "glat"}, {"flux", "fwhm"}, {"rah", "ded"}, {"id", "action"})
+
+
+class TooLarge(ValueError):
+    pass
+
+
+def _require_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise TooLarge(f"it has more than {MOST_ROWS:,} rows")
+
+
+def read_file(path: Path) -> Table:
+    """A frame that the file states is in the table's metadata, as RADESYS and EQUINOX."""
+    path = path / "catalog.ecsv" if path.is_dir() else path
+    if path.stat().st_size > MOST_BYTES:
+        raise TooLarge(f"it is larger than {MOST_BYTES >> 20} MB")
+    with path.open("rb") as file:
+        data = file.read(MOST_BYTES)
+    if data.startswith((b"SIMPLE  =", b"\x1f\x8b")):
+        return _read_fits(path)
+    if b"<VOTABLE" in data[:2000]:
+        return _read_votable(data)
+    _require_rows(max(data.count(b"\n"), data.count(b"\r")) - 10 * HEADER_LINES)
+    text = decode(data, "replace")
+    start = text[:100_000].lstrip()
+    if "%ECSV" in start.partition("\n")[0]:
+        return Table.read(text.strip() + "\n", format="ascii.ecsv")
+    if path.suffix.lower() == ".reg" or "Region file format" in start.partition("\n")[0]:
+        return _read_regions(text)
+    if "Byte-by-byte Description" in start:
+        return Table.read(text, format="ascii.cds")
+    if re.match(r"(\\.*\n\s*)*\|.*\|\s*\n\|(\s*[a-z]+\s*\|)+\s*\n", start) and not re.search(r"\n\|[^\n]*\n*$", text[-2000:]):
+        table = Table.read(text, format="ascii.ipac")
+        table.meta = {key: item["value"] for key, item in table.meta.get("keywords", {}).items()}
+        return table
+    return _read_text(text)
+
+
+def _read_fits(path: Path) -> Table:
+    with fits.open(path, memmap=False) as hdus:
+        for hdu in hdus:
+            if hdu.size > MOST_BYTES:
+                raise TooLarge(f"it holds more than {MOST_BYTES >> 20} MB")
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+                _require_rows(hdu.header["NAXIS2"])
+                return Table.read(hdu)
+    raise ValueError("it has no table")
+
+
+def _read_votable(data: bytes) -> Table:
+    from astropy.io import votable
+
+    _require_rows(data.count(b"<TR"))
+    depth, parser = 0, expat.ParserCreate()
+
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth += 1
+        if depth > MOST_DEPTH:
+            raise TooLarge(f"its elements are nested more than {MOST_DEPTH} deep")
+        if name == "STREAM" and "href" in attributes:
+            raise ValueError("its rows lie in another file")
+        _require_rows(int(attributes.get("nrows", 0)))
+
+    def leave(name: str) -> None:
+        nonlocal depth
+        depth -= 1
+
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    try:
+        parser.Parse(data, True)
+    except expat.ExpatError as error:
+        raise ValueError(str(error)) from None
+    document = votable.parse(io.BytesIO(data), verify="ignore")
+    first, systems = document.get_first_table(), {item.ID: item for item in document.iter_coosys()}
+    table = first.to_table(use_names_over_ids=True)
+    longitudes = [item for item in first.fields if column_key(item.name) == "ra"]
+    only = next(iter(systems.values())) if len(systems) == 1 else None
+    for item in longitudes:
+        if system := systems.get(item.ref, only):
+            table[item.name].meta["frame"] = f"{system.system or ''} {system.equinox or ''}"
+    return table
+
+
+def _read_regions(text: str) -> Table:
+    from regions import Regions, TextSkyRegion  # slow to import
+
+    shapes = Regions.parse(plain_signs(text), format="ds9")
+    shapes = [shape for shape in shapes if hasattr(shape, "center") and not isinstance(shape, TextSkyRegion)]
+    if not shapes or not all(hasattr(shape.center, "icrs") for shape in shapes):
+        raise ValueError("it needs points, circles or ellipses, saved in sky coordinates")
+    places, names = [shape.center.icrs for shape in shapes], [str(shape.meta.get("text", "")) for shape in shapes]
+    table = Table({"ra": [place.ra.deg for place in places], "dec": [place.dec.deg for place in places]})
+    if any(names):
+        table["id" if all(name.isdecimal() for name in names) else "name"] = names
+    return table
+
+
+def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    """A quoted cell may run over several lines."""
+    if delimiter in " |":
+        lines = [line.replace("\t", " ").strip().strip(delimiter) for line in lines]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=False)
+    return [[cell.strip() for cell in row] for row in reader]
+
+
+def _header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """The last line before the data that names known columns. It may be a comment, or under a title."""
+    for number, line in reversed(list(enumerate(lines[:HEADER_LINES]))):
+        for delimiter in DELIMITERS if len(line) < 100_000 else "":
+            (names,) = _rows([line.lstrip("#")], delimiter)
+            if any(set(map(column_key, names)) >= keys for keys in HEADERS):
+                return number, delimiter, names
+    raise ValueError("no line names its columns, such as ra and dec")
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.match(r"[-+.]*[0-9]", plain_signs(cell)))
+
+
+def _read_text(text: str) -> Table:
+    lines = text.split("\n")
+    number, delimiter, names = _header(lines)
+    needed = next(keys for keys in HEADERS if set(map(column_key, names)) >= keys) - {"action"}
+    numeric = [k for k, name in enumerate(names) if column_key(name) in needed]
+
+    def is_comment(line: str) -> bool:
+        """A row whose name starts with # is none."""
+        if not line.lstrip().startswith("#"):
+            return False
+        (row,) = _rows([line], delimiter)
+        return not (max(numeric) < len(row) <= len(names) and all(_is_number(row[k]) for k in numeric))
+
+    body = [line for line in lines[number + 1 :] if not is_comment(line)]
+    if sum(line.count('"') for line in body) % 2 and any(re.search(rf'(^|\{delimiter}) *"[^"]*$', line) for line in body):
+        raise ValueError("a quotation mark is not closed")
+    rows = [row for row in _rows(body, delimiter) if re.search(r"[^\s;,|=+-]", "".join(row))]
+    stated = rows.pop(0) if len(rows) > 1 and not any(map(_is_number, rows[0])) else []
+    for place, row in enumerate(rows, 1):
+        if any(row[len(names) :]):
+            raise ValueError(f"row {place} has more cells than the header: put quotes round values that have spaces")
+        if max(map(len, row)) > 1000:
+            raise TooLarge(f"row {place} has a cell of more than 1,000 characters")
+    table = Table(
+        {
+            name or f"column {k}": np.array([row[k] if k < len(row) else "" for row in rows], str)
+            for k, name in enumerate(names)
+        }
+    )
+    for k, name in enumerate(table.colnames):
+        within = [part for part in re.findall(r"[\[(](.*?)[\])]", name)]
+        text = (stated[k] if len(stated) == len(names) else within[-1] if within else "").strip("[]() ")
+        unit = units.Unit({"degree": "deg", "degrees": "deg", "h": "hourangle"}.get(text, text), parse_strict="silent")
+        is_unit = text and not isinstance(unit, units.UnrecognizedUnit) and not re.fullmatch(r"[BJ]?[0-9.]+", text)
+        table[name].unit = unit if is_unit else None
+    return table
