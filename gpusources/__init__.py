@@ -6,13 +6,26 @@ from typing import TYPE_CHECKING, Any
 from gpusources.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gpusources.api import cores, density, extract
+    from gpusources.api import cores, density, edit, extract, match, publish
     from gpusources.inputs.request import Band
     from gpusources.store.result import Result, load
 
-__version__ = "0.1.0"
-__all__ = ["Band", "InputError", "InputWarning", "Result", "__version__", "cores", "density", "extract", "load"]
-_HOMES = dict.fromkeys(("extract", "density", "cores"), "api")
+__version__ = "0.2.0"
+__all__ = [
+    "Band",
+    "InputError",
+    "InputWarning",
+    "Result",
+    "__version__",
+    "cores",
+    "density",
+    "edit",
+    "extract",
+    "load",
+    "match",
+    "publish",
+]
+_HOMES = dict.fromkeys(("extract", "density", "cores", "edit", "match", "publish"), "api")
 _HOMES |= {"Result": "store.result", "load": "store.result", "Band": "inputs.request"}
 
 

@@ -69,3 +69,13 @@ def finished(small_sky, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run") / "out"
     assert gpusources("extract", *small_sky, "-o", folder, "--format", "csv,votable,getsources").status == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def cloud(tmp_path_factory):
+    """The folder of a run with masses and filaments, beside its five maps. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("cloud")
+    maps = write_sky(folder, True, size=400, pixel=4.0, seed=5, sources=60)[:5]
+    run = gpusources("extract", *maps, "--distance", 300, "--offset", 0, "--filaments", "-o", folder / "out")
+    assert run.status == 0, run.err
+    return folder / "out"

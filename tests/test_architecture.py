@@ -15,6 +15,7 @@ LAYERS = [
     "__init__",
     "api",
     "cli",
+    "publishing",
     "survey",
     "simulation",
     "run",

@@ -156,11 +156,11 @@ def cores_text(catalog: Table) -> str:
         limit = "the completeness limit" if about["limit_from"] == "injection" else "where a power law fits best"
         text += f"Prestellar mass function: slope {fit['slope']:.2f} +- {fit['error']:.2f}"
         text += f" above {fit['limit']:.2g} Msun ({limit}).\n"
-    if fit := about["prestellar_lognormal"]:
+    if fit := about.get("prestellar_lognormal"):
         corrected = "corrected for completeness" if about["completeness"] else "not corrected for completeness"
         text += (
             f"As a lognormal it peaks at {fit['peak']:.2g} Msun, and is {fit['width']:.2f} dex wide ({corrected}).\n"
         )
-    if not about["protostar_bands"]:
+    if about.get("protostar_bands") == []:
         text += f"{BLIND}.\n"
     return text

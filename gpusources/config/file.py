@@ -113,7 +113,9 @@ def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:
         return {key: _relative(table[key], folder) if key in _PATHS else table[key] for key in order if key in table}
 
     bands = "".join(f"\n[[band]]\n{tomli_w.dumps(portable(band))}" for band in resolved["band"])
-    return tomli_w.dumps({"format": CONFIG_FORMAT, **portable(resolved)}) + bands
+    edits = "".join(f"\n[[edits]]\n{tomli_w.dumps(dict(edit))}" for edit in resolved.get("edits", ()))
+    options = {key: value for key, value in portable(resolved).items() if key != "edits"}
+    return tomli_w.dumps({"format": CONFIG_FORMAT, **options}) + bands + edits
 
 
 def _relative(path: str, folder: Path | None) -> str:

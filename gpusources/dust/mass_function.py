@@ -74,7 +74,7 @@ def fit_lognormal(masses: np.ndarray, found: Completeness | None = None) -> Logn
     logs = np.log10(masses[masses > limit])
     if len(logs) < LEAST_CORES or not logs.std():
         return None
-    grid = np.linspace(math.log10(limit) if limit else logs.min() - 8 * logs.std(), logs.max() + 8 * logs.std(), 400)
+    grid = np.linspace(math.log10(limit) if limit else logs.min() - 8 * logs.std(), logs.max() + 8 * logs.std(), 120)
     shares = found.at(10**grid) if found else np.ones(len(grid))
     # The likelihood is taken on a grid of the two parameters, which gives their errors too.
     peaks = logs.mean() + logs.std() * np.linspace(-4, 2, 121)[:, None]

@@ -85,7 +85,7 @@ def _from_header(header: Header) -> WCS:
     return wcs
 
 
-def parse_center(center: str) -> SkyCoord:
+def parse_center(center: str, option: str = "--center") -> SkyCoord:
     """ICRS degrees or sexagesimal, or Galactic degrees after the word `galactic`."""
     words = center.replace(",", " ").split()
     try:
@@ -95,4 +95,4 @@ def parse_center(center: str) -> SkyCoord:
         return SkyCoord(" ".join(words), unit=(units.hourangle if hours else units.deg, units.deg), frame=ICRS)
     except (ValueError, IndexError, units.UnitsError):
         examples = "'277.5 -2.05', '18:30:00 -2:03:00' or 'galactic 28.7 3.8'"
-        raise InputError(f"--center {center!r} is not a position. Write it like {examples}.") from None
+        raise InputError(f"{option} {center!r} is not a position. Write it like {examples}.") from None

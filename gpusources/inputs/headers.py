@@ -10,7 +10,18 @@ from gpusources.inputs.spectral import PLANE_WAVELENGTH, SEVERAL_PLANES
 
 Beam = tuple[float, float, float]
 
-WAVELENGTH_KEYS = ("WAVELNTH", "WAVE", "WAVELEN", "WAVELENG", "WVLNGTH", "WAVELENGTH", "LAMBDA", "WAVECENT", "FILTER", "DETECTOR")
+WAVELENGTH_KEYS = (
+    "WAVELNTH",
+    "WAVE",
+    "WAVELEN",
+    "WAVELENG",
+    "WVLNGTH",
+    "WAVELENGTH",
+    "LAMBDA",
+    "WAVECENT",
+    "FILTER",
+    "DETECTOR",
+)
 FREQUENCY_KEYS = ("RESTFRQ", "RESTFREQ", "FREQ", "FREQUENC")
 SPIRE_ARRAYS = {"PSW": 250.0, "PMW": 350.0, "PLW": 500.0}
 PARALLEL_BEAMS = {70: 8.4, 100: 9.4, 160: 13.5, 250: 18.2, 350: 24.9, 500: 36.3}
@@ -23,7 +34,10 @@ CAMERAS: dict[str, tuple[str, dict[float, float]]] = {
     "LABOCA": (r"LABOCA", {870: 19.2}),  # Siringo et al. 2009
     "NIKA2": (r"NIKA.?2", {1150: 11.1, 2000: 17.6}),  # Perotto et al. 2020
     "HAWC+": (r"HAWC.?(\+|PLUS)", {53: 4.85, 89: 7.8, 154: 13.6, 214: 18.2}),  # Harper et al. 2018
-    "MIRI": (r"MIRI", {5.6: 0.207, 7.7: 0.269, 10: 0.328, 11.3: 0.375, 12.8: 0.42, 15: 0.488, 18: 0.591, 21: 0.674, 25.5: 0.803}),
+    "MIRI": (
+        r"MIRI",
+        {5.6: 0.207, 7.7: 0.269, 10: 0.328, 11.3: 0.375, 12.8: 0.42, 15: 0.488, 18: 0.591, 21: 0.674, 25.5: 0.803},
+    ),
     "MIPS": (r"MIPS|SPITZER", {24: 6.0, 70: 18.0, 160: 40.0}),  # Rieke et al. 2004
 }
 NIKA2_BEAMS = {"FWHM_260": 1150.0, "FWHM_150": 2000.0}  # the cards of its pipeline, and their wavelengths

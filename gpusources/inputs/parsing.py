@@ -54,7 +54,9 @@ def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         value = str(value) if isinstance(value, os.PathLike) or hasattr(value, "unit") else value
         shown = _SHORT.repr(value.tolist() if hasattr(value, "tolist") else value)
-        raise InputError(f"{name} = {shown} cannot be used: {str(error)[:300].rstrip('.')}.".replace("?.", "?")) from None
+        raise InputError(
+            f"{name} = {shown} cannot be used: {str(error)[:300].rstrip('.')}.".replace("?.", "?")
+        ) from None
 
 
 def as_switch(value: object) -> bool:

@@ -9,8 +9,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.errors import InputError, Warn
-from gpusources.inputs.tables import ICRS, cells, numbers, read_table, texts_of
 from gpusources.inputs.table_names import plain_signs
+from gpusources.inputs.tables import ICRS, cells, numbers, read_table, texts_of
 from gpusources.method import ellipses
 from gpusources.method.data import Shapes
 from gpusources.sky.grid import Grid, jacobian

@@ -19,8 +19,9 @@ MOST_ROWS = 500_000
 MOST_DEPTH = 50  # of the elements of a VOTable
 HEADER_LINES = 300  # within which a text names its columns
 DELIMITERS = ";\t,| "
+EDITS = "action", "kind", "reliable", "comment"
 #: A line that has all the keys of one of these names the columns.
-HEADERS = ({"ra", "dec"}, {"glon", "glat"}, {"flux", "fwhm"}, {"rah", "ded"}, {"id", "action"})
+HEADERS = ({"ra", "dec"}, {"glon", "glat"}, {"flux", "fwhm"}, {"rah", "ded"}, *({"id", key} for key in EDITS))
 
 
 class TooLarge(ValueError):
@@ -52,7 +53,9 @@ def read_file(path: Path) -> Table:
         return _read_regions(text)
     if "Byte-by-byte Description" in start:
         return Table.read(text, format="ascii.cds")
-    if re.match(r"(\\.*\n\s*)*\|.*\|\s*\n\|(\s*[a-z]+\s*\|)+\s*\n", start) and not re.search(r"\n\|[^\n]*\n*$", text[-2000:]):
+    if re.match(r"(\\.*\n\s*)*\|.*\|\s*\n\|(\s*[a-z]+\s*\|)+\s*\n", start) and not re.search(
+        r"\n\|[^\n]*\n*$", text[-2000:]
+    ):
         table = Table.read(text, format="ascii.ipac")
         table.meta = {key: item["value"] for key, item in table.meta.get("keywords", {}).items()}
         return table
@@ -144,7 +147,7 @@ def _is_number(cell: str) -> bool:
 def _read_text(text: str) -> Table:
     lines = text.split("\n")
     number, delimiter, names = _header(lines)
-    needed = next(keys for keys in HEADERS if set(map(column_key, names)) >= keys) - {"action"}
+    needed = next(keys for keys in HEADERS if set(map(column_key, names)) >= keys) - set(EDITS)
     numeric = [k for k, name in enumerate(names) if column_key(name) in needed]
 
     def is_comment(line: str) -> bool:
@@ -155,15 +158,17 @@ def _read_text(text: str) -> Table:
         return not (max(numeric) < len(row) <= len(names) and all(_is_number(row[k]) for k in numeric))
 
     body = [line for line in lines[number + 1 :] if not is_comment(line)]
-    if sum(line.count('"') for line in body) % 2 and any(re.search(rf'(^|\{delimiter}) *"[^"]*$', line) for line in body):
+    if sum(line.count('"') for line in body) % 2 and any(
+        re.search(rf'(^|\{delimiter}) *"[^"]*$', line) for line in body
+    ):
         raise ValueError("a quotation mark is not closed")
     rows = [row for row in _rows(body, delimiter) if re.search(r"[^\s;,|=+-]", "".join(row))]
     stated = rows.pop(0) if len(rows) > 1 and not any(map(_is_number, rows[0])) else []
     for place, row in enumerate(rows, 1):
         if any(row[len(names) :]):
             raise ValueError(f"row {place} has more cells than the header: put quotes round values that have spaces")
-        if max(map(len, row)) > 1000:
-            raise TooLarge(f"row {place} has a cell of more than 1,000 characters")
+        if max(map(len, row)) > 2000:
+            raise TooLarge(f"row {place} has a cell of more than 2,000 characters")
     table = Table(
         {
             name or f"column {k}": np.array([row[k] if k < len(row) else "" for row in rows], str)
@@ -171,7 +176,7 @@ def _read_text(text: str) -> Table:
         }
     )
     for k, name in enumerate(table.colnames):
-        within = [part for part in re.findall(r"[\[(](.*?)[\])]", name)]
+        within = re.findall(r"[\[(](.*?)[\])]", name)
         text = (stated[k] if len(stated) == len(names) else within[-1] if within else "").strip("[]() ")
         unit = units.Unit({"degree": "deg", "degrees": "deg", "h": "hourangle"}.get(text, text), parse_strict="silent")
         is_unit = text and not isinstance(unit, units.UnrecognizedUnit) and not re.fullmatch(r"[BJ]?[0-9.]+", text)

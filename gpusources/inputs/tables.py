@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
@@ -46,7 +45,8 @@ def read_table(source: Any) -> tuple[Table, str]:
 
     names = {column_key(name): name for name in sorted(table.colnames, key=rank)[::-1]}
     frame = _frame(table, names.get("ra", names.get("rah")))
-    return Table({key: table[name] for key, name in names.items()}, meta={"frame": frame}), label
+    keys = {name: key for key, name in names.items()}
+    return Table({keys[name]: table[name] for name in table.colnames if name in keys}, meta={"frame": frame}), label
 
 
 def _frame(table: Table, longitude: str | None) -> tuple[str, str]:
@@ -54,7 +54,9 @@ def _frame(table: Table, longitude: str | None) -> tuple[str, str]:
     if longitude is None:
         return ICRS
     info, meta = table[longitude].info, {str(key).upper(): value for key, value in table.meta.items()}
-    described = re.findall(r"ICRS|FK[45]|\b[BJ][12][0-9]{3}\b", re.sub(r"(?i)\bep(och)?\b.*", "", info.description or ""))
+    described = re.findall(
+        r"ICRS|FK[45]|\b[BJ][12][0-9]{3}\b", re.sub(r"(?i)\bep(och)?\b.*", "", info.description or "")
+    )
     in_file = [str(meta.get(key, "")) for key in ("RADESYS", "RADECSYS", "FRAME", "EQUINOX")]
     sayings = longitude, (info.meta or {}).get("frame", ""), " ".join(described), " ".join(in_file)
     return next(filter(None, map(stated_frame, sayings)), ICRS)

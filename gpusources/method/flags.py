@@ -117,6 +117,7 @@ class Doubt(IntEnum):
     UNCOVERED = 8
     UNCONFIRMED = 9
     IMPOSSIBLE = 10
+    REJECTED = 11
 
 
 DOUBTS = {
@@ -129,5 +130,6 @@ DOUBTS = {
     Doubt.ARTEFACT: "it lies by a far brighter source, among negative peaks as strong as itself or in the beam's wing",
     Doubt.UNCONFIRMED: "too few of the detection bands show it (paper preset)",
     Doubt.IMPOSSIBLE: "in some band it claims more light than the map has",
+    Doubt.REJECTED: "the user said so, with `gpusources edit`",
     Doubt.UNCOVERED: "no detection band has data at its position",
 }

@@ -45,7 +45,7 @@ def vet(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndar
     sources.doubt[unconfirmed] = suspect[rows, best][unconfirmed]
     for band, plane in enumerate(planes):
         _mark_saturated(plane, sources, band, given)
-    for band in np.flatnonzero(own):
+    for band in np.flatnonzero(own).tolist():
         impossible = is_too_bright(backend, planes[band], sources, band) & (sources.doubt != Doubt.NARROW)
         sources.flags[impossible, band] |= Flag.TOO_BRIGHT
         sources.doubt[impossible] = Doubt.IMPOSSIBLE

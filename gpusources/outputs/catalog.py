@@ -188,10 +188,12 @@ def write_table(table: Table, path: Path, kind: str) -> None:
             with path.open("w", encoding="utf-8", newline="") as file:
                 # astropy writes the header. It formats cells ten times more slowly than the csv module.
                 table[:0].write(file, format=f"ascii.{kind}", delimiter=",")
-                columns = [_as_text(c) if kind == "csv" and c.dtype.kind == "U" else c.tolist() for c in table.itercols()]
+                columns = [
+                    _as_text(c) if kind == "csv" and c.dtype.kind == "U" else c.tolist() for c in table.itercols()
+                ]
                 # astropy's reader would take a row for a comment if it started with a bare #.
                 marked = bool(columns) and any(str(cell).lstrip().startswith("#") for cell in columns[0])
-                quoting = csv.QUOTE_NONNUMERIC if marked else csv.QUOTE_MINIMAL
+                quoting: Any = csv.QUOTE_NONNUMERIC if marked else csv.QUOTE_MINIMAL
                 csv.writer(file, lineterminator="\n", quoting=quoting).writerows(zip(*columns, strict=True))
 
 

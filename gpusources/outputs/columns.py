@@ -55,8 +55,10 @@ CORE_COLUMNS = {
         "Column density of H2 under it, where the run has that map", "cm-2", "phys.columnDensity"
     ),
     "peak_density": Declared("Its peak column density above that", "cm-2", "phys.columnDensity"),
-    "background_temperature": Declared("Of the dust round it, where the run has that map", "K", "phys.temperature"),
-    "mass": Declared("Of gas and dust", "solMass", "phys.mass"),
+    "background_temperature": Declared(
+        "Temperature of the dust round it, where the run has that map", "K", "phys.temperature"
+    ),
+    "mass": Declared("Mass of gas and dust", "solMass", "phys.mass"),
     "mass_err": Declared(
         "Its error, with calibration and temperature, without opacity and distance", "solMass", "stat.error;phys.mass"
     ),
@@ -64,7 +66,7 @@ CORE_COLUMNS = {
         "sed, assumed (fluxes at an assumed temperature) or density (a column density map)", ucd="meta.code"
     ),
     "mass_temperature": Declared("The temperature that the mass rests on, fitted or assumed", "K", "phys.temperature"),
-    "temperature": Declared("Of the dust, where the fluxes give it", "K", "phys.temperature"),
+    "temperature": Declared("Temperature of the dust, where the fluxes give it", "K", "phys.temperature"),
     "temperature_err": Declared("Its error", "K", "stat.error;phys.temperature"),
     "sed_chi2": Declared("Chi square of the fit, with two parameters", ucd="stat.fit.chi2"),
     "radius": Declared(
@@ -73,11 +75,15 @@ CORE_COLUMNS = {
         "phys.size.radius",
     ),
     "radius_observed": Declared("The mean FWHM with the beam", "pc", "phys.size.radius"),
-    "mean_density": Declared("Of H2, within the radius", "cm-3", "phys.density"),
+    "mean_density": Declared("Mean density of H2, within the radius", "cm-3", "phys.density"),
     "alpha_be": Declared("The critical Bonnor-Ebert mass over the mass", ucd="arith.ratio"),
     "kind": Declared("protostellar, prestellar, candidate or unbound; masked for what is no core", ucd="src.class"),
-    "luminosity": Declared("Of a protostar, between the shortest and the longest band", "solLum", "phys.luminosity"),
-    "bolometric_temperature": Declared("Of a protostar, over the same bands", "K", "phys.temperature"),
+    "luminosity": Declared(
+        "Luminosity of a protostar, between the shortest and the longest band", "solLum", "phys.luminosity"
+    ),
+    "bolometric_temperature": Declared(
+        "Bolometric temperature of a protostar, over the same bands", "K", "phys.temperature"
+    ),
     "survey_mass": Declared("The mass by the rules of Konyves et al. (2015)", "solMass", "phys.mass"),
     "survey_core": Declared("It passes their selection of cores", ucd="meta.code"),
 }

@@ -1,108 +1,134 @@
 """The mass-radius diagram, the mass function and the spectra, for the report and as PDF."""
 
-import io
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
 
 from gpusources.dust.cores import KINDS, critical_mass
-from gpusources.outputs.catalog import filled, words
-from gpusources.outputs.cores import SAMPLES, fitted_spectra, sample
+from gpusources.outputs.catalog import column, filled, words
+from gpusources.outputs.cores import SAMPLES, completeness_of, fitted_spectra, sample
+from gpusources.outputs.plotting import COLUMN_WIDTH, MANY, logarithmic, new_figure
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-COLOURS = dict(zip(KINDS, ("#d55e00", "#0072b2", "#56b4e9", "#999999"), strict=True)) | {"starless": "#777777"}
-MASS = "Mass (M$_\\odot$)"
+COLOURS = dict(zip(KINDS, ("#d55e00", "#0072b2", "#56b4e9", "#009e73"), strict=True)) | {"starless": "#777777"}
+MASS = "Mass (M☉)"
+BIN = 0.25  # dex
 SPECTRA = 4, 6  # rows and columns: the most massive cores
 
 
-def _figure(size: tuple[float, float] = (6.4, 4.6), layout: Any = "constrained") -> "Figure":
-    from matplotlib.figure import Figure  # slow to import
-
-    return Figure(figsize=size, layout=layout)
-
-
 def mass_radius(catalog: Table) -> "Figure":
-    figure, about = _figure(), catalog.meta["cores"]
+    figure, about = new_figure((COLUMN_WIDTH, 3.1)), catalog.meta["cores"]
     axes, mass, radius = figure.subplots(), filled(catalog, "mass"), filled(catalog, "radius")
-    kind = np.where(catalog["reliable"], words(catalog, "kind"), "")
+    kind = np.where(np.asarray(catalog["reliable"]) & (mass > 0) & (radius > 0), words(catalog, "kind"), "")
     assumed = words(catalog, "mass_from") == "assumed"
     for name in KINDS[::-1]:
-        rows, colour = kind == name, COLOURS[name]
-        axes.scatter(radius[rows & ~assumed], mass[rows & ~assumed], 16, colour, label=f"{name} ({rows.sum()})")
-        axes.scatter(radius[rows & assumed], mass[rows & assumed], 16, "none", edgecolors=colour, linewidths=0.8)
+        rows = kind == name
+        style: Any = {"color": COLOURS[name], "markersize": 2.4, "markeredgewidth": 0.5, "rasterized": len(kind) > MANY}
+        axes.plot(radius[rows & ~assumed], mass[rows & ~assumed], "o", label=f"{name} ({rows.sum()})", **style)
+        axes.plot(radius[rows & assumed], mass[rows & assumed], "o", fillstyle="none", **style)
     shown = radius[kind != ""] if (kind != "").any() else np.array([0.01, 0.1])
     span = np.array([shown.min() / 1.3, shown.max() * 1.3])
     critical = critical_mass(span, about["gas_temperature"])
-    axes.plot(span, critical, "k-", linewidth=1, label=f"critical at {about['gas_temperature']:g} K")
-    axes.plot(span, critical / 2, "k:", linewidth=1, label=r"$\alpha_\mathrm{BE} = 2$")
-    axes.set(xscale="log", yscale="log", xlabel="Radius without the beam (pc)", ylabel=MASS, xlim=span)
-    axes.set_title(f"At {about['distance']:g} pc. Open: at an assumed temperature", fontsize=10)
-    axes.legend(fontsize=8)
+    axes.plot(span, critical, "k-", label=f"critical at {about['gas_temperature']:g} K")
+    axes.plot(span, critical / 2, "k:", label="half of that")
+    axes.set(xlabel="Radius without the beam (pc)", ylabel=MASS, xlim=span)
+    logarithmic(axes, "xy")
+    axes.set_title(f"At {about['distance']:g} pc. Open: at an assumed temperature")
+    figure.legend(loc="outside lower center", ncols=3, columnspacing=1, handletextpad=0.3)
     return figure
 
 
-def mass_function(catalog: Table) -> "Figure":
-    figure, about = _figure(), catalog.meta["cores"]
-    axes, width = figure.subplots(), 0.25
+def mass_function_table(catalog: Table) -> Table:
+    """The counts of each of the SAMPLES in bins of mass, and the completeness there if it was measured."""
     every = np.log10(masses) if len(masses := sample(catalog, "starless")) else np.zeros(1)
-    edges = 10 ** (width * np.arange(np.floor(every.min() / width), np.floor(every.max() / width) + 2))
+    edges = 10 ** (BIN * np.arange(np.floor(every.min() / BIN), np.floor(every.max() / BIN) + 2))
+    table = Table({"low": column(edges[:-1], "solMass", "Edge of the bin")})
+    table["high"] = column(edges[1:], "solMass", "Its other edge")
+    for name, kinds in SAMPLES.items():
+        table[name] = column(np.histogram(sample(catalog, name), edges)[0], None, f"Cores: {', '.join(kinds)}")
+    if found := completeness_of(catalog):
+        shares = found.at(np.sqrt(edges[1:] * edges[:-1]))
+        table["completeness"] = column(shares, None, "The share of injected starless cores that are found")
+    return table
+
+
+def mass_function(catalog: Table) -> "Figure":
+    figure, about, table = new_figure((COLUMN_WIDTH, 3.3)), catalog.meta["cores"], mass_function_table(catalog)
+    axes, edges = figure.subplots(), np.r_[table["low"], table["high"][-1]]
+    centres, along = np.sqrt(edges[1:] * edges[:-1]), np.geomspace(edges[0], edges[-1], 80)
     for name in reversed(SAMPLES):
-        counts, colour = np.histogram(sample(catalog, name), edges)[0], COLOURS[name]
-        label = f"{name} ({counts.sum()})"
-        axes.stairs(counts / width, edges, color=colour, linewidth=1.5)
-        axes.errorbar(np.sqrt(edges[1:] * edges[:-1]), counts / width, counts**0.5 / width, fmt="none", ecolor=colour)
-        if fit := about[name]:
-            span = np.array([fit["limit"], edges[-1]])
-            line = fit["cores"] * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"]
-            axes.plot(span, line, "--", color=colour)
-            axes.axvline(fit["limit"], color=colour, linestyle=":")
-            label += rf": slope {fit['slope']:.2f} $\pm$ {fit['error']:.2f} above {fit['limit']:.2g} M$_\odot$"
-        axes.plot([], [], color=colour, label=label)
-    top = 4 * max(np.histogram(masses, edges)[0].max(), 1) / width
-    axes.set(xscale="log", ylim=(0.5 / width, top), yscale="log", xlabel=MASS, ylabel="dN / dlog M")
-    injected = about["limit_from"] == "injection"
-    axes.set_title(
-        "Dotted: 90% complete, by injection"
-        if injected
-        else "Dotted: where a power law fits best. Completeness is not measured",
-        fontsize=10,
-    )
-    axes.legend(fontsize=8, loc="upper right")
+        counts = filled(table, name)
+        axes.stairs(counts / BIN, edges, color=COLOURS[name], label=f"{name} ({counts.sum():.0f})")
+    axes.errorbar(centres, counts / BIN, counts**0.5 / BIN, fmt="none", ecolor=COLOURS["prestellar"], linewidth=0.6)
+    if fit := about["prestellar"]:
+        span = np.array([fit["limit"], edges[-1]])
+        found = completeness_of(catalog)
+        cores = fit["cores"] / (found.at(sample(catalog, "prestellar").clip(fit["limit"])).mean() if found else 1)
+        label = f"slope {fit['slope']:.2f} ± {fit['error']:.2f} above {fit['limit']:.2g} M☉"
+        axes.plot(span, cores * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"], "k--", label=label)
+    if fit := about.get("prestellar_lognormal"):
+        curve = np.exp(-((np.log10(along / fit["peak"]) / fit["width"]) ** 2) / 2) / fit["width"] / np.sqrt(2 * np.pi)
+        label = f"lognormal: {fit['peak']:.2g} M☉, {fit['width']:.2f} dex"
+        axes.plot(along, fit["total"] * curve, color=COLOURS["protostellar"], label=label)
+    axes.set(ylim=(0.5 / BIN, 3 * max(table["starless"].max(), 1) / BIN), xlabel=MASS, ylabel="dN / dlog M")
+    logarithmic(axes, "xy")
+    if found := completeness_of(catalog):
+        right = axes.twinx()
+        right.plot(along, found.at(along), "k:", label="completeness")
+        right.set(ylim=(0, 1.05), ylabel="Completeness")
+    axes.set_title("The fits are corrected for completeness" if found else "Completeness is not measured")
+    figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
     return figure
 
 
 def spectra(catalog: Table) -> "Figure":
-    figure, mass = _figure((13, 8), None), filled(catalog, "mass")
-    figure.subplots_adjust(0.05, 0.07, 0.99, 0.99, 0.05, 0.05)
+    figure, mass = new_figure((10, 6.4), None), filled(catalog, "mass")
+    figure.subplots_adjust(0.05, 0.08, 0.99, 0.95, 0.05, 0.05)
     bands = [band for band in catalog.meta["bands"] if band["is_flux"] and band["wavelength"]]
     known = np.array([band["wavelength"] for band in bands])
     along = np.geomspace(0.8 * known.min(initial=70), 1.2 * known.max(initial=500), 60)
-    curves = fitted_spectra(catalog, along)
-    rows = np.flatnonzero(np.isfinite(curves[:, 0]) & np.asarray(catalog["reliable"]))
-    rows = rows[np.argsort(-mass[rows])]
-    flux, error = ([filled(catalog, f"{key}_{band['name']}") for band in bands] for key in ("flux", "flux_err"))
-    top = 5 * curves[rows].max(initial=1e-3)
-    for axes, row in zip(figure.subplots(*SPECTRA, sharex=True, sharey=True).flat, rows, strict=False):
-        axes.plot(along, curves[row], color=COLOURS.get(words(catalog[[row]], "kind")[0], "black"))
-        axes.errorbar(known, np.array(flux)[:, row], np.array(error)[:, row], fmt="k.")
-        kelvin = f"{t:.1f} K" if (t := filled(catalog, "temperature")[row]) > 0 else "T assumed"
-        label = rf"{catalog['id'][row]}: {mass[row]:.2g} M$_\odot$, {kelvin}"
-        axes.text(0.04, 0.9, label, transform=axes.transAxes, fontsize=9)
-    figure.axes[0].set(xscale="log", ylim=(top / 1e4, top), yscale="log")
-    figure.axes[0].minorticks_off()
-    figure.axes[0].set_xticks(known, [f"{wavelength:.0f}" for wavelength in known], fontsize=8)
+    rows = np.flatnonzero(np.isin(words(catalog, "mass_from"), ("sed", "assumed")) & np.asarray(catalog["reliable"]))
+    cores = catalog[rows[np.argsort(-mass[rows])][: np.prod(SPECTRA)]]
+    curves = fitted_spectra(cores, along)
+    top = 8 * np.nanmax(curves, initial=1e-3)
+    for row, axes in enumerate(figure.subplots(*SPECTRA).flat):
+        axes.set(xlim=np.log10(along[[0, -1]]), ylim=(np.log10(top) - 4.5, np.log10(top)), xticks=[], yticks=[])
+        if row < len(cores):
+            _spectrum(axes, cores[[row]], bands, along, curves[row])
+        if row % SPECTRA[1] == 0:
+            powers = np.arange(np.ceil(np.log10(top) - 4.3), np.log10(top) - 0.2)
+            axes.set_yticks(powers, [f"{10**power:g}" for power in powers])
+        if row >= np.prod(SPECTRA) - SPECTRA[1]:
+            axes.set_xticks(np.log10(known), [f"{wavelength:.0f}" for wavelength in known], rotation=90)
+    figure.suptitle(
+        "The most massive cores. Open points are left out. A dashed curve is at an assumed temperature, or misses"
+    )
     figure.supxlabel("Wavelength (µm)")
-    figure.supylabel("Flux (Jy)", x=0.002)
+    figure.supylabel("Flux (Jy)", x=0.005)
     return figure
 
 
+def _spectrum(axes: "Axes", core: Table, bands: list[dict], along: np.ndarray, curve: np.ndarray) -> None:
+    """On axes of logarithms, which are far quicker to draw than logarithmic axes."""
+    known, about = np.array([band["wavelength"] for band in bands]), core.meta["cores"]
+    flux, error = (np.r_[*(filled(core, f"{key}_{b['name']}") for b in bands)] for key in ("flux", "flux_err"))
+    used = np.array([band["name"] in about.get("sed_bands", [band["name"]]) for band in bands])
+    model, kelvin = fitted_spectra(core, known)[0], filled(core, "temperature")[0]
+    # Calibration errors are 10 to 20%.
+    misses = (abs(model - flux) > 3 * np.hypot(error, 0.15 * flux))[used].any()
+    colour = COLOURS.get(words(core, "kind")[0], "black")
+    axes.plot(np.log10(along), np.log10(curve), "-" if kelvin > 0 and not misses else "--", color=colour)
+    low, middle, high = np.log10(np.maximum(flux + np.outer([-1, 0, 1], error), 1e-30))
+    axes.vlines(np.log10(known), low, high, "black", linewidth=0.7)
+    axes.scatter(
+        np.log10(known), middle, 9, np.where(used, "black", "white"), edgecolors="black", linewidths=0.5, zorder=3
+    )
+    verdict = "no fit" if not kelvin > 0 else f"{kelvin:.1f} K" + ": poor fit" * bool(misses)
+    axes.text(0.04, 0.9, f"{core['id'][0]}: {filled(core, 'mass')[0]:.3g} M☉, {verdict}", transform=axes.transAxes)
+
+
 PLOTS = {"mass-radius.pdf": mass_radius, "mass-function.pdf": mass_function, "seds.pdf": spectra}
-
-
-def rendered(figure: "Figure", kind: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
-    return buffer.getvalue()

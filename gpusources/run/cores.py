@@ -38,7 +38,7 @@ def _measured_completeness(result: Result, physics: Physics) -> Completeness | N
     folder = result._folder / "completeness"
     with suppress(OSError, ValueError, KeyError):
         about, models = Table.read(folder / "limits.ecsv").meta, Table.read(folder / "injected.ecsv")
-        if about["catalog"] not in (sources_key(result.catalog), result.catalog.meta.get("unedited")):
+        if about["catalog"] not in (sources_key(result.catalog), *result.catalog.meta.get("before_edits", ())):
             return None
         models = models[models["kind"] == "core"]
         each = physics.dust.flux(about["wavelength"], filled(models, "temperature"), physics.distance)
@@ -50,7 +50,7 @@ def _measured_completeness(result: Result, physics: Physics) -> Completeness | N
     return None
 
 
-def _surroundings(result: Result, dust: Dust) -> dict[str, np.ndarray]:
+def surroundings(result: Result, dust: Dust) -> dict[str, np.ndarray]:
     """The column density under each source, and the median temperature on a ring of one FWHM round it."""
     catalog, values = Table(result.catalog), {}
     if band := density_band(catalog.meta["bands"]):
@@ -76,8 +76,8 @@ def _kinds_set(catalog: Table) -> dict[int, str]:
 def with_physics(result: Result, physics: Physics) -> Result:
     """The run with new physical columns. Its images and its other tables are shared."""
     old, tables = Table(result.catalog), result.tables
-    surroundings, found = _surroundings(result, physics.dust), _measured_completeness(result, physics)
-    catalog = with_cores(old, physics, surroundings, found, _kinds_set(old))
+    around, found = surroundings(result, physics.dust), _measured_completeness(result, physics)
+    catalog = with_cores(old, physics, around, found, _kinds_set(old))
     if "filaments" in tables:
         typical = catalog.meta["cores"]["assumed_temperature"]
         tables = tables | {"filaments": with_line_masses(tables["filaments"], physics, typical)}

@@ -55,7 +55,7 @@ def extract(setup: Setup, windows: Windows, monitor: Monitor, folder: Folder | N
     with monitor.stage("products"):
         result = _assemble(setup, windows, found, profiles, of_filaments, monitor)
     if setup.settings.edits:
-        from gpusources.run.editing import edited
+        from gpusources.run.editing import edited  # it runs this pipeline for the rows that it changes
 
         with monitor.stage("edits"):
             result = edited(result, setup.settings.edits, monitor)

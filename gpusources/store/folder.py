@@ -189,10 +189,13 @@ class Folder:
         self.keep(name)
 
     @contextmanager
-    def update(self) -> Iterator[None]:
-        """Change a finished run, all or nothing. Its new files wait aside, and one renaming makes them count."""
+    def update(self, keep: bool = True) -> Iterator[None]:
+        """Change a finished run, all or nothing. Its new files wait aside, and one renaming makes them count.
+
+        Without `keep`, the files that it does not write again are removed.
+        """
         self._staged = staged = self.path / STATE / STAGED
-        self._key, self._written = self._key or self._state["key"], set(self._state["files"])
+        self._key, self._written = self._key or self._state["key"], set(self._state["files"] * keep)
         shutil.rmtree(staged, ignore_errors=True)
         try:
             yield

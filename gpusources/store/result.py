@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ from gpusources.config.file import config_text
 from gpusources.errors import InputError
 from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.outputs.catalog import read_catalog, write_table
-from gpusources.outputs.core_plots import PLOTS, rendered
+from gpusources.outputs.core_plots import PLOTS
 from gpusources.outputs.filaments import crest_regions
 from gpusources.outputs.images import mapped_pixels
 from gpusources.outputs.kinds import FILAMENT_IMAGES, FILAMENT_TABLES, FORMAT_FILES, TABLE_FILES, kinds_of
 from gpusources.outputs.legacy import legacy_text
+from gpusources.outputs.plotting import rendered
 from gpusources.outputs.region_file import region_text
 from gpusources.outputs.report import report_html
 from gpusources.outputs.strips import FilePlane
@@ -51,9 +52,10 @@ class _Images(Mapping[str, Any]):
         source = self.sources[name]
         if not isinstance(source, Path):
             return source()
+        if name.startswith("cutouts"):
+            return fits.HDUList.fromstring(source.read_bytes())
         with fits.open(source, memmap=False) as hdus:
-            copies = [hdu.copy() for hdu in hdus]
-        return fits.HDUList(copies) if name.startswith("cutouts") else copies[0]
+            return hdus[0].copy()
 
     def __contains__(self, name: object) -> bool:
         return name in self.sources
@@ -92,10 +94,13 @@ class Result:
         result._folder = self._folder
         return result
 
-    @property
+    def _header(self, name: str) -> fits.Header:
+        source = self._sources[name]
+        return FilePlane(source).header if isinstance(source, Path) else source().header
+
+    @cached_property
     def _grid(self) -> Grid:
-        source = self._sources[f"footprints-{self.catalog.meta['bands'][0]['name']}"]
-        header = FilePlane(source).header if isinstance(source, Path) else source().header
+        header = self._header(f"footprints-{self.catalog.meta['bands'][0]['name']}")
         return Grid(WCS(header, fix=False), (header["NAXIS2"], header["NAXIS1"]))
 
     def _pixels(self, name: str) -> np.ndarray:
@@ -180,7 +185,7 @@ def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
             job.result()
     for name, draw in PLOTS.items() if "distance" in settings else ():
         with folder.file(name) as path:
-            path.write_bytes(rendered(draw(catalog), "pdf"))
+            path.write_bytes(rendered("pdf", draw, catalog))
     for kind in settings["formats"]:
         if kind == "getsources":
             text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, settings["preset"] != "paper"))
@@ -210,7 +215,12 @@ def rebuild_report(path: Path) -> Path:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Read back the run in `folder`. Images are read when they are asked for."""
+    """Read back the run in `folder`. Images are read when they are asked for.
+
+    Example:
+        >>> gpusources.load("out").images["background-250"].header["BUNIT"]
+        'MJy/sr'
+    """
     folder = Path(folder).absolute()
     finish_update(folder)
     catalog = read_catalog(folder / "catalog.ecsv")

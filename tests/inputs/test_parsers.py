@@ -50,9 +50,7 @@ def test_other_spellings_of_the_working_unit(text):
     assert parse_unit(text).to_working(400, 9) == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    "text", ["Jy", "MJy/beam", "Jy/arcsec", "log(Jy/sr)", "Jy/sr/Hz"]
-)
+@pytest.mark.parametrize("text", ["Jy", "MJy/beam", "Jy/arcsec", "log(Jy/sr)", "Jy/sr/Hz"])
 def test_a_doubtful_flux_unit_is_refused(text):
     with pytest.raises(ValueError, match=r"\w"):
         parse_unit(text)

@@ -34,7 +34,8 @@ def browse():
             page.on("pageerror", lambda error: problems.append(error))
             page.on("console", lambda message: message.type == "error" and problems.append(message.text))
             page.on(
-                "request", lambda request: request.url.startswith((address, "data:")) or problems.append(request.url)
+                "request",
+                lambda request: request.url.startswith((address, "data:", "blob:")) or problems.append(request.url),
             )
             page.goto(address)
             page.wait_for_selector("body[data-ready]")
@@ -146,3 +147,30 @@ def test_cores_filaments_and_the_temperature_are_shown(browse, tmp_path):
     assert page.inner_text("#filament-title").startswith(f"Filament {len(result.tables['filaments'])}:")
     page.get_by_role("button", name="Temperature").click()
     page.wait_for_function("() => $('legend').textContent.endsWith(' K')")
+
+
+def test_marks_made_with_the_keyboard_are_the_table_that_edit_reads(browse, cloud, tmp_path):
+    page, catalog = browse(cloud), Table(load(cloud).catalog)
+    assert page.locator("#head span").all_inner_texts()[-3:] == ["Mass", "T", "Kind"]
+    assert column(page, 10)[0] == pytest.approx(catalog["mass"][0], rel=0.05)
+    before = page.evaluate("map.canvas.toDataURL()")
+    page.check("#by-kind")
+    assert page.evaluate("map.canvas.toDataURL()") != before
+    for key in ("d", "d", "ArrowDown", "d", "j", "4", "ArrowDown", "r", "c"):
+        page.keyboard.press(key)
+    page.keyboard.type(comment := f'=d, "é" {HOSTILE}')
+    page.keyboard.press("Enter")
+    page.click("#reset")
+    x, y = page.evaluate("toScreen(200, 12)")
+    page.click("#map", position={"x": x, "y": y}, modifiers=["Shift"])
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save 4 marks").click()
+    download.value.save_as(tmp_path / "marks.csv")
+    assert gpusources("edit", cloud, "--table", tmp_path / "marks.csv", "-o", tmp_path / "checked").status == 0
+    rows = {row["id"]: row for row in Table(load(tmp_path / "checked").catalog)}
+    assert 1 in rows and 2 not in rows and rows[3]["kind"] == "unbound"
+    assert (rows[4]["reliable"], rows[4]["comment"]) == (False, comment)
+    assert [rows[len(catalog) + 1][axis] for axis in "xy"] == pytest.approx([200, 12], abs=1)
+    page = browse(tmp_path / "checked")
+    page.evaluate("i => choose(i, true)", list(rows).index(4))
+    assert page.input_value("#mark-comment") == comment and page.locator("img:not(.plot)").count() == 0

@@ -116,3 +116,19 @@ def test_its_masses_and_filaments_follow_a_new_distance(old, preset):
     assert set(then.catalog.colnames) <= set(now.catalog.colnames)
     assert_allclose(filled(now.catalog, "radius"), 2 * filled(then.catalog, "radius"), rtol=1e-4)
     assert_allclose(*(filled(run.tables["filaments"], "line_mass") * k for run, k in ((now, 1), (then, 2))), rtol=1e-4)
+
+
+@both
+def test_it_can_be_edited_matched_and_published(old, preset):
+    then = Table(load(old / preset).catalog)
+    changes = "--drop", 2, "--add", f"{then['ra'][1]} {then['dec'][1]}", "--kind", "1=unbound"
+    run = gpusources("edit", old / preset, *changes, "-o", old / "checked")
+    assert run.status == 0, run.err
+    now = Table(load(old / "checked").catalog)
+    same = now[now["edited"].mask]
+    assert len(same) and filled(now[now["id"] > len(then)], "peak_250") == pytest.approx(then["peak_250"][1], rel=0.25)
+    assert_same_catalog(same[then.colnames], then[np.isin(then["id"], same["id"])])
+    assert gpusources("match", old / preset, old / "checked", "-o", old / "pairs").out.startswith(f"{len(then)} pairs")
+    for name in (preset, "checked"):
+        assert gpusources("publish", old / name, "--prefix", "X", "-o", old / f"{name}-paper").status == 0
+    assert len(Table.read(old / f"{preset}-paper/observed.mrt", format="ascii.mrt")) == then["reliable"].sum()

@@ -52,7 +52,9 @@ def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameter
     return np.minimum(np.log((abs(in_excess) + floor) / (np.maximum(best, 0) + floor)), 0)
 
 
-def goodness(score: np.ndarray, significance: np.ndarray, elongation: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
+def goodness(
+    score: np.ndarray, significance: np.ndarray, elongation: np.ndarray, parameters: DefaultParameters
+) -> np.ndarray:
     """With what the fit says: its highest significance in any image, and its axis ratio."""
     score = score + parameters.elongation_weight * np.log(elongation) ** 2
     return expit(score - (parameters.unclear / np.maximum(significance, 1e-9)) ** 2)

@@ -18,12 +18,14 @@ from gpusources.outputs import core_plots, strips
 from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians, words
 from gpusources.outputs.cores import fitted_spectra
 from gpusources.outputs.filaments import crest_lines
+from gpusources.outputs.plotting import rendered
 
 MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
 LONGEST_SIDE = 1600
 STAMP_SIZES = 4.0  # FWHM
 MOST_STAMPS = 45_000  # of all bands together; fainter sources get their cut-outs from the reduced maps
 MESH = 17
+WORDS = "doubt", "kind", "name", "edited", "comment"
 PLOTS = {"Mass and radius": core_plots.mass_radius, "Mass function": core_plots.mass_function}
 
 
@@ -76,14 +78,15 @@ def report_html(
     if "filament" in catalog.colnames:
         general["filament"] = filled(catalog, "filament")
     data = {
-        "words": {key: words(catalog, key).tolist() for key in ("doubt", "kind", "name") if key in catalog.colnames},
+        "words": {key: words(catalog, key).tolist() for key in WORDS if key in catalog.colnames},
         "doubts": {doubt.name.lower(): meaning for doubt, meaning in DOUBTS.items()},
         "filaments": _filaments(tables) if "filaments" in tables else None,
         "spectra": cores and _spectra(catalog),
         "temperature": _temperature(plane("temperature"), factor) if "temperature" in images else None,
         "shape": shape,
         "factor": factor,
-        "mesh": _mesh(wcs, shape),
+        "mesh": _mesh(wcs, shape, wcs.wcs.lngtyp == "GLON"),
+        "icrsMesh": _mesh(wcs, shape, False),
         "bands": bands,
         "columns": {key: _packed(values, "<f8") for key, values in (general | {"side": side}).items()},
         "stamp": {
@@ -108,7 +111,7 @@ def report_html(
         total=len(catalog),
         settings=settings,
         filaments="filaments" in tables,
-        plots={title: _png(draw(catalog)) for title, draw in PLOTS.items()} if cores else {},
+        plots={title: _png(draw, catalog) for title, draw in PLOTS.items()} if cores else {},
     )
 
 
@@ -148,18 +151,17 @@ def _spectra(catalog: Table) -> dict[str, Any]:
     return {"at": along.tolist(), "flux": _packed(fitted_spectra(catalog, along))}
 
 
-def _png(figure: Any) -> str:
-    return "data:image/png;base64," + base64.b64encode(core_plots.rendered(figure, "png")).decode()
+def _png(draw: Any, catalog: Table) -> str:
+    return "data:image/png;base64," + base64.b64encode(rendered("png", draw, catalog)).decode()
 
 
 def _packed(values: np.ndarray, dtype: str = "<f4") -> str:
     return base64.b64encode(np.asarray(values, dtype).tobytes()).decode()
 
 
-def _mesh(wcs: WCS, shape: tuple[int, int]) -> dict[str, Any]:
+def _mesh(wcs: WCS, shape: tuple[int, int], galactic: bool) -> dict[str, Any]:
     """Longitude and latitude at points over the grid, for the page to interpolate. Longitudes do not wrap."""
     place = wcs.pixel_to_world(*np.meshgrid(np.linspace(0, shape[1] - 1, MESH), np.linspace(0, shape[0] - 1, MESH)))
-    galactic = wcs.wcs.lngtyp == "GLON"
     sphere = (place if galactic else place.icrs).spherical
     centre = sphere.lon.deg[MESH // 2, MESH // 2]
     longitude = centre + (sphere.lon.deg - centre + 180) % 360 - 180

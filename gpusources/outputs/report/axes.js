@@ -1,11 +1,11 @@
 // Sky coordinates, interpolated in a mesh, and the graticule with its labels.
-const mesh = { ...run.mesh, lon: unpack(run.mesh.lon, Float64Array), lat: unpack(run.mesh.lat, Float64Array) };
+const [mesh, icrsMesh] = [run.mesh, run.icrsMesh].map(m => ({ ...m, lon: unpack(m.lon, Float64Array), lat: unpack(m.lat, Float64Array) }));
 
-function toSky(x, y) {
+function toSky(x, y, frame = mesh) {
   const n = mesh.size, u = x / (run.shape[1] - 1) * (n - 1), v = y / (run.shape[0] - 1) * (n - 1);
   const i = Math.min(Math.max(Math.floor(v), 0), n - 2), j = Math.min(Math.max(Math.floor(u), 0), n - 2), s = u - j, t = v - i;
   const mix = a => (1 - t) * ((1 - s) * a[i * n + j] + s * a[i * n + j + 1]) + t * ((1 - s) * a[i * n + n + j] + s * a[i * n + n + j + 1]);
-  return [mix(mesh.lon), mix(mesh.lat)];
+  return [mix(frame.lon), mix(frame.lat)];
 }
 
 function sexagesimal(value, marks, step) {

@@ -66,6 +66,7 @@ async function start() {
     state.view, view => { state.view = view; showView(); });
   startMap();
   startTable();
+  startMarks();
   startFilaments();
   lineChart($("thresholds"), run.thresholds, "Scale (arcsec)", "Threshold over its largest", true);
   lineChart($("convergence"), run.convergence, "Iteration", "Relative change", false);

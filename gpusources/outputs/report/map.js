@@ -86,13 +86,15 @@ function drawMap() {
       pen.fillRect(...toScreen(sources.x[i], sources.y[i]).map(v => v - 1), 2, 2);
       continue;
     }
-    pen.strokeStyle = sources.reliable[i] ? "#4fe3ff" : "#b8f26b";
-    pen.setLineDash(sources.reliable[i] ? [] : [3, 2]);
+    pen.strokeStyle = marks.get(i)?.drop ? "#ff5050" : $("by-kind")?.checked ? KIND_COLOURS[kindOf(i)] ?? "#c8c8c8" : isReliable(i) ? "#4fe3ff" : "#b8f26b";
+    pen.setLineDash(isReliable(i) ? [] : [3, 2]);
     pen.beginPath();
     ellipse(i);
     pen.stroke();
   }
   pen.setLineDash([]);
+  pen.strokeStyle = "#fff";
+  for (const { x, y } of additions) pen.strokeRect(...toScreen(x, y).map(v => v - 5), 10, 10);
   if (state.chosen >= 0) {
     Object.assign(pen, { strokeStyle: "#fff", lineWidth: 2 }).beginPath();
     ellipse(state.chosen, 5);
@@ -122,6 +124,11 @@ function startMap() {
   new ResizeObserver(fit).observe(canvas);
   $("reset").onclick = whole;
   $("show-ellipses").onchange = $("show-grid").onchange = drawMap;
+  for (const [kind, colour] of Object.entries(KIND_COLOURS)) {
+    Object.assign(element("i", "", $("kinds")), { className: "key" }).style.borderColor = colour;
+    $("kinds").append(" " + kind);
+  }
+  $("by-kind")?.addEventListener("change", ({ target }) => { [$("kinds").hidden, $("grades").hidden] = [!target.checked, target.checked]; drawMap(); });
   let drag = null;
   canvas.onpointerdown = event => { drag = { u: event.offsetX, v: event.offsetY, x: map.x, y: map.y }; canvas.setPointerCapture(event.pointerId); };
   canvas.onpointermove = event => {
@@ -132,6 +139,7 @@ function startMap() {
   canvas.onpointerup = event => {
     const clicked = drag && Math.hypot(event.offsetX - drag.u, event.offsetY - drag.v) < 4, [x, y] = toPixel(event.offsetX, event.offsetY);
     drag = null;
+    if (clicked && event.shiftKey) return addAt(x, y);
     if (!clicked || !state.shown.length) return;
     const distance = i => Math.hypot(sources.x[i] - x, sources.y[i] - y), nearest = state.shown.reduce((a, b) => distance(b) < distance(a) ? b : a);
     if (distance(nearest) < Math.max(12 / map.zoom, state.band.major[nearest] || 0)) choose(nearest, false);

@@ -3,7 +3,8 @@ async function choose(i, fromTable) {
   state.chosen = i;
   const place = state.shown.indexOf(i) * ROW, scroll = $("scroll");
   if (fromTable) moveMap(sources.x[i], sources.y[i], Math.max(map.zoom, map.box.height / (8 * sources.side[i])));
-  else if (place < scroll.scrollTop || place > scroll.scrollTop + scroll.clientHeight - ROW) scroll.scrollTop = place - scroll.clientHeight / 2;
+  if (place < scroll.scrollTop || place > scroll.scrollTop + scroll.clientHeight - ROW) scroll.scrollTop = place - scroll.clientHeight / 2;
+  showMarks();
   drawRows();
   drawMap();
   const position = sexagesimal(sources.ra[i] / 15, "hms", 0) + " " + sexagesimal(sources.dec[i], "°′″", 1e-3);
@@ -17,6 +18,7 @@ async function choose(i, fromTable) {
   }
   if (sources.filament?.[i] > 0) say("On filament", sources.filament[i]);
   if (fromTable && sources.filament?.[i] > 0) chooseFilament(sources.filament[i] - 1);
+  if (run.words.edited?.[i]) say("Edited", run.words.edited[i]);
   if (run.words.doubt?.[i]) say("Tentative", run.doubts[run.words.doubt[i]]);
   for (const [bit, words] of Object.entries(run.flags)) {
     const flagged = run.bands.filter(band => band.flag[i] & bit);

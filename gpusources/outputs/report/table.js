@@ -1,5 +1,7 @@
 // The source table. Only the rows in sight exist as elements, so it stays quick with any number of sources.
 const ROW = 24;
+const KIND_COLOURS = { protostellar: "#ffe14d", prestellar: "#4fe3ff", candidate: "#9d9dff", unbound: "#7ee787" };
+const KINDS = Object.keys(KIND_COLOURS);
 const COLUMNS = [
   ["id", "Id", () => sources.id, String],
   ["ra", "RA", () => sources.ra, v => v.toFixed(4)],
@@ -10,12 +12,19 @@ const COLUMNS = [
   ["major", "Major", () => state.band.fwhm_major, v => number(v) + "″"],
   ["minor", "Minor", () => state.band.fwhm_minor, v => number(v) + "″"],
   ["flag", "Flag", () => sources.flag, String],
+  ...sources.mass ? [
+    ["mass", "Mass", () => sources.mass, v => number(v, 2)],
+    ["t", "T", () => sources.temperature, v => v.toFixed(1)],
+    ["kind", "Kind", () => sources.id.map((_, i) => KINDS.indexOf(kindOf(i))), v => KINDS[v] ?? "–"],
+  ] : [],
 ];
+$("table").style.setProperty("--columns", ".65fr 1.25fr 1.2fr .8fr 1fr 1fr .85fr .85fr .6fr" + (sources.mass ? " .9fr .7fr 1.7fr" : ""));
 const sorting = { column: 3, sign: -1 };
 
-// Terms like "flux>0.5" or "12", all of which must hold. Null if one cannot be read.
+// Terms like "flux>0.5", "12" or "prestellar", all of which must hold. Null if one cannot be read.
 function filterTests(text) {
   const tests = text.toLowerCase().replace(/\s*([<>=]+)\s*/g, "$1").split(/[\s,]+/).filter(Boolean).map(term => {
+    if (KINDS.includes(term)) return i => kindOf(i) === term;
     const [, name = "id", relation = "=", value] = term.match(/^(?:([a-z]+)([<>]=?|=))?([-+.\de]+)$/) ?? [];
     const column = COLUMNS.find(c => c[0] === name), limit = Number(value);
     if (!column || Number.isNaN(limit)) return null;
@@ -29,7 +38,7 @@ function updateTable() {
   const tests = filterTests($("filter").value), values = COLUMNS[sorting.column][2]();
   $("filter").classList.toggle("wrong", !tests);
   const all = [...tests ?? []];
-  if ($("only-reliable").checked) all.push(i => sources.reliable[i]);
+  if ($("only-reliable").checked) all.push(isReliable);
   if ($("only-visible").checked) all.push(i => inView(i));
   state.shown = [...sources.id.keys()].filter(i => all.every(test => test(i)))
     .sort((a, b) => Number.isNaN(values[a]) - Number.isNaN(values[b]) || sorting.sign * (values[a] - values[b]) || a - b);
@@ -44,12 +53,13 @@ function updateTable() {
 }
 
 function drawRows() {
-  const first = Math.floor($("scroll").scrollTop / ROW);
+  const first = Math.floor($("scroll").scrollTop / ROW), columns = COLUMNS.map(([, , values, format]) => [values(), format]);
   $("rows").replaceChildren(...state.shown.slice(first, first + Math.ceil(innerHeight / ROW) + 1).map((i, k) => {
     const row = Object.assign(element("div", ""), { role: "row", onclick: () => choose(i, true) });
-    row.className = "row" + (i === state.chosen ? " chosen" : "") + (sources.reliable[i] ? "" : " tentative");
+    row.className = "row" + (i === state.chosen ? " chosen" : "") + (isReliable(i) ? "" : " tentative");
+    row.className += (marks.has(i) ? " marked" : "") + (marks.get(i)?.drop ? " dropped" : "");
     row.style.top = (first + k) * ROW + "px";
-    for (const [, , values, format] of COLUMNS) element("span", Number.isNaN(values()[i]) ? "–" : format(values()[i]), row);
+    for (const [values, format] of columns) element("span", Number.isNaN(values[i]) ? "–" : format(values[i]), row);
     return row;
   }));
 }

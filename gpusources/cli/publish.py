@@ -1,0 +1,25 @@
+"""`gpusources publish`."""
+
+from typing import Annotated, Any
+
+from typer import Option, echo
+
+from gpusources.cli import options as o
+
+
+@o.takes("output", "overwrite")
+def publish(
+    folder: o.Run,
+    prefix: Annotated[str, Option(metavar="NAME", help="The survey's acronym, with which the names start.")],
+    **options: Any,
+) -> None:
+    """Write a paper's tables, figures and method paragraph for the reliable sources of a run."""
+    output = o.output_folder(options["output"])
+    from gpusources.cli.display import plain
+    from gpusources.publishing.publication import Publication
+
+    publication = Publication(folder, prefix)
+    publication.write(output, overwrite=bool(options["overwrite"]))
+    for note in publication.notes:
+        echo(f"Note: {plain(note)}", err=True)
+    echo(f"{len(publication.observed)} reliable sources. See observed.mrt, map.pdf and method.tex in {plain(output)}")

@@ -1,0 +1,37 @@
+"""A folder of files that are all written, or none."""
+
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+from astropy.table import Table
+
+from gpusources.errors import InputError
+from gpusources.outputs.catalog import write_table
+from gpusources.store.folder import Folder, digest
+
+Content: TypeAlias = Table | str | bytes
+
+
+def write_files(
+    path: str | os.PathLike[str], task: str, files: dict[str, Content], inputs: list[Path], overwrite: bool
+) -> None:
+    """Tables are written as ECSV. Other results of the same `task` there are an error, unless `overwrite`."""
+    if (Path(path) / "catalog.ecsv").exists():
+        raise InputError(f"{path}: is the folder of a run. Give another -o.")
+    key = digest(*_deciding(files))
+    with Folder(path, overwrite, task) as folder:
+        folder.begin(key, list(files), inputs)
+        with folder.update(keep=False):
+            for name, content in files.items():
+                with folder.file(name) as file:
+                    if isinstance(content, Table):
+                        write_table(content, file, "ecsv")
+                    else:
+                        file.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def _deciding(files: dict[str, Content]) -> list[object]:
+    """What tells one set of results from another. Pictures follow from the rest."""
+    tables = [[table.meta, *(c.tolist() for c in table.itercols())] for table in files.values() if isinstance(table, Table)]
+    return [*tables, *(text for text in files.values() if isinstance(text, str))]
