@@ -91,7 +91,8 @@ def maps() -> Iterator[tuple[str, list[Any], dict[str, Any], Table, Any]]:
     for name in ("cirrus", "filaments", "empty"):
         truth = Table.read(DATA / f"sky/{name}/truth.ecsv")
         yield name, sorted(DATA.glob(f"sky/{name}/band*.fits")), {}, truth, truth["fwhm_250"] / 3 if len(truth) else 0
-    yield "empty", list(simulate(seed=SEEDS[0], sources=0).maps.values()), {}, Table(), 0
+    for seed in SEEDS[:2]:
+        yield "empty", list(simulate(seed=seed, sources=0).maps.values()), {}, Table(), 0
 
 
 @cache

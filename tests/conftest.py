@@ -75,7 +75,7 @@ def finished(small_sky, tmp_path_factory):
 def cloud(tmp_path_factory):
     """The folder of a run with masses and filaments, beside its five maps. Tests must not change it."""
     folder = tmp_path_factory.mktemp("cloud")
-    maps = write_sky(folder, True, size=400, pixel=4.0, seed=5, sources=60)[:5]
+    maps = write_sky(folder, False, size=400, pixel=4.0, seed=5, sources=60, filaments=True)[:5]
     run = gpusources("extract", *maps, "--distance", 300, "--offset", 0, "--filaments", "-o", folder / "out")
     assert run.status == 0, run.err
     return folder / "out"

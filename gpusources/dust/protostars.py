@@ -15,9 +15,9 @@ KELVIN_PER_HERTZ = 1.25e-11  # of a blackbody's mean frequency (Myers & Ladd 199
 def is_compact(significance: np.ndarray, contrast: np.ndarray, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     """From a warm band: the peak over its error, and the axes in beams.
 
-    The survey asks for a round point. A bright one may be drawn out by an outflow or a companion.
+    The survey asks for a round point within 1.5 beams. But an outflow or a companion may draw one out.
     """
-    point = (significance > 5) & (major < 1.5) & (major < 1.3 * minor)
+    point = (significance > 5) & (major * minor < 1.75**2)
     return (contrast > 1.5) & (point | ((significance > 10) & (minor < 2)))
 
 

@@ -96,7 +96,9 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
     weight = _posterior(chi_square + prior)
     log_temperature, scatter = _moments(weight, logs)
     alone = np.isfinite(data.flux).sum(axis=1) == 1  # one band says nothing of the temperature
-    fitted = (scatter < MEASURED * TEMPERATURE_SCATTER) & ~alone & (inside | np.isfinite(typical))
+    # The fluxes say something if they narrow the expected temperature, or else contradict it.
+    telling = (scatter < MEASURED * TEMPERATURE_SCATTER) | (abs(log_temperature - np.log(expected)) > scatter)
+    fitted = telling & ~alone & (inside | np.isfinite(typical))
     used = np.where(fitted, np.exp(log_temperature), expected)
 
     variances = np.diagonal(covariance, axis1=1, axis2=2)

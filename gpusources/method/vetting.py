@@ -53,10 +53,9 @@ def vet(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndar
 
 def narrower_beams(planes: list[Plane], sources: Sources) -> np.ndarray:
     """By band: the measured beam over the stated one where that is plainly overstated, and else 1."""
-    shares = np.array(
-        [measured_beam(w, plane.beam) / plane.beam for w, plane in zip(sources.sharpness.T, planes, strict=True)]
-    )
-    return np.where(shares < BEAMS_AGREE[0], shares, 1.0)
+    found = np.array([measured_beam(w, plane.beam) for w, plane in zip(sources.sharpness.T, planes, strict=True)])
+    cores = ellipses.width(np.array([plane.beam_parts.core for plane in planes]))
+    return np.where(found < BEAMS_AGREE[0] * cores, found / [plane.beam for plane in planes], 1.0)
 
 
 def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -> np.ndarray:

@@ -33,5 +33,7 @@ def write_files(
 
 def _deciding(files: dict[str, Content]) -> list[object]:
     """What tells one set of results from another. Pictures follow from the rest."""
-    tables = [[table.meta, *(c.tolist() for c in table.itercols())] for table in files.values() if isinstance(table, Table)]
+    tables = [
+        [table.meta, *(c.tolist() for c in table.itercols())] for table in files.values() if isinstance(table, Table)
+    ]
     return [*tables, *(text for text in files.values() if isinstance(text, str))]

@@ -56,7 +56,9 @@ def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray]
     reference, filtered = max(from_space, key=at.__getitem__), []
     for n in at.keys() - from_space:
         pair = np.array([samples[n], samples[reference]])
-        if levels.large_scale_share(settings.dust, pair, (at[n], at[reference])) < levels.LEAST_LARGE_SCALES:
+        share = levels.large_scale_share(settings.dust, pair, (at[n], at[reference]))
+        # One that can be spared goes as soon as it has lost its level: how much else it has lost is hard to tell.
+        if share < (np.inf if gives_temperature([at[k] for k in from_space]) else levels.LEAST_LARGE_SCALES):
             filtered.append(n)
             monitor.warn(
                 f"{field.maps[n].image.raster.label}: is filtered. It lacks the large scales of band"

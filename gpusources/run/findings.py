@@ -45,7 +45,7 @@ def warn_of_maps(frame: Frame, sources: Sources, offsets: np.ndarray, monitor: M
                 f" {dy:+.1f} pixels in x, y ({np.hypot(dx, dy) * frame.grid.pixel:.1f} arcsec). Misaligned bands make"
                 " false sources. Correct its WCS, or leave it out of --detect."
             )
-        if beam and not BEAMS_AGREE[0] < beam / band.fwhm < BEAMS_AGREE[1]:
+        if beam and not BEAMS_AGREE[0] * band.beam_parts[0][1] < beam < BEAMS_AGREE[1] * band.fwhm:
             monitor.warn(
                 f"{band.label}: its most compact sources are {beam:.3g} arcsec wide, but its beam is taken to be"
                 f" {band.fwhm:.3g} ({band.origins['beam']}). If they are points, give --beam {band.name}={beam:.3g}:"

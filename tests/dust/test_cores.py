@@ -12,8 +12,9 @@ from astropy.table import Table
 from numpy.testing import assert_allclose
 
 from gpusources import InputError, InputWarning, cores, extract, load
-from gpusources.dust.mass_function import fit_slope
+from gpusources.dust.mass_function import Completeness, fit_lognormal, fit_slope
 from gpusources.dust.model import Dust
+from gpusources.dust.passbands import quoted_over_true
 from gpusources.dust.seds import TEMPERATURES, Photometry, fit_seds, survey_masses
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import match
@@ -171,3 +172,31 @@ def test_completeness_against_mass_sets_the_limit(finished, tmp_path):
     limits = Table.read(folder / "completeness/limits.ecsv")
     assert sum("background" in label for label in limits["sources"]) == 3 and limits.meta["mass_limit_90"] > 0
     assert cores(folder, distance=400).catalog.meta["cores"]["limit_from"] == "injection"
+
+
+def test_a_protostar_has_its_luminosity_and_no_warm_band_is_owned_up_to(known):
+    rows = rows_for(extract(known, distance=300).catalog, CORES)
+    frequencies = (constants.c / (np.array(list(BEAMS)) * units.um)).to_value("Hz")
+    light = -np.trapezoid([janskys(1.0, 15, microns) + 4 * (microns == 70) for microns in BEAMS], frequencies)
+    expected = (4 * np.pi * (300 * units.pc) ** 2 * light * units.Jy * units.Hz).to_value("solLum")
+    assert filled(rows, "luminosity")[2] == pytest.approx(expected, rel=0.05)
+    blind = extract(known[1:], distance=300).catalog
+    assert "cannot tell" in blind["kind"].description and "protostellar" not in words(blind, "kind")
+
+
+def test_the_user_chooses_the_bands_their_errors_and_the_colour_correction(known):
+    result = extract(known, distance=300)
+    before = rows_for(result.catalog, CORES)
+    fewer, surer = (
+        rows_for(cores(result, **o).catalog, CORES) for o in ({"sed_bands": "250,350,500"}, {"calibration": 0.02})
+    )
+    assert np.diff([filled(rows, "temperature_err")[0] for rows in (surer, before, fewer)]).min() > 0
+    assert filled(fewer, "temperature")[0] == pytest.approx(10, rel=0.05)
+    assert quoted_over_true(Dust(), 250, np.array([10.0, 20.0])) == pytest.approx([1 / 1.023, 1 / 0.955], rel=0.01)
+
+
+def test_a_lognormal_is_recovered_through_its_completeness():
+    rng, found = np.random.default_rng(0), Completeness(np.array([0.1, 1.0]), np.array([0.0, 1.0]))
+    masses = 10 ** rng.normal(np.log10(0.5), 0.45, 4000)
+    fit = fit_lognormal(masses[rng.random(4000) < found.at(masses)], found)
+    assert (fit.peak, fit.width, fit.total) == pytest.approx((0.5, 0.45, 4000), rel=0.08)

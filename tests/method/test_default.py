@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import extract
+from gpusources import InputWarning, extract
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.filaments import draw_filament, paint_filaments
@@ -108,3 +108,26 @@ def test_faint_warm_sources_are_reliable_where_noise_rules():
     ]
     catalog = extract(maps).catalog
     assert catalog["reliable"].sum() == len(places) and np.median(filled(catalog, "significance_160")) < 12
+
+
+def test_a_source_that_shows_only_at_70_microns_is_found():
+    cold, star = (-100, 0, 2.0, 40, 40, 0), (100, 0, 0.05, 9, 9, 0)
+    maps = [sky_map(sources=[star], beam=9, wavelength=70, seed=1)]
+    maps += [sky_map(sources=[cold], wavelength=microns, seed=microns) for microns in (160, 250, 350, 500)]
+    catalog = extract(maps).catalog
+    assert rows_for(catalog, [cold, star], within=3)["reliable"].all() and catalog["reliable"].sum() == 2
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_catalog_gives_itself_again_also_with_another_band(preset):
+    maps = simulate(260, seed=8, sources=40, filaments=True).maps
+    first = extract([maps[160], maps[250]], preset=preset, density=False).catalog
+    again = extract([maps[160], maps[250], maps[500]], preset=preset, density=False, positions=first).catalog
+    again = again[np.argsort(again["id"])]
+    for name in ("flux_160", "flux_250", "fwhm_major_250"):
+        assert_allclose(filled(again, name), filled(first, name), rtol=0.01, atol=0.002)
+
+
+def test_a_retired_parameter_is_taken_with_a_warning():
+    with pytest.warns(InputWarning, match="no longer has the parameter.*grain"):
+        assert len(extract(sky_map(), method={"grain": 2}).catalog) == 3

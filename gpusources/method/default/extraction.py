@@ -40,9 +40,9 @@ class Judged:
         cold += in_cloud * parameters.colour_weight * score.colour(self.fits.significance[:, -1], best, parameters)
         warm -= in_cloud * parameters.warm_cost
         goodness = score.goodness(np.maximum(cold, warm), best, self.fits.elongation, parameters)
-        above_noise = (self.fits.significance / np.sqrt(1 - self.fits.cirrus + 1e-9)).max(axis=1)
-        leftover = self.candidates.hidden & (best < parameters.revealed)
-        return np.minimum(goodness, score.most_goodness(above_noise, parameters)) * ~leftover
+        most = score.most_goodness(self.fits.significance, self.fits.cirrus, parameters).max(axis=1)
+        leftover = self.candidates.hidden & (best < parameters.clear)
+        return np.minimum(goodness, most) * ~leftover
 
 
 def detect(
@@ -53,7 +53,7 @@ def detect(
     planes = [images.decomposed[n] for n in images.searched]
     first = _promising(link(backend, planes, [searched[n].peaks for n in images.searched], parameters), parameters)
     found = _pruned(fitter, Judged(first, _roughly(fitter, fitter.start(first)), images.by_colour), parameters)
-    fits = fitter.with_envelopes(_roughly(fitter, found.fits), np.ones(len(found.fits), bool), 2 * ROUGH_ITERATIONS)
+    fits = fitter.with_envelopes(_roughly(fitter, found.fits), np.ones(len(found.fits), bool), ROUGH_ITERATIONS)
     found = _pruned(fitter, replace(found, fits=fits), parameters)
     observer.advance(0.3)
     if parameters.residual_search:
@@ -91,14 +91,14 @@ def measure_at(
     if unknown.any():
         fits = _roughly(fitter, fits, np.ones(len(fits), bool), 0) if not unknown.all() else fits
         fits = _roughly(fitter, _roughly(fitter, fits, unknown), unknown)
-        fits = fitter.fit(fitter.with_envelopes(fits, unknown, 2 * ROUGH_ITERATIONS), unknown, parameters.iterations)
+        fits = fitter.fit(fitter.with_envelopes(fits, unknown, ROUGH_ITERATIONS), unknown, parameters.iterations)
     observer.advance(0.8)
     shapes = fitter.settled(fits)
     shapes.put(~unknown, given[~unknown])
     fits.change[~unknown] = 0
     sources = _measured(backend, images, shapes, fits, ellipses.width(shapes.model + fitter.beam_size), parameters)
     best = np.nan_to_num(sources.significance[:, images.detect]).max(axis=1)
-    sources.goodness = score.most_goodness(best, parameters)
+    sources.goodness = score.most_goodness(best, 0.0, parameters)
     sources.doubt[(sources.goodness < parameters.threshold) & sources.reliable] = Doubt.FAINT
     observer.advance(0.2)
     return sources

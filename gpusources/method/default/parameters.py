@@ -23,8 +23,9 @@ class DefaultParameters:
     warm_cost: float = parameter(0.36, "What a score in a band of heat loses in a cloud", "", -10, 10)
     colour_weight: float = _weight(0.86, "ln of the significance in the cold excess over the best")
     elongation_weight: float = _weight(-0.96, "the square of ln of the fitted axis ratio")
-    unclear: float = parameter(1.7, "The significance of a fit that costs 1 in the score", "sigma", 0, 100)
-    zero_point: float = parameter(-1.96, "The constant in a peak's score", "", -20, 20)
+    unclear: float = parameter(1.5, "The significance of a fit that costs 1 in the score", "sigma", 0, 100)
+    clear_weight: float = _weight(1.0, "ln of the fit's significance over `clear`, where it is above")
+    zero_point: float = parameter(-1.98, "The constant in a peak's score", "", -20, 20)
     most_height: float = parameter(100.0, "A counts up to this", "sigma", 1, 1e6)
     most_noise: float = parameter(30.0, "B counts up to this", "sigma", 1, 1e6)
     least_height: float = parameter(5.0, "The B that a peak needs", "sigma", 1, 100)
@@ -32,15 +33,13 @@ class DefaultParameters:
     least_significance: float = parameter(
         4.0, "What a fit needs against noise for a goodness of 0.5", "sigma", 0.1, 100
     )
+    least_in_cirrus: float = parameter(1.8, "What it needs against cirrus", "sigma", 0.1, 100)
     proposal: float = parameter(-1.3, "The score that a peak needs to count", "", -20, 20)
     reach: float = parameter(20.0, "The radius within which the noise is found", "beams", 5, 200)
     same_source: float = parameter(0.65, "Peaks this near to one another are one source", "widths", 0.1, 2)
     fine_first: float = parameter(0.2, "Of those, the best less this times ln of its width leads", "", 0, 10)
-    independence: float = parameter(0.52, "At the scale of the beam, N images count as N to this power", "", 0, 1)
+    independence: float = parameter(0.55, "At the scale of the beam, N images count as N to this power", "", 0, 1)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
-    revealed: float = parameter(
-        12.0, "The significance that the fit of a source found only then needs", "sigma", 0, 1e6
-    )
     leftover: float = parameter(0.005, "Of a subtracted source's height: the sigma of what its fit leaves", "", 0, 1)
 
     cold_excess: bool = parameter(True, "Use a long band less the cirrus that a short band predicts")
@@ -59,7 +58,7 @@ class DefaultParameters:
     resolved: float = parameter(2.0, "A source is a point if its size has less significance", "sigma", 0, 100)
     envelope: float = parameter(4.0, "The significance that a point and its envelope both need", "sigma", 0, 1e6)
     compact: float = parameter(1.25, "An envelope is tried round clear sources up to this FWHM", "beams", 1, 10)
-    clear: float = parameter(10.0, "The significance of a clear source", "sigma", 1, 1e6)
+    clear: float = parameter(12.0, "The significance of a clear source", "sigma", 1, 1e6)
     envelope_size: float = parameter(1.6, "The least FWHM expected of an envelope", "beams", 1, 10)
     same_shape: float = parameter(0.65, "Of two sources whose images correlate above this, one is dropped", "", 0.1, 1)
     mismatch: float = parameter(0.03, "The least error of a flux, as a share of it", "", 0.001, 1)

@@ -47,9 +47,9 @@ def joint_scores(
 
 
 def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
-    """From a fit's significances: 0 if the cold excess shows the source best, as a peak or a hole, and else less."""
-    floor = parameters.shown + 1e-9
-    return np.minimum(np.log((abs(in_excess) + floor) / (np.maximum(best, 0) + floor)), 0)
+    """From a fit's significances: 0 if the cold excess shows the source clearly or best, as a peak or a hole."""
+    floor, most = parameters.shown + 1e-9, parameters.clear
+    return np.minimum(np.log((abs(in_excess) + floor) / (np.clip(best, 0, most) + floor)), 0)
 
 
 def goodness(
@@ -57,10 +57,11 @@ def goodness(
 ) -> np.ndarray:
     """With what the fit says: its highest significance in any image, and its axis ratio."""
     score = score + parameters.elongation_weight * np.log(elongation) ** 2
+    score += parameters.clear_weight * np.log(np.maximum(significance / parameters.clear, 1))
     return expit(score - (parameters.unclear / np.maximum(significance, 1e-9)) ** 2)
 
 
-def most_goodness(significance: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
-    """What a fit of this significance allows, however high the peaks are."""
+def most_goodness(significance: np.ndarray, cirrus: np.ndarray | float, parameters: DefaultParameters) -> np.ndarray:
+    """What a fit of this significance allows, however high the peaks are. `cirrus` is the share that is no noise."""
     square = np.maximum(significance, 0) ** 2
-    return square / (square + parameters.least_significance**2)
+    return square / (square + (1 - cirrus) * parameters.least_significance**2 + cirrus * parameters.least_in_cirrus**2)

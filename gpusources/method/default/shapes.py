@@ -107,7 +107,8 @@ class ShapeFitter:
         trial.model[tried], trial.profile[tried] = size[:, None, None] * np.eye(2), fits.expected[tried, PROFILE]
         trial.expected[tried, OUTLINE] = self._figures(trial[tried])[:, OUTLINE]
         trial.enveloped[tried] = True
-        trial = self.fit(trial, tried, iterations)
+        for _ in range(2):  # the first weights are those of a poor fit
+            trial = self.fit(trial, tried, iterations)
         kept = tried & (trial.two_parts > parameters.envelope)
         trial.put(~kept, fits[~kept])
         return trial
@@ -195,7 +196,7 @@ class ShapeFitter:
         return moved, step, damping
 
     def _two_parts(self, normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray) -> np.ndarray:
-        """The body must be more than a point could give. A point that is kept must be more than a smaller body could."""
+        """The body must be more than a point could give. A point that is kept must be more than a smaller body."""
         real = [number for number, plane in enumerate(self._planes) if not plane.derived] or slice(None)
         normal, fluxes = normal[:, real], fluxes[:, real]
         terms = [RESIDUAL, POINT, BODY, *range(FIRST_SHAPE_TERM + OUTLINE.start, FIRST_SHAPE_TERM + OUTLINE.stop)]

@@ -3,19 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
-from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method.data import Plane, Rows
 from gpusources.method.decomposition import Decomposition, grid_step
-from gpusources.method.default.scales import RATIO, SingleScale, single_scales
+from gpusources.method.default.scales import RATIO, single_scales
 from gpusources.method.default.sigmas import SigmaMap
 from gpusources.method.filaments.parameters import FilamentParameters
 
 QUIET_SOFTNESS = 0.06  # with this a local sigma follows the lowest fifth of the pixels
-CELL = 16  # pixels of a scale's grid, between the places that give its sigma
+STEEPEST = 1.0  # the power of the scale as which sigma grows
+NOISE_HALO = 0.6  # of a tile's margin: the most that it reaches
 SEGMENT, DIRECTIONS = 1.7, 16  # its length in maximum sizes, and its directions in half a turn
 #: A ridge must fall to both sides, this many widths out, by its height in the single scale over DROP. A step does not.
 SIDES, DROP = 1.2, 0.25
@@ -46,36 +45,41 @@ def without_sources(backend: Backend, plane: Plane, light: Array) -> Array:
 def crest_points(backend: Backend, plane: Plane, parameters: FilamentParameters) -> Points:
     least, finest = parameters.filament_point, parameters.filament_least_scale
     coarsest = max(parameters.filament_most_scale * plane.max_size / plane.beam, RATIO * finest)
+    reach = min(parameters.filament_noise_reach * plane.beam, NOISE_HALO * plane.halo)
     smooth = Decomposition(backend, plane, plane.beam, mirror=True).smoothed(0.7 * plane.beam)
     found, ring = [], np.exp(2j * np.pi * np.arange(16) / 16)
 
     def sample(source: Array, at: np.ndarray) -> np.ndarray:
         return backend.sample([source], at.real.ravel(), at.imag.ravel()).reshape(at.shape)
 
-    for single in single_scales(backend, plane, within=(finest, coarsest)):
-        scale, sigma = single.scale, _sigma(backend, plane, single, parameters.filament_noise_reach * plane.beam)
-        marked = backend.clean(backend.crests(single.image / sigma, single.valid), single.valid, least, 1)
+    for single in single_scales(backend, plane, within=(0, coarsest)):
+        scale = single.scale
+        if scale.number and scale.fwhm <= finest * plane.beam:
+            continue
+        quiet = SigmaMap(backend, single, reach, plane.anchor, QUIET_SOFTNESS)
+        if not scale.number:
+            noise, first = quiet, scale.fwhm
+            continue
+        # A filament that fills the map would set its own sigma. But no cirrus grows faster with scale than this.
+        growth = (scale.fwhm / first) ** STEEPEST
+        lowest = least * min(quiet.least, growth * noise.least)
+        marked = backend.clean(backend.crests(single.image, single.valid), single.valid, lowest, 1)
         index, height, _ = backend.combine([marked], np.array([[0.0, 1.0, 0.0]]))
         cells = index % marked.shape[1] + 1j * (index // marked.shape[1])
+        x, y = single.to_plane(cells.real, cells.imag)
+        sigma = np.minimum(quiet.at(x, y), growth * noise.at(x, y))
+        high = height > least * sigma
+        cells, height, sigma = cells[high], height[high], sigma[high]
         around = sample(single.image, cells[:, None] + scale.width / scale.step / 2 * ring)
         across, places = (
             ring[(around[:, :8] + around[:, 8:]).argmin(axis=1)],
             cells * scale.step + complex(*single.first),
         )
         left, top, right = sample(smooth, places + np.outer([-1, 0, 1], SIDES * scale.width * across))
-        significance = np.minimum(height, DROP * (top - np.maximum(left, right)) / sample(sigma, cells))
-        points = Points(places.real, places.imag, significance, np.full(len(index), scale.width))
+        significance = np.minimum(height, DROP * (top - np.maximum(left, right))) / sigma
+        points = Points(places.real, places.imag, significance, np.full(len(cells), scale.width))
         found.append(points[significance > least])
     return Points.join(found)
-
-
-def _sigma(backend: Backend, plane: Plane, single: SingleScale, reach: float) -> Array:
-    """The sigma of the quietest places round each pixel."""
-    shape = thinned(single.image.shape, CELL)
-    rows, columns = np.indices(shape) * CELL
-    quiet = SigmaMap(backend, single, min(reach, 0.6 * plane.halo), plane.anchor, QUIET_SOFTNESS)
-    sigmas = quiet.at(*single.to_plane(columns, rows)).astype(np.float32)
-    return backend.enlarge(backend.upload(ndimage.gaussian_filter(sigmas, 1.5)), CELL, single.image.shape)
 
 
 def clearest(points: Points) -> Points:

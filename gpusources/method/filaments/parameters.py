@@ -10,7 +10,7 @@ class FilamentParameters:
     filament_significance: float = parameter(2.7, "The median significance along a filament", "sigma", 1, 1000)
     filament_point: float = parameter(1.3, "The significance of a point of its crest", "sigma", 0.5, 1000)
     filament_least_scale: float = parameter(1.9, "The finest scale that is searched", "beams", 0.7, 100)
-    filament_most_scale: float = parameter(0.75, "The coarsest one", "maximum sizes", 0.1, 4)
+    filament_most_scale: float = parameter(1.0, "The coarsest one", "maximum sizes", 0.1, 4)
     filament_noise_reach: float = parameter(40.0, "The radius within which sigma is found", "beams", 5, 500)
     filament_gap: float = parameter(6.0, "How far a crest may go on unseen, as under a core", "beams", 0, 100)
     filament_length: float = parameter(

@@ -15,6 +15,8 @@ REACH = 3.0  # FWHM from the crest, where the background is taken
 TRIMMED = 0.15  # of the cuts at each radius, on either side: those that cross another filament or a core
 CLEAR = 0.4  # of the cuts: at least those with the least light of sources count
 STIFFNESS = 0.5  # widths: a crest does not follow shorter wiggles
+NARROWEST = 0.8  # beams
+LEAST_AREA = 0.5  # of the crest times the width: with less, it lies in a hollow, and has no mass to speak of
 PAINTED = 0.7  # of the reach, in the image of the filaments
 RADII = np.linspace(-1, 1, 61)  # of the reach
 _OUTER = abs(RADII) > 0.8
@@ -123,6 +125,8 @@ def measure(image: np.ndarray, light: np.ndarray, line: Line, beam: float, wides
     cut = np.isnan(_values(image, round_ends)).any() or np.isnan(cuts[:, abs(RADII) * reach < width]).any()
     profile = np.where(np.isnan(profile), profile[::-1], profile)
     level = float(_mean(background[:, middle], 0))
+    if width < NARROWEST * beam or np.trapezoid(profile, RADII * reach) < LEAST_AREA * folded[0] * width:
+        return None
     return Filament(places, (cuts - background)[:, middle], line.significance, reach, profile, width, level, bool(cut))
 
 

@@ -1,7 +1,7 @@
 """From points of crests to lines that end, or meet at junctions. This runs on the host, once for a whole field."""
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpusources.method.filaments.parameters import FilamentParameters
 LINK = 1.2  # widths: the longest step between two points of a line
 STRAIGHT = 0.85  # the cosine of a line's turn where it goes on unseen
 SHORTEST_BRANCH = 2.0  # widths
+COARSE = 5.0  # beams: a wider line need be no longer than one of this width
 Graph = dict[int, set[int]]
 
 
@@ -29,7 +30,7 @@ class Line:
 
 
 def trace(points: Points, beam: float, parameters: FilamentParameters) -> list[Line]:
-    points = _thinned(clearest(points), beam / 2)
+    points = _thinned(clearest(_untied(points)), beam / 2)
     places = np.c_[points.x, points.y]
     i, k = ellipses.neighbours(points.x, points.y, LINK * points.width)
     graph = _pruned(_forest(places, i, k), places, points.width)
@@ -43,20 +44,21 @@ def trace(points: Points, beam: float, parameters: FilamentParameters) -> list[L
                 graph[one].discard(other)
                 graph[other].discard(one)
         graph = _pruned(_without(graph, []), places, points.width)
-    graph = _without(
-        graph,
-        [
-            net
-            for net in _nets(graph)
-            if _extent(places[net]) < parameters.filament_length * np.median(points.width[net])
-        ],
-    )
+    widths = np.minimum(points.width, COARSE * beam)
+    short = [net for net in _nets(graph) if _extent(places[net]) < parameters.filament_length * np.median(widths[net])]
+    graph = _without(graph, short)
     lines = []
     for path in _branches(graph):
         width = float(np.median(points.width[path]))
         if len(line := smoothed(places[path], width / 2)) > max(beam, 3):
             lines.append(Line(line, width, float(np.median(points.significance[path]))))
     return lines
+
+
+def _untied(points: Points) -> Points:
+    """On a lattice many distances are equal, and chance would choose. So each point moves a little, as its place says."""
+    shift = 1e-3 * np.exp(1j * (12.9898 * points.x.round(2) + 78.233 * points.y.round(2) + points.width.round(2)) ** 2)
+    return replace(points, x=points.x + shift.real, y=points.y + shift.imag)
 
 
 def _is_weak(graph: Graph, path: list[int], points: Points, least: float) -> bool:
