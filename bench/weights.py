@@ -34,10 +34,10 @@ from gpusources.run.setup import Setup
 from gpusources.simulation.skies import simulate
 
 sys.path.append(str(DATA.parent / "tools"))
-FITTED = (*score.WEIGHTS, "zero_point", "independence", "warm_cost", "colour_weight", "elongation_weight", "unclear")
+FITTED = (*score.WEIGHTS, "zero_point", "independence", "warm_cost", "colour_weight", "elongation_weight", "unclear", "clear_weight")
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
-START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, -0.8, 2.2])
-SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.0, 1.2])
+START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, -0.8, 2.2, 1.0])
+SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.0, 1.2, 0.5])
 TYPICAL = np.array([1.8, 2.7, -0.7, 0.1, 0.0])  # terms
 SEEDS = (11, 12, 13)
 #: What a figure may be short by for a cost of about 1: a share of the reference, and ln of a count of rows.

@@ -39,7 +39,9 @@ class Judged:
         in_cloud = self.by_colour & self.candidates.covered[:, -1]
         cold += in_cloud * parameters.colour_weight * score.colour(self.fits.significance[:, -1], best, parameters)
         warm -= in_cloud * parameters.warm_cost
-        goodness = score.goodness(np.maximum(cold, warm), best, self.fits.elongation, parameters)
+        noise = 1 - self.fits.cirrus[np.arange(len(best)), self.fits.significance.argmax(axis=1)]
+        joint = np.maximum(cold, warm) + parameters.point_weight * noise * self.fits.compactness
+        goodness = score.goodness(joint, best, self.fits.elongation, parameters)
         most = score.most_goodness(self.fits.significance, self.fits.cirrus, parameters).max(axis=1)
         leftover = self.candidates.hidden & (best < parameters.clear)
         return np.minimum(goodness, most) * ~leftover

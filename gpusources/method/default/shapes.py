@@ -34,7 +34,8 @@ class Fits(Shapes):
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
     elongation: np.ndarray  # the ratio of its axes under a round beam
-    width_error: np.ndarray  # of ln FWHM
+    compactness: np.ndarray  # the area of a typical beam over its own
+    width_error: np.ndarray  # of ln FWHM, without the prior
     two_parts: np.ndarray  # the lesser of the significances of a body and a point, each in its best band
     change: np.ndarray  # the last step, in errors
 
@@ -64,6 +65,7 @@ class ShapeFitter:
             significance=np.zeros((count, len(self._planes))),
             cirrus=np.zeros((count, len(self._planes))),
             elongation=np.ones(count),
+            compactness=np.ones(count),
             width_error=np.ones(count),
             two_parts=np.zeros(count),
             change=np.full(count, np.inf),
@@ -188,7 +190,9 @@ class ShapeFitter:
         hole = right[..., 0] / np.sqrt(normal[..., BODY, BODY] + 1e-100)
         moved.significance = np.where(squares > 0, np.sqrt(abs(squares)), hole)
         moved.elongation = np.divide(*ellipses.axes(moved.model + self.beam**2 * np.eye(2))[:2])
-        moved.width_error = np.sqrt(abs(covariance[:, LOG_WIDTH, LOG_WIDTH])) * scatter[:, LOG_WIDTH]
+        moved.compactness = (self.beam / ellipses.width(moved.model + self.beam_size)) ** 2
+        from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
+        moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(from_data)
         moved.two_parts = self._two_parts(normal, fits.fluxes, fits.enveloped)
         # For a bright source the errors are the mismatch of its profile, and not the noise.
         in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, matrix, taken)))
