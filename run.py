@@ -6,6 +6,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import tomllib
 import venv
 from pathlib import Path
 
@@ -23,6 +24,12 @@ def cuda_packages(major: int | None) -> list[list[str]]:
     if major is None:
         return []
     return [[*CUDA_CHECKS[major], "scikit-image", "lazy-loader", "click"], ["--no-deps", f"cucim-cu{major}==26.10.0"]]
+
+
+def lowest_versions() -> list[str]:
+    """The oldest release of each dependency that pyproject.toml allows."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    return [requirement.replace(">=", "==") for requirement in project["dependencies"]]
 
 
 def call(*command: object, folder: Path = ROOT) -> None:
@@ -56,11 +63,13 @@ def main() -> None:
     parser.add_argument(
         "--cuda13", action="store_const", const=13, dest="cuda", help="the same for CUDA 13, in another --venv"
     )
+    parser.add_argument("--lowest", action="store_true", help="use the oldest dependencies that are allowed")
     parser.add_argument("--venv", type=Path, default=ROOT / ".venv", help="where the environment goes")
     options, others = parser.parse_known_args()
     if sys.version_info[:2] < (3, 11):  # noqa: UP036
         raise SystemExit("gpusources needs Python 3.11 or later.")
-    programs = install(options.venv.resolve(), [["-e", f".{EXTRAS[options.task]}"], *cuda_packages(options.cuda)])
+    package = ["-e", f".{EXTRAS[options.task]}", *(lowest_versions() if options.lowest else ())]
+    programs = install(options.venv.resolve(), [package, *cuda_packages(options.cuda)])
     if options.task == "demo":
         call(programs / "python", "-m", "gpusources", "demo", *others, folder=Path.cwd())
     elif options.task == "test":

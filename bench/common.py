@@ -40,7 +40,8 @@ def timed_command(*arguments: Any, environment: dict[str, str] | None = None) ->
     start = time.perf_counter()
     command = [sys.executable, "-m", "gpusources", *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
-        process = subprocess.Popen(command, stdout=out, stderr=err, env=os.environ | (environment or {}))
+        installed = {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+        process = subprocess.Popen(command, stdout=out, stderr=err, env=os.environ | installed | (environment or {}))
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         for file in (out, err):

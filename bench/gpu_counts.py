@@ -1,13 +1,15 @@
 """Launches, syncs, bytes and host time of the CUDA backend, counted on the test double. No GPU is used or timed."""
 
 import argparse
-import re
 import shutil
 import time
-from functools import cache
+from statistics import median
 
 from bench.common import SCRATCH, paper_field, print_table, timed_command
+from bench.gpu_model import GPUS, Model, codes
+from bench.speed import run_case
 from gpusources import Band
+from gpusources.cli.process import own_the_process
 from gpusources.config.options import PRESETS
 from gpusources.config.settings import Settings
 from gpusources.run.monitor import Monitor
@@ -15,61 +17,30 @@ from gpusources.run.setup import Setup
 from gpusources.survey.runs import run_field
 from tests.backends.cuda import double
 
-#: For the model: bytes a second on the device, and FP64 instructions a second.
-GPUS = {"T4": (250e9, 0.127e12), "A100": (1300e9, 4.85e12)}
-#: Bytes a second to the device, and seconds for a launch, a sync and an FFT plan.
-LINK, LAUNCH, SYNC, PLAN = 10e9, 20e-6, 30e-6, 10e-3
-FFT_PASSES = 6
+FITS = "cut_stamps", "stamp_terms", "misfits", "weigh_terms", "products"
 
 
-@cache
-def fp64_instructions() -> dict[str, int]:
-    """By kernel, those in its PTX for sm_75 that the FP64 units run."""
-    from cupy.cuda import nvrtc
-
-    from gpusources.backends.cuda.launch import OPTIONS, kernel_sources
-
-    counts = {}
-    for name, source in kernel_sources().items():
-        program = nvrtc.createProgram(source, name, (), ())
-        nvrtc.compileProgram(program, (*OPTIONS, "-arch=compute_75"))
-        for entry in nvrtc.getPTX(program).decode().split(".entry ")[1:]:
-            counts[entry.partition("(")[0]] = len(re.findall(r"\t(?!ld|st|mov|selp|shfl|\.)[\w.]*\.f64", entry))
-    return counts
-
-
-def count(preset: str, size: int, sources: int) -> dict[str, object]:
-    bands, monitor = tuple(map(Band, paper_field(size, sources))), Monitor()
+def count(preset: str, size: int, sources: int, start_up: float, sep: float) -> dict[str, object]:
+    """The host's time is the run's, less that spent in standing in for the device."""
+    bands, monitor, model = tuple(map(Band, paper_field(size, sources))), Monitor(), Model()
     shutil.rmtree(folder := SCRATCH / "counted", ignore_errors=True)
     with double.installed() as device:
-        start = time.perf_counter()
-        run_field(
-            Setup.open(Settings(bands=bands, preset=preset, device="cuda", threads=2), Monitor()), monitor, folder
-        )
+        device.watch, start = model, time.perf_counter()
+        run_field(Setup.open(Settings(bands=bands, preset=preset, device="cuda", threads=2), monitor), monitor, folder)
         host = time.perf_counter() - start - device.seconds
     counts = device.counts
-    moved, transferred = (
-        counts["device bytes"] + FFT_PASSES * counts["fft bytes"],
-        counts["bytes up"] + counts["bytes down"],
-    )
-    waiting = transferred / LINK + LAUNCH * (counts["launches"] + counts["uploads"])
-    waiting += SYNC * counts["syncs"] + PLAN * counts["plans"]
-    fp64 = sum(fp64_instructions()[name] * elements for name, elements in device.elements.items())
-    scales = device.kernels["band_filter"]
-    row: dict[str, object] = {"Single-scale images": scales, "FFT plans made": counts["plans"]}
-    for name, unit, title in (
-        ("launches", 1, "Launches"),
-        ("syncs", 1, "Syncs"),
-        ("device bytes", 1e6, "MB touched on the device"),
-        ("bytes up", 1e6, "MB to the device"),
-        ("bytes down", 1e6, "MB to the host"),
-    ):
-        row[f"{title}: all; for each single scale"] = f"{counts[name] / unit:.0f}; {counts[name] / unit / scales:.2g}"
-    row["Peak device memory, bytes a pixel"] = round(device.peak / size**2)
-    row |= {"FP64 instructions, billions": f"{fp64 / 1e9:.0f}", "Host seconds, after imports": f"{host:.1f}"}
-    return row | {
-        f"Modelled device seconds: {name}": f"{waiting + moved / bandwidth + fp64 / rate:.1f}"
-        for name, (bandwidth, rate) in GPUS.items()
+    return {
+        "Single-scale images": device.kernels["band_filter"],
+        "FFT plans": counts["plans"],
+        "Launches": counts["launches"],
+        "Syncs": counts["syncs"],
+        "GB touched on the device": counts["device bytes"] / 1e9,
+        "MB to the device; to the host": f"{counts['bytes up'] / 1e6:.0f}; {counts['bytes down'] / 1e6:.0f}",
+        "Peak device memory, bytes a pixel": round(device.peak / size**2),
+        "Billions of FP32; FP64 instructions": f"{model.fp32 / 1e9:.0f}; {model.fp64 / 1e9:.0f}",
+        **{f"Modelled device seconds: {title}": model.seconds(counts, title) for title in GPUS},
+        "Host seconds, with start-up": host + start_up,
+        "That over sep's": (host + start_up) / sep,
     }
 
 
@@ -77,13 +48,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=1800)
     parser.add_argument("--presets", nargs="*", default=PRESETS)
-    options = parser.parse_args()
-    count("default", 300, 12)  # compiles the kernels and imports the rest
-    columns = [count(preset, options.size, round(467 * (options.size / 1800) ** 2)) for preset in options.presets]
+    options, t4 = parser.parse_args(), GPUS["T4"]
+    rows = [(name, codes()[name].registers, codes()[name].resident(t4) / t4.threads) for name in FITS]
+    print_table([("Kernel", "Registers", "Occupancy of a T4"), *rows])
+    start_up = median(timed_command("inspect", *paper_field(300, 12))[0] for _ in range(3))
+    sep = median(run_case("sep", "cpu")[0] for _ in range(3))
+    own_the_process()
+    count("default", 300, 12, start_up, sep)  # compiles the kernels and imports the rest
+    sources = round(467 * (options.size / 1800) ** 2)
+    columns = [count(preset, options.size, sources, start_up, sep) for preset in options.presets]
     print_table([("", *options.presets), *((name, *(column[name] for column in columns)) for name in columns[0])])
-    print(
-        f"Start-up of the command, to the end of `inspect`: {timed_command('inspect', *paper_field(300, 12))[0]:.1f} s"
-    )
 
 
 if __name__ == "__main__":

@@ -34,7 +34,16 @@ from gpusources.run.setup import Setup
 from gpusources.simulation.skies import simulate
 
 sys.path.append(str(DATA.parent / "tools"))
-FITTED = (*score.WEIGHTS, "zero_point", "independence", "warm_cost", "colour_weight", "elongation_weight", "unclear", "clear_weight")
+FITTED = (
+    *score.WEIGHTS,
+    "zero_point",
+    "independence",
+    "warm_cost",
+    "colour_weight",
+    "elongation_weight",
+    "unclear",
+    "clear_weight",
+)
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
 START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, -0.8, 2.2, 1.0])
 SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.0, 1.2, 0.5])
@@ -66,6 +75,8 @@ def maps() -> Iterator[tuple[str, list[Any], dict[str, Any], Table, Any]]:
 
     published, aquila = Table.read(DATA / "aquila/published.ecsv"), DATA / "aquila/surface-density.fits"
     yield "aquila", sorted(DATA.glob("aquila/aquila-*.fits")), {}, published, 9.1
+    peaks = Table(Table.read(DATA / "clouds/serpens-850.ecsv"), meta={"figure": "recall_850"})
+    yield "aquila", sorted(DATA.glob("aquila/aquila-*.fits")), {}, peaks, 12
     yield "aquila-density", [aquila], column(13.5), published, 9.1
     for name, beam, radius in (("taurus", 18.2, 18), ("l332", 43.8, 30)):
         yield (
@@ -97,9 +108,9 @@ def maps() -> Iterator[tuple[str, list[Any], dict[str, Any], Table, Any]]:
 
 @cache
 def trials() -> list[Trial]:
-    """With a lower threshold, so that the fit can also let sources in."""
+    """With more tentative sources, so that the fit can also let sources in."""
     made, backend = [], backends.select("cpu")
-    parameters = replace(DefaultParameters(), threshold=0.41, tentative=0.0)
+    parameters = replace(DefaultParameters(), tentative=0.15)
     for field, images, options, reference, radius in maps():
         setup = Setup.open(with_options({}, options | {"bands": tuple(map(Band, images))}), Monitor())
         bands, _ = setup.derive(backend, setup.read(Monitor()))
@@ -118,7 +129,7 @@ def figures(trial: Trial, counted: np.ndarray) -> dict[str, float]:
     np.maximum.at(hit, trial.pairs[0], counted[trial.pairs[1]])
     made = {"rows": counted.sum(), "others": counted.sum() - hit.sum()}
     if len(hit):
-        made |= {"recall": hit.mean(), "recovered": hit.mean()}
+        made |= {reference.meta.get("figure", "recall"): hit.mean(), "recovered": hit.mean()}
     if "beams" in reference.colnames:
         large = np.array(reference["beams"]) >= 3
         made |= {
@@ -135,7 +146,12 @@ def board(weights: np.ndarray, softness: float = 1e-9) -> dict[str, dict[str, fl
     for trial in trials():
         counted = expit(logit(trial.found.goodness(parameters).clip(1e-9, 1 - 1e-9)) / softness)
         each.setdefault(trial.field, []).append(figures(trial, counted))
-    return {field: {name: np.mean([row[name] for row in rows]) for name in rows[0]} for field, rows in each.items()}
+    return {field: _means(rows) for field, rows in each.items()}
+
+
+def _means(rows: list[dict[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: float(np.mean([row[name] for row in rows if name in row])) for name in names}
 
 
 def moved(moves: np.ndarray) -> np.ndarray:

@@ -33,6 +33,9 @@ class ArrayOperations:
     def thin(self, array: Array, step: int) -> Array:
         return self.xp.ascontiguousarray(array[::step, ::step])
 
+    def count(self, mask: Array) -> int:
+        return int(self.xp.count_nonzero(mask))
+
     def maximum(self, one: Array, other: Array) -> Array:
         return self.xp.maximum(one, other)
 

@@ -77,6 +77,7 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
 
     calls: dict[str, Callable[[], Any]] = {
         "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
+        "count": lambda: [np.array([backend.count(valid)])],
         "maximum": lambda: [backend.maximum(image, image * -0.5)],
         "fit_dust": lambda: backend.fit_dust([image + 5, image * 0.5 + 9, image * -0.2 + 6], dust),
         "dust_column": lambda: [backend.dust_column(image, image * 0.005 + 0.07, 57.5, 3.0)],

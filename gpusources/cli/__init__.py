@@ -1,8 +1,6 @@
 """The `gpusources` command. Commands import what they need when they run, so that --help is quick."""
 
-import atexit
 import errno
-import gc
 import os
 import sys
 from typing import Annotated
@@ -27,6 +25,7 @@ from gpusources.cli import (
     report,
     simulate,
 )
+from gpusources.cli.process import own_the_process
 from gpusources.errors import DeviceError, InputError, NumericalError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -62,9 +61,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments is None:  # the process is ours. Imports make many objects and no garbage, and a run little.
-        gc.set_threshold(200_000, 50, 1000)
-        atexit.register(gc.freeze)
+    if arguments is None:
+        own_the_process()
     again = "The same command resumes from the last finished stage."
     try:
         app(arguments, prog_name="gpusources")

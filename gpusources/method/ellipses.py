@@ -3,8 +3,6 @@
 A Gaussian's size matrix is its covariance times 8 ln 2, so convolution adds size matrices.
 """
 
-from itertools import chain
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -84,21 +82,33 @@ def table(
 
 
 def evaluate(rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The profiles of rows of an ellipse table at positions, with which they broadcast."""
-    dx, dy = x - rows[..., 0], y - rows[..., 1]
-    shape, limit = (rows[..., k] * dx**2 + 2 * rows[..., k + 1] * dx * dy + rows[..., k + 2] * dy**2 for k in (3, 6))
-    return rows[..., 2] * profile(shape, rows[..., 9]) * (limit <= 1)
+    """By source and position, the sum of its `rows` of an ellipse table, which share their centre."""
+    dx, dy = (x - rows[:, :1, 0]).astype(np.float32), (y - rows[:, :1, 1]).astype(np.float32)
+    powers, rows = np.stack([dx * dx, 2 * dx * dy, dy * dy], axis=1), rows.astype(np.float32)
+    shape, wing = rows[..., 3:6] @ powers, rows[..., 9:]
+    values = profile(shape, wing) if wing.any() else np.exp2(-np.minimum(shape, 100))
+    return (rows[:, None, :, 2] @ (values * (rows[..., 6:9] @ powers <= 1)))[:, 0]
 
 
 def pairs_within(
     x: np.ndarray, y: np.ndarray, radius: np.ndarray, other_x: np.ndarray, other_y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Indices (i, k) of each other point k within `radius[i]` of point i."""
+    """Indices (i, k) of each other point k within `radius[i]` of point i, in order.
+
+    Points with like radii are searched together, which gives arrays where a search for each would give lists.
+    """
     if not len(x) or not len(other_x):
         return np.empty(0, int), np.empty(0, int)
-    near = KDTree(np.c_[other_x, other_y]).query_ball_point(np.c_[x, y], radius, return_sorted=True)
-    counts = list(map(len, near))
-    return np.repeat(np.arange(len(x)), counts), np.fromiter(chain.from_iterable(near), int, sum(counts))
+    others, classes, found = _tree(other_x, other_y), np.ceil(2 * np.log2(np.maximum(radius, 1))), [np.empty(0, int)]
+    for own in (np.flatnonzero(classes == like) for like in np.unique(classes[np.isfinite(classes)])):
+        near = _tree(x[own], y[own]).sparse_distance_matrix(others, radius[own].max(), output_type="ndarray")
+        i = own[near["i"]]
+        found.append((i * len(other_x) + near["j"])[near["v"] <= radius[i]])
+    return np.divmod(np.sort(np.concatenate(found)), len(other_x))
+
+
+def _tree(x: np.ndarray, y: np.ndarray) -> KDTree:
+    return KDTree(np.column_stack([x, y]), balanced_tree=False)
 
 
 def touching(x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The images and profiles of one band that follow from the measured sources (Sects. 2.6-2.7)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -40,14 +41,22 @@ def shapes_of(backend: Backend, plane: Plane, sources: Sources, band: int, fitte
 
 
 def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: Sources, band: int) -> Array:
-    """What the fits leave, smoothed under the sources. It passes into the unsmoothed residual toward their rims."""
+    """What the fits leave, smoothed under the sources. It passes into the unsmoothed residual toward their rims.
+
+    The result takes the place of the `residual`.
+    """
     fwhm = BACKGROUND_SMOOTHING * plane.beam
     step = grid_step(fwhm, samples=4)
     smooth = Decomposition(backend, plane, fwhm, mirror=True, image=residual).between(fwhm, np.inf, step)
     footprint = sources.footprint[sources.active[:, band], band]
     x, y = sources.x[sources.active[:, band]], sources.y[sources.active[:, band]]
     weight = backend.paint(residual.shape, ellipses.table(x, y, footprint, 64.0, footprint / 9))
-    return residual + (backend.enlarge(smooth, step, residual.shape) - residual) * (weight / (weight + 1))
+    weight += 1
+    smooth = backend.enlarge(smooth, step, residual.shape)
+    residual -= smooth
+    residual /= weight
+    residual += smooth
+    return residual
 
 
 class BandProducts:
@@ -100,10 +109,11 @@ class BandProducts:
         return self._backend.download((rings > 0) & free).astype(np.uint8)
 
     def _deblended(
-        self, rows: np.ndarray | int, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
+        self, rows: slice, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
     ) -> np.ndarray:
-        """At whole pixels, for `rows` of the active sources, which broadcast with them."""
-        own = ellipses.evaluate(self._table[rows], x[..., None], y[..., None]).sum(axis=-1)
+        """At whole pixels, for `rows` of the active sources. The arrays' first axis runs over those."""
+        flat = len(x), math.prod(x.shape[1:])
+        own = ellipses.evaluate(self._table[rows], x.reshape(flat), y.reshape(flat)).reshape(x.shape)
         return (
             subtracted - total + own if self._fitted else subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
         )
@@ -117,13 +127,14 @@ class BandProducts:
         radius = ellipses.width(sources.size[:, self._band])[:, None] * PROFILE_RADII
         offset = radius[..., None] * _DIRECTIONS
         x, y = np.rint(sources.x[:, None, None] + offset.real), np.rint(sources.y[:, None, None] + offset.imag)
-        images = [plane.image, self._background, self._shapes, plane.valid.astype(np.float32)]
-        observed, background, total, valid = self._backend.sample(images, x.ravel(), y.ravel()).reshape(4, *x.shape)
+        images = [plane.image, self._background, self._shapes] + ([] if plane.complete else [plane.valid.astype("f4")])
+        observed, background, total, *known = self._backend.sample(images, x.ravel(), y.ravel()).reshape(
+            len(images), *x.shape
+        )
+        valid = known[0] if known else np.ones(x.shape)
         valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
         rows, deblended = self._rows, np.full(x.shape, np.nan)
-        deblended[rows] = self._deblended(
-            np.arange(len(rows))[:, None, None], x[rows], y[rows], (observed - background)[rows], total[rows]
-        )
+        deblended[rows] = self._deblended(slice(None), x[rows], y[rows], (observed - background)[rows], total[rows])
         count = valid.sum(axis=-1)
         means = np.array([(v * valid).sum(axis=-1) for v in (observed, observed - background, deblended)])
         means *= plane.unit / np.where(count > 0, count, np.nan)
@@ -141,5 +152,6 @@ class BandProducts:
             left, top = np.maximum(centre - half, 0).astype(int).tolist()
             window = slice(top, int(centre[1] + half[1]) + 2), slice(left, int(centre[0] + half[0]) + 2)
             y, x = np.indices(total[window].shape)
-            image = self._deblended(number, x + left, y + top, subtracted[window], total[window]) * self._plane.unit
+            arrays = (array[None] for array in (x + left, y + top, subtracted[window], total[window]))
+            image = self._deblended(slice(number, number + 1), *arrays)[0] * self._plane.unit
             yield Cutout(int(row), top, left, image.astype(np.float32))

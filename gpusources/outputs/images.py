@@ -17,6 +17,8 @@ from gpusources.outputs.kinds import IMAGES
 from gpusources.sky.frame import Frame
 from gpusources.sky.grid import Grid, Window
 
+STRIP_BYTES = 1 << 19
+
 
 class Picture(NamedTuple):
     """An image of a window. `data` may be a function that makes it. A kind that is not declared is scratch."""
@@ -133,6 +135,19 @@ class ScaleRecorder:
     def close(self) -> None:
         for (kind, band), data in self._sums.items():
             self._emit(Picture(kind, band, data))
+
+
+def write_image(hdu: Any, path: Path) -> None:
+    """A strip at a time. astropy would swap the bytes of the whole image in place, under the eyes of other threads."""
+    if isinstance(hdu, fits.HDUList):
+        hdu.writeto(path)
+        return
+    pixels, rows = hdu.data, max(STRIP_BYTES // hdu.data[0].nbytes, 1)
+    with path.open("wb") as file:
+        file.write(hdu.header.tostring().encode())
+        for top in range(0, len(pixels), rows):
+            file.write(pixels[top : top + rows].astype(pixels.dtype.newbyteorder(">"), order="C").data)
+        file.write(bytes(-pixels.nbytes % 2880))
 
 
 def create_blank(path: Path, header: fits.Header, shape: tuple[int, int], dtype: Any) -> None:

@@ -24,10 +24,7 @@ DIAGNOSTICS: dict[str, dict[str, tuple[str | None, str]]] = {
         "stage": (None, "Stage of the run"),
         "band": (None, "Name of the band"),
         "iteration": (None, "Number of the measurement iteration"),
-        "change": (
-            None,
-            "Relative change of the footprints' area (paper preset), or its mean for the fluxes (default)",
-        ),
+        "change": (None, "Relative change of the footprints' area (paper preset), or of the fluxes (default)"),
     },
 }
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from scipy.optimize import isotonic_regression
 
 from gpusources.config.options import PHYSICS, Options
 from gpusources.config.settings import parsed, physics_of
@@ -35,6 +34,8 @@ def _measured_completeness(result: Result, physics: Physics) -> Completeness | N
     """From the starless models that `completeness` put into this run's maps."""
     if result._folder is None:
         return None
+    from scipy.optimize import isotonic_regression  # slow to import
+
     folder = result._folder / "completeness"
     with suppress(OSError, ValueError, KeyError):
         about, models = Table.read(folder / "limits.ecsv").meta, Table.read(folder / "injected.ecsv")

@@ -53,7 +53,7 @@ class Window:
             bands = self.setup.read(self.monitor, None if whole else self.tile.window)
         with self.monitor.stage("preparation"):
             bands, temperature = self.setup.derive(self.backend, bands)
-            self.keys = [band_key(band) if self.checkpoints.folder else "" for band in bands]
+            self.keys = self.backend.each(band_key, bands, 0) if self.checkpoints.folder else [""] * len(bands)
             self.bands: list[Callable[[], Prepared]] = [self.lot.band(band) for band in bands]
             self.temperature = None if temperature is None else self.lot.image(temperature)
         self._channels: list[Channel] = []
@@ -109,7 +109,7 @@ class WholeField(ExitStack):
         shape = setup.frame.grid.shape
         large = folder is not None and len(setup.frame.bands) * math.prod(shape) > parking.LARGE
         self.tiles = lay_tiles(shape, max(shape), 0)
-        self.canvas: Canvas = WholeCanvas(setup.frame, folder, at_once=large)
+        self.canvas: Canvas = self.enter_context(WholeCanvas(setup.frame, folder, at_once=large))
         self._setup, self._monitor, self._folder, self._large = setup, monitor, folder, large
         self._device = self.enter_context(ExitStack())
 

@@ -1,7 +1,9 @@
 """Where the images of a run's windows become those of the field: in memory, or a core at a time in their files."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -9,10 +11,10 @@ import numpy as np
 from astropy.io import fits
 
 from gpusources.method.tiles import Tile
-from gpusources.outputs.images import ImageMaker, Picture, create_blank, mapped_pixels, write_window
+from gpusources.outputs.images import ImageMaker, Picture, create_blank, mapped_pixels, write_image, write_window
 from gpusources.sky.frame import Frame
 from gpusources.store.folder import STATE, Folder
-from gpusources.store.result import ImageSource
+from gpusources.store.result import ImageSource, Writing
 
 
 class Canvas(Protocol):
@@ -32,30 +34,34 @@ class Canvas(Protocol):
         """All the images, by name."""
 
 
-class WholeCanvas:
-    """Images are made when they are asked for. Those that were saved on request, or all with `at_once`, are written."""
+class WholeCanvas(ExitStack):
+    """Images are made when they are asked for. With a folder, another thread writes them while the run goes on.
+
+    Those that were saved on request, or all with `at_once`, are written first, and not kept.
+    """
 
     def __init__(self, frame: Frame, folder: Folder | None, at_once: bool) -> None:
+        super().__init__()
         self._maker, self._folder, self._at_once = ImageMaker(frame), folder, at_once
         self._images: dict[str, ImageSource] = {}
         self._scratch: dict[str, Picture] = {}
+        self._writer = ThreadPoolExecutor(1, thread_name_prefix="gpusources-writer")
+        self.callback(self._writer.shutdown, cancel_futures=True)
 
     def put(self, tile: Tile, picture: Picture) -> None:
+        make = partial(self._maker.hdu_of, picture)
         if picture.scratch:
             self._scratch[picture.name] = picture
-        elif self._folder and (self._at_once or picture.on_request):
-            self.add(picture.name, self._maker.hdu_of(picture))
+        elif self._folder is None:
+            self._images[picture.name] = make
+        elif self._at_once or picture.on_request:
+            self.add(picture.name, make())
         else:
-            self._images[picture.name] = partial(self._maker.hdu_of, picture)
+            once = cache(make)
+            self._images[picture.name] = Writing(once, self._writer.submit(_write, self._folder, picture.name, once))
 
     def add(self, name: str, hdus: Any) -> None:
-        if self._folder is None:
-            self._images[name] = lambda: hdus
-            return
-        self._folder.withdraw("catalog.ecsv", "catalog.fits")  # the images of an earlier run are being replaced
-        with self._folder.file(f"{name}.fits") as path:
-            hdus.writeto(path)
-        self._images[name] = self._folder.path / f"{name}.fits"
+        self._images[name] = _write(self._folder, name, lambda: hdus) if self._folder else lambda: hdus
 
     def blank(self, picture: Picture, dtype: str) -> np.ndarray:
         data = np.zeros(self._maker.grid.shape, dtype)
@@ -67,6 +73,13 @@ class WholeCanvas:
 
     def finish(self) -> dict[str, ImageSource]:
         return self._images
+
+
+def _write(folder: Folder, name: str, make: Callable[[], Any]) -> Path:
+    folder.withdraw("catalog.ecsv", "catalog.fits")  # the images of an earlier run are being replaced
+    with folder.file(f"{name}.fits") as path:
+        write_image(make(), path)
+    return folder.path / f"{name}.fits"
 
 
 class TiledCanvas(ExitStack):

@@ -118,6 +118,7 @@ class Folder:
         self._written: set[str] = set()
         self._listing, self._key = threading.Lock(), ""
         self._staged: Path | None = None
+        self._planned: list[str] = []
 
     def __enter__(self) -> "Folder":
         try:
@@ -162,7 +163,7 @@ class Folder:
             if len(present) == len(own) and own >= set(planned):
                 return True
         self._state |= {"files": sorted(own)}
-        self._key = key
+        self._key, self._planned = key, planned
         return False
 
     def _refuse_foreign(self, names: set[str]) -> None:
@@ -175,7 +176,7 @@ class Folder:
     def expect(self, names: list[str]) -> None:
         """List files before they exist, so that a run that is killed still owns them."""
         with self._listing:
-            if new := set(names) - set(self._state["files"]):
+            if new := {*names, *self._planned} - set(self._state["files"]):
                 self._refuse_foreign(new)
             if new or self._state["finished"]:
                 self._save(finished=False, files=sorted({*self._state["files"], *new}))

@@ -3,8 +3,9 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.outputs.catalog import read_catalog, write_table
 from gpusources.outputs.core_plots import PLOTS
 from gpusources.outputs.filaments import crest_regions
-from gpusources.outputs.images import mapped_pixels
+from gpusources.outputs.images import mapped_pixels, write_image
 from gpusources.outputs.kinds import FILAMENT_IMAGES, FILAMENT_TABLES, FORMAT_FILES, TABLE_FILES, kinds_of
 from gpusources.outputs.legacy import legacy_text
 from gpusources.outputs.plotting import rendered
@@ -32,6 +33,17 @@ from gpusources.store.folder import Folder, digest, finish_update
 
 #: An image is made when it is asked for, or lies in a file.
 ImageSource = Callable[[], Any] | Path
+
+
+@dataclass(frozen=True)
+class Writing:
+    """An image in memory that another thread is writing."""
+
+    make: Callable[[], Any]
+    done: "Future[Path]"
+
+    def __call__(self) -> Any:
+        return self.make()
 
 
 def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
@@ -142,11 +154,11 @@ def _report_text(result: Result) -> str:
     )
 
 
-def _big_endian(hdu: Any) -> Any:
-    """Or astropy would swap the bytes in place while it writes, under the eyes of the report's thread."""
-    if isinstance(hdu, fits.HDUList):
-        return hdu
-    return fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
+def _is_at(source: ImageSource, path: Path) -> bool:
+    """Whether an image is in this file already. One that is on its way there is waited for."""
+    if isinstance(source, Writing):
+        source = source.done.result()
+    return isinstance(source, Path) and source.resolve() == path.resolve()
 
 
 def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
@@ -166,9 +178,9 @@ def write_result(result: Result, folder: Folder, threads: int = 1) -> None:
 
     def images() -> None:
         for name, source in result._sources.items():
-            if not isinstance(source, Path) or source.resolve() != (folder.path / f"{name}.fits").resolve():
+            if not _is_at(source, folder.path / f"{name}.fits"):
                 with folder.file(f"{name}.fits") as path:
-                    _big_endian(result.images[name]).writeto(path)
+                    write_image(result.images[name], path)
             folder.keep(f"{name}.fits")
 
     # Images and the report are array work and waiting for the disk, which overlap with the Python work on tables.

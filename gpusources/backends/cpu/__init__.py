@@ -1,5 +1,6 @@
 """The CPU backend: threaded FFTs, and compiled loops that threads run on strips of rows or of sources."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -17,8 +18,9 @@ from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
 
 MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and the loops take all the time
 LEAST_WORK = 200_000  # pixels: less is not worth handing to a thread
+IN_EACH = "gpusources-band"
 STAMP_WORK = 5_000  # pixels that take as long as a stamp
-STAMPS_AT_ONCE = 256
+STAMPS_AT_ONCE = 64
 
 
 class CpuBackend(ArrayOperations):
@@ -31,12 +33,17 @@ class CpuBackend(ArrayOperations):
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="gpusources")
 
+    @property
+    def _free(self) -> int:
+        """The threads that the caller may share its work among. Within `each`, two are taken already."""
+        return 1 if self.threads == 2 and threading.current_thread().name.startswith(IN_EACH) else self.threads
+
     def _split(self, loop: Callable[..., Any], count: int, *arguments: Any, each: int = LEAST_WORK) -> list[Any]:
         """Run `loop(start, stop, *arguments)` over parts of range(count). More parts than threads even out the load.
 
         `each` is the work of one item, in pixels.
         """
-        parts = min(count, count * each // LEAST_WORK, 1 if self.threads == 1 else 2 * self.threads)
+        parts = min(count, count * each // LEAST_WORK, 1 if self._free == 1 else 2 * self.threads)
         if parts <= 1:
             return [loop(0, count, *arguments)]
         edges = [count * part // parts for part in range(parts + 1)]
@@ -47,9 +54,9 @@ class CpuBackend(ArrayOperations):
 
     def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
         """Two at a time: one's loops then run while the other is in Python, or waits for memory."""
-        if self.threads == 1 or pixels > MOST_AT_ONCE:
+        if self._free == 1 or pixels > MOST_AT_ONCE or len(items) < 2:
             return super().each(work, items, pixels)
-        with ThreadPoolExecutor(2, thread_name_prefix="gpusources-band") as pool:
+        with ThreadPoolExecutor(2, thread_name_prefix=IN_EACH) as pool:
             return list(pool.map(work, items))
 
     def download(self, array: Array) -> np.ndarray:
@@ -62,6 +69,11 @@ class CpuBackend(ArrayOperations):
         self._split(images.fill, len(image), image, valid, nearest_row, mirror, filled)
         return filled
 
+    def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
+        enlarged = np.empty(shape, np.float32)
+        self._split(images.enlarge, shape[0], image, step, enlarged, each=shape[1])
+        return enlarged
+
     def _gather(self, image: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
         gathered = np.empty((len(rows), len(columns)), np.float32)
         self._split(images.gather, len(rows), image, rows, columns, gathered)
@@ -69,7 +81,7 @@ class CpuBackend(ArrayOperations):
 
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
         return Spectrum(
-            fft.rfft2(self._gather(image, *padding(image.shape, padded, mirror)), workers=self.threads),
+            fft.rfft2(self._gather(image, *padding(image.shape, padded, mirror)), workers=self._free),
             image.shape,
             padded,
         )
@@ -89,7 +101,7 @@ class CpuBackend(ArrayOperations):
         )
         # Columns that the filter empties, and rows of the padding, need no transform.
         passed = modes[:, : np.count_nonzero(columns[0])]
-        transformed = fft.ifft(passed, axis=0, workers=self.threads, overwrite_x=True)
+        transformed = fft.ifft(passed, axis=0, workers=self._free, overwrite_x=True)
         if not np.shares_memory(transformed, modes):
             passed[:] = transformed
         image = np.empty((height, width), np.float32)
@@ -123,8 +135,12 @@ class CpuBackend(ArrayOperations):
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         values = np.empty((len(images), len(x)))
         x, y = np.ascontiguousarray(x, float), np.ascontiguousarray(y, float)
-        for image, row in zip(images, values, strict=True):
-            scales.sample(image, x, y, row)
+
+        def part(start: int, stop: int) -> None:
+            for image, row in zip(images, values, strict=True):
+                scales.sample(image, x[start:stop], y[start:stop], row[start:stop])
+
+        self._split(part, len(x), each=4 * len(images))
         return values
 
     def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
@@ -161,9 +177,12 @@ class CpuBackend(ArrayOperations):
         rows = np.arange(len(stamps.values), dtype=np.int32)
         sums = np.empty((len(rows), len(whiteners)), np.float32)
 
+        side_by_side = np.ascontiguousarray(whiteners.transpose(1, 0, 2)).reshape(SAMPLES, -1)
+
         def part(start: int, stop: int) -> None:
             for some, terms in _stamp_terms(stamps, models, rows, start, stop, 1):
-                fitting.misfits(terms, whiteners.reshape(len(whiteners), -1), sums[some])
+                white = (terms[:, 0] @ side_by_side).reshape(len(terms), len(whiteners), SAMPLES)
+                np.einsum("nwk,nwk->nw", white, white, out=sums[some])
 
         self._split(part, len(rows), each=STAMP_WORK)
         return sums
@@ -221,9 +240,9 @@ class CpuBackend(ArrayOperations):
 def _stamp_terms(
     stamps: Stamps, models: np.ndarray, rows: np.ndarray, start: int, stop: int, terms: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Parts of a range of `rows`, with their terms: few enough to stay in the cache."""
-    for first in range(start, stop, STAMPS_AT_ONCE):
-        some = slice(first, min(first + STAMPS_AT_ONCE, stop))
+    """Parts of a range of `rows`, with their terms: few enough to stay in the cache, and the same for any threads."""
+    for first in range(-(-start // STAMPS_AT_ONCE) * STAMPS_AT_ONCE, stop, STAMPS_AT_ONCE):
+        some = slice(first, min(first + STAMPS_AT_ONCE, len(rows)))
         made = np.empty((some.stop - first, terms, SAMPLES), np.float32)
         fitting.stamp_terms(*stamps, models, rows[some], made)
         yield some, made

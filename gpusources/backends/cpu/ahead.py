@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from gpusources import backends
 from gpusources.backends.exercises import exercises, sample_data
 
-LATE = ("stamp_products", "stamp_misfits", "cut_stamps", "paint", "background", "deblend")
+#: In the order in which a run needs them.
+LATE = ("maxima", "ring_sums", "cut_stamps", "stamp_products", "paint", "enlarge", "clean", "background", "deblend")
 
 
 @contextmanager

@@ -67,21 +67,43 @@ def _run_end(covered: Image, i: int, j: int, down: int, right: int) -> int:
     return steps
 
 
+@inlined
+def _mark_starts(line: np.ndarray, before: np.ndarray, right: int, follows: bool, starts: np.ndarray) -> None:
+    """The covered pixels that no covered one leads to, from `right` places to the left in the row `before`."""
+    for j in range(len(line)):
+        starts[j] = line[j]
+    own, leading = starts[max(right, 0) : len(line) + min(right, 0)], before[max(-right, 0) :]
+    for j in range(len(own) if follows else 0):
+        own[j] &= not leading[j]
+
+
+@inlined
+def _marked(words: np.ndarray, marks: np.ndarray, places: np.ndarray) -> int:
+    """Put the places of the `marks`, which are the bytes of the `words`, and return their count."""
+    count = 0
+    for word in range(len(words)):
+        for j in range(8 * word, 8 * word + 8 if words[word] else 0):
+            places[count] = j
+            count += marks[j]
+    return count
+
+
 @compiled
 def background(start: int, stop: int, image: Image, valid: Image, covered: Image, out: Image) -> None:
     """Interpolate along each run of covered pixels, a strip at a time so that the sums stay in the cache."""
     height, width = image.shape
-    sums = np.empty((STRIP, width, 2), np.float32)
+    sums = np.empty((STRIP, 2, width), np.float32)
+    words = np.zeros(width // 8 + 1, np.uint64)  # eight pixels are passed over at once
+    places = np.empty(width + 8, np.int64)
+    starts, cleared = words.view(np.bool_), sums.reshape(-1)
     for top in range(start, stop, STRIP):
         bottom = min(top + STRIP, stop)
-        for k in range(sums.size):
-            sums.flat[k] = 0
+        for k in range(len(cleared)):
+            cleared[k] = 0
         for down, right in DIRECTIONS:
             for i in range(top, bottom):
-                line, before = covered[i], covered[max(i - down, 0)]
-                for j in range(width):
-                    if not line[j] or (i - down >= top and 0 <= j - right < width and before[j - right]):
-                        continue
+                _mark_starts(covered[i], covered[max(i - down, 0)], right, i - down >= top, starts)
+                for j in places[: _marked(words, starts, places)]:
                     back, on = _run_end(covered, i, j, -down, -right), _run_end(covered, i, j, down, right)
                     y, x, v, u = i - back * down, j - back * right, i + on * down, j + on * right
                     opened = y >= 0 and 0 <= x < width and valid[y, x]
@@ -93,12 +115,12 @@ def background(start: int, stop: int, image: Image, valid: Image, covered: Image
                     share = 1.0 if opened and closed else ONE_SIDED
                     for n in range(min(on, bottom - i) if down else on):
                         row, column = uint64(i - top + n * down), uint64(j + n * right)
-                        sums[row, column, 0] += share * (first + slope * (n + back))
-                        sums[row, column, 1] += share
+                        sums[row, 0, column] += share * (first + slope * (n + back))
+                        sums[row, 1, column] += share
         for i in range(top, bottom):
+            totals, weights, line, target = sums[i - top, 0], sums[i - top, 1], image[i], out[i]
             for j in range(width):
-                total, weight = sums[i - top, j, 0], sums[i - top, j, 1]
-                out[i, j] = total / weight if weight > 0 else image[i, j]
+                target[j] = totals[j] / weights[j] if weights[j] > 0 else line[j]
 
 
 @compiled
@@ -153,3 +175,18 @@ def _select(values: np.ndarray, count: int, rank: int) -> float:
             low += not value > pivot
         if rank < low:
             return pivot
+
+
+@compiled
+def enlarge(start: int, stop: int, image: np.ndarray, step: int, out: np.ndarray) -> None:
+    height, width = image.shape
+    for i in range(start, stop):
+        low, high, row = image[i // step], image[min(i // step + 1, height - 1)], out[i]
+        down, share = np.float32(i % step / step), np.float32(1 / step)
+        left = low[0] + (high[0] - low[0]) * down
+        for k in range((len(row) - 1) // step + 1):
+            after = min(k + 1, width - 1)
+            right = low[after] + (high[after] - low[after]) * down
+            for j in range(k * step, min(k * step + step, len(row))):
+                row[j] = left + (right - left) * (np.float32(j - k * step) * share)
+            left = right

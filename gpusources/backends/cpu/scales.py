@@ -16,20 +16,24 @@ def band_filter(
     height, width = out.shape
     for i in range(start, stop):
         k = i if i < (height + 1) // 2 else len(modes) - height + i
-        fine, coarse, phase = rows[0, i], rows[1, i], down[i]
+        fine, coarse, phase, source, target = rows[0, i], rows[1, i], down[i], modes[k], out[i]
+        passed, dropped = columns[0], columns[1]
         for j in range(width):
-            gain, mode = np.float32(fine * columns[0, j] - coarse * columns[1, j]), modes[k, j] * (phase * across[j])
-            out[i, j] = complex(mode.real * gain, mode.imag * gain)
+            gain, mode = np.float32(fine * passed[j] - coarse * dropped[j]), source[j] * (phase * across[j])
+            target[j] = np.complex64(complex(mode.real * gain, mode.imag * gain))
 
 
 @compiled
 def histogram(start: int, stop: int, bits: Image, valid: Image) -> np.ndarray:
     counts = np.zeros((2, HISTOGRAM_BINS), np.int64)
+    flat, slots = counts.reshape(-1), np.empty(bits.shape[1], np.uint32)
     for i in range(start, stop):
-        for j in range(bits.shape[1]):
-            word = int(bits[i, j])
-            slot = ((word & 0x7FFFFFFF) >> HISTOGRAM_SHIFT) - HISTOGRAM_FIRST
-            counts[word >> 31, min(max(slot, 0), HISTOGRAM_BINS - 1)] += valid[i, j]
+        row, known = bits[i], valid[i]
+        for j in range(len(slots)):  # apart from the counting, this vectorises
+            slot = np.int32((row[j] & 0x7FFFFFFF) >> HISTOGRAM_SHIFT) - HISTOGRAM_FIRST
+            slots[j] = (row[j] >> 31) * HISTOGRAM_BINS + min(max(slot, 0), HISTOGRAM_BINS - 1)
+        for j in range(len(slots)):
+            flat[slots[j]] += known[j]
     return counts
 
 
@@ -38,12 +42,17 @@ def above(start: int, stop: int, image: Image, valid: Image, threshold: float) -
     """Flat indices of the valid pixels at or above the threshold."""
     width = image.shape[1]
     index = np.empty((stop - start) * width, np.int64)  # untouched pages cost nothing
-    count = 0
+    words = np.zeros(width // 8 + 1, np.uint64)  # eight pixels are passed over at once
+    count, is_above = 0, words.view(np.bool_)
     for i in range(start, stop):
+        row, known = image[i], valid[i]
         for j in range(width):
-            if image[i, j] >= threshold and valid[i, j]:
-                index[count] = i * width + j
-                count += 1
+            is_above[j] = (row[j] >= threshold) & known[j]
+        for word in range(len(words)):
+            for j in range(8 * word, 8 * word + 8 if words[word] else 0):
+                if is_above[j]:
+                    index[count] = i * width + j
+                    count += 1
     return index[:count]
 
 

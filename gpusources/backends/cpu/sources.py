@@ -27,11 +27,6 @@ def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
 
 
 @inlined
-def _form(ellipse: np.ndarray, first: int, dx: float, dy: float) -> float:
-    return ellipse[first] * dx * dx + 2 * ellipse[first + 1] * dx * dy + ellipse[first + 2] * dy * dy
-
-
-@inlined
 def _steepness(wing: float) -> float:
     """The factor s that puts the half maximum at q = 1."""
     return math.expm1(LN2 * wing) / wing if wing > 1e-9 else LN2
@@ -81,6 +76,10 @@ def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
         for i in range(max(top, start), min(bottom, stop)):
             left, right = _columns(ellipse, i - ellipse[1])
             line = image[i, max(left, 0) : max(right, 0)]
+            if not ellipse[3]:  # flat
+                for j in range(len(line)):
+                    line[j] += amplitude
+                continue
             _along_row(ellipse, ellipse[9], max(left, 0) - ellipse[0], i - ellipse[1], 1, _padded(buffer, len(line)))
             for j in range(len(line)):
                 line[j] += amplitude * buffer[j]
@@ -103,12 +102,13 @@ def deblend(start: int, stop: int, image: Image, valid: Image, total: Image, ell
             dy = i - ellipse[1]
             left, right = _columns(ellipse, dy)
             flux = positive = first = second = 0.0
-            left, right = max(left, 0), min(right, width)
+            left, right = min(max(left, 0), width), min(right, width)
             _along_row(ellipse, ellipse[9], left - ellipse[0], dy, 1, _padded(buffer, right - left))
-            for j in range(left, right):
-                dx = j - ellipse[0]
-                own = ellipse[2] * buffer[j - left]
-                value = image[i, j] * (own / total[i, j] if total[i, j] > own else 1.0) * valid[i, j]
+            line, known, blend = image[i, left:], valid[i, left:], total[i, left:]
+            amplitude, offset = ellipse[2], left - ellipse[0]
+            for j in range(right - left):
+                dx, own = offset + j, amplitude * buffer[j]
+                value = line[j] * (own / blend[j] if blend[j] > own else 1.0) * known[j]
                 flux += value
                 value = max(value, 0.0)
                 positive += value
@@ -124,16 +124,22 @@ def ring_sums(start: int, stop: int, image: Image, usable: Image, ellipses: np.n
     for n in range(start, stop):
         ellipse = ellipses[n]
         top, bottom = _rows(ellipse)
-        count = total = squares = lost = 0.0
+        count = total = squares = inside = 0.0
         for i in range(top, bottom):
             dy = i - ellipse[1]
             left, right = _columns(ellipse, dy)
+            whole = not ellipse[3]
+            a, b, c = ellipse[3], 2 * ellipse[4] * dy, ellipse[5] * dy * dy
             for j in range(left, right):
-                if ellipse[3] and _form(ellipse, 3, j - ellipse[0], dy) < 1:
-                    continue
-                if 0 <= i < height and 0 <= j < width and usable[i, j]:
-                    value = np.float64(image[i, j])
-                    count, total, squares = count + 1, total + value, squares + value * value
-                else:
-                    lost += 1
-        sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = count, total, squares, lost
+                dx = j - ellipse[0]
+                inside += whole | ((a * dx + b) * dx + c >= 1)
+            if not 0 <= i < height:
+                continue
+            first = min(max(left, 0), width)
+            line, known, offset = image[i, first : max(right, 0)], usable[i, first : max(right, 0)], first - ellipse[0]
+            for j in range(len(line)):
+                dx = offset + j
+                used = (whole | ((a * dx + b) * dx + c >= 1)) & known[j]
+                value = np.float64(line[j]) if used else 0.0
+                count, total, squares = count + used, total + value, squares + value * value
+        sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = count, total, squares, inside - count

@@ -40,6 +40,9 @@ class ImageOperations(Protocol):
     def thin(self, array: Array, step: int) -> Array:
         """Every `step`-th row and column."""
 
+    def count(self, mask: Array) -> int:
+        """Of its true pixels."""
+
     def maximum(self, one: Array, other: Array) -> Array:
         """The greater value at each pixel."""
 

@@ -13,6 +13,7 @@ from gpusources.method.default.candidates import Candidates, link, survivors
 from gpusources.method.default.fluxes import overlaps, solve_fluxes
 from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.peaks import Peaks
 from gpusources.method.default.search import Searched, search_residual
 from gpusources.method.default.shapes import Fits, ShapeFitter
 from gpusources.method.default.sources import as_sources
@@ -64,7 +65,7 @@ def detect(
         found = replace(found, candidates=Candidates.join([found.candidates, hidden]), fits=_roughly(fitter, fits))
         found = _pruned(fitter, found, parameters)
     observer.advance(0.3)
-    fits = fitter.fit(found.fits, np.ones(len(found.fits), bool), parameters.iterations)
+    fits = fitter.fit(found.fits, np.ones(len(found.fits), bool), parameters.iterations, observer)
     observer.advance(0.2)
     return replace(found, fits=fits)
 
@@ -132,16 +133,19 @@ def _pruned(fitter: ShapeFitter, found: Judged, parameters: DefaultParameters) -
 def _hidden(
     backend: Backend, images: Images, searched: list[Searched], found: Judged, parameters: DefaultParameters
 ) -> Candidates:
-    """The candidates that show once the fitted sources are subtracted."""
-    fits, planes = found.fits, [images.decomposed[n] for n in images.searched]
-    sigmas = [searched[n].sigmas for n in images.searched]
-    fluxes = solve_fluxes(backend, planes, fits, parameters).parts
-    peaks = backend.each(
-        lambda n: search_residual(backend, planes[n], fits, fluxes[:, n], sigmas[n], parameters),
-        range(len(planes)),
-        planes[0].image.size,
-    )
-    hidden = _promising(link(backend, planes, peaks, parameters), parameters)
+    """The candidates that show once the fitted sources are subtracted. The sharpest images part them best."""
+    fits, planes, sharpest = found.fits, images.decomposed, images.sharpest
+    fluxes = solve_fluxes(backend, [planes[n] for n in sharpest], fits, parameters).parts
+
+    def search(n: int) -> Peaks:
+        if n not in sharpest:
+            return searched[n].peaks[:0]
+        return search_residual(backend, planes[n], fits, fluxes[:, sharpest.index(n)], searched[n].sigmas, parameters)
+
+    peaks = backend.each(search, images.searched, planes[0].image.size)
+    hidden = link(backend, [planes[n] for n in images.searched], peaks, parameters)
+    hidden.covered &= np.isin(images.searched, sharpest)
+    hidden = _promising(hidden, parameters)
     hidden.hidden[:] = True
     near, _ = ellipses.pairs_within(hidden.x, hidden.y, parameters.same_source * hidden.width, fits.x, fits.y)
     return hidden[~np.isin(np.arange(len(hidden)), near)]

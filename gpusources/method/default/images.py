@@ -41,6 +41,12 @@ class Images:
         return np.flatnonzero([*self.detect, *[True] * len(self.excess)]).tolist()
 
     @property
+    def sharpest(self) -> list[int]:
+        """Of those, the one with the finest beam that shows mass, and the one that shows heat."""
+        by_beam = sorted(self.searched, key=lambda n: self.decomposed[n].beam)
+        return sorted({self.decomposed[n].warm: n for n in reversed(by_beam)}.values())
+
+    @property
     def by_colour(self) -> bool:
         """Whether the cold excess can tell a source from cirrus. It takes a cloud, as a column density shows."""
         return bool(self.excess) and any(channel.wavelength is None for channel in self.channels)

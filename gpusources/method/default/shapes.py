@@ -11,7 +11,7 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, POINT, RESIDUAL, TERMS
 from gpusources.method import ellipses
-from gpusources.method.data import Plane, Shapes
+from gpusources.method.data import Observer, Plane, Shapes
 from gpusources.method.default.candidates import Candidates
 from gpusources.method.default.fluxes import BOTH, RIDGE, bounded_solution, overlaps, relax
 from gpusources.method.default.parameters import DefaultParameters
@@ -71,7 +71,7 @@ class ShapeFitter:
             change=np.full(count, np.inf),
         )
 
-    def fit(self, fits: Fits, chosen: np.ndarray, iterations: int) -> Fits:
+    def fit(self, fits: Fits, chosen: np.ndarray, iterations: int, observer: Observer | None = None) -> Fits:
         """Cut stamps round the sources in the mask `chosen`, and fit those. The others stay as they are."""
         parameters, rows = self._parameters, np.flatnonzero(chosen)
         fits = fits.copy()
@@ -91,12 +91,19 @@ class ShapeFitter:
             normal = stamps.products(fits, fits.fluxes, weights, wanted, TERMS).reshape(len(now), -1, TERMS, TERMS)
             stepped, step, damping[now] = self._step(fits[now], normal, damping[now], last[now])
             last[now] = step
+            if observer:
+                self._note(observer, fits.fluxes, stepped.fluxes - fits.fluxes[now])
             fits.put(now, stepped)
             change = np.where(moving, fits.change, 0)
             moving = chosen & (change + np.bincount(i, overlap * change[k], len(fits)) > parameters.tolerance)
             if not moving.any():
                 break
         return fits
+
+    def _note(self, observer: Observer, fluxes: np.ndarray, steps: np.ndarray) -> None:
+        changes = abs(steps).sum(axis=(0, 2)) / np.maximum(fluxes.sum(axis=(0, 2)), 1e-30)
+        for plane, change in zip(self._planes, changes.tolist(), strict=True):
+            observer.note("convergence", band=plane.name, change=change)
 
     def with_envelopes(self, fits: Fits, chosen: np.ndarray, iterations: int) -> Fits:
         """Try a point within each source that is compact or has a sharp peak. Keep it where both parts are real."""

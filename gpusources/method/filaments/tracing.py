@@ -56,7 +56,7 @@ def trace(points: Points, beam: float, parameters: FilamentParameters) -> list[L
 
 
 def _untied(points: Points) -> Points:
-    """On a lattice many distances are equal, and chance would choose. So each point moves a little, as its place says."""
+    """On a lattice many distances are equal, and chance would choose. So each point moves by a hash of it."""
     shift = 1e-3 * np.exp(1j * (12.9898 * points.x.round(2) + 78.233 * points.y.round(2) + points.width.round(2)) ** 2)
     return replace(points, x=points.x + shift.real, y=points.y + shift.imag)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -152,7 +153,9 @@ def _stream(
             else known[number, list(images)]
         )
         cuts = {band: cleaners[band].next_cut(count) for band, count in zip(images, counts, strict=True)}
-        cleans = {}
+        taken = [band for band in images if combiner.takes(band, scale)]
+        jobs = [partial(combiner.clean, b, images[b], valids[b], cuts[b].threshold, step) for b in taken]
+        cleans = dict(zip(taken, backend.each(call, jobs, planes[0].image.size), strict=True))
         for band, image in images.items():
             plane, cut = planes[band], cuts[band]
             row = asdict(cut) | {"threshold": cut.threshold * plane.unit, "sigma": cut.sigma * plane.unit}
@@ -161,8 +164,7 @@ def _stream(
             observer.offer(
                 "residual", plane.name, partial(_fetch, backend, image, plane.unit, cut.threshold), scale, step
             )
-            if combiner.takes(band, scale):
-                cleans[band] = combiner.clean(band, image, valids[band], cut.threshold, step)
+            if band in cleans:
                 observer.offer("clean", plane.name, partial(_fetch, backend, cleans[band], plane.unit), scale, step)
         yield _Scale(number, step, images, cuts, combiner.combine(scale, step, cleans, cuts) if cleans else None)
 

@@ -19,9 +19,9 @@ class Landscape:
     """The pixels of a combined scale, each with the peak that it climbs to."""
 
     def __init__(self, combined: Combined, spacing: float) -> None:
-        self.value = combined.value
+        self.value = np.ascontiguousarray(combined.value, float)
         self.y, self.x = np.divmod(combined.index, combined.shape[1])
-        self.order = np.argsort(-self.value, kind="stable")
+        self.order = _falling(self.value)
         self.earlier, self.top = _climb(combined.index, combined.shape[1], self.order)
         least = max(math.pi / 3 * (combined.scale / 2) ** 2, LEAST_LEVEL_PIXELS) / combined.step**2  # Eq. 11
         self.level = np.empty(len(self.value))
@@ -34,6 +34,13 @@ class Landscape:
         """
         heir = _flood(self.order, self.earlier, self.value, self.level, self.x, self.y, tested, contrast)
         return heir[self.top]
+
+
+def _falling(values: np.ndarray) -> np.ndarray:
+    """The order of positive values, with ties by place. A sort of plain integers is many times quicker than argsort."""
+    bits = max(len(values), 1).bit_length()
+    keys = -(values.view(np.int64) >> bits << bits) + np.arange(len(values))
+    return np.sort(keys) & ((1 << bits) - 1)
 
 
 def levels(falling: np.ndarray, floor: float, least: float, spacing: float) -> np.ndarray:

@@ -163,7 +163,7 @@ def _converge(
         return []
     x, y = sources.x[rows], sources.y[rows]
     covered = paint_active(backend, plane, sources, band) > 0
-    area = int(covered.sum())
+    area = backend.count(covered)
     for _ in range(most[band]):
         footprint = sources.footprint[rows, band]
         subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
@@ -173,7 +173,7 @@ def _converge(
             result.size, sources.scale[rows, band], plane.beam, parameters.footprint
         )
         covered = paint_active(backend, plane, sources, band) > 0
-        previous, area = area, int(covered.sum())  # one sync per iteration
+        previous, area = area, backend.count(covered)  # one sync per iteration
         changes.append(change := abs(area - previous) / max(previous, 1))
         if change < parameters.area_tolerance:
             break

@@ -33,7 +33,8 @@ def run_paper(job: Job, parameters: PaperParameters) -> Found:
 
 
 def _detection_planes(job: Job, parameters: PaperParameters) -> list[Plane]:
-    return [flattening.detection_plane(job.backend, channel, parameters) for channel in job.channels]
+    smoothed = partial(flattening.detection_plane, job.backend, parameters=parameters)
+    return job.backend.each(smoothed, job.channels, job.observed[0].image.size)
 
 
 def _flatten(job: Job, planes: list[Plane], parameters: PaperParameters, initial: Sources | None = None) -> None:

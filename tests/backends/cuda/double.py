@@ -28,7 +28,7 @@ class Device:
     def __init__(self, order=0, memory=16e9, edit=lambda source: source, capability=(8, 0)):
         self.order, self.memory, self.edit = order, memory, edit
         self.counts, self.kernels, self.plans = Counter(), Counter(), PlanCache()
-        self.elements = Counter()  # by kernel: of the largest array of each launch
+        self.watch = lambda name, threads, arguments: None  # is told of each launch of a kernel
         self.capability, self.current, self.fault = capability, 0, None
         self.in_use = self.peak = 0
         self.seconds = 0.0  # spent in standing in for the device
@@ -198,6 +198,10 @@ def maximum(one, other):
     return _computed(np.maximum, one, other)
 
 
+def count_nonzero(a):
+    return _computed(np.count_nonzero, a)
+
+
 def stack(tup):
     return _computed(lambda *hosts: np.stack(hosts), *tup)
 
@@ -250,8 +254,8 @@ class RawModule:
             values = [_inner(value) for value in args]
             device.launch(*values)
             device.kernels[name] += 1
-            device.elements[name] += max(np.size(value) for value in values)
             with device.working():
+                device.watch(name, int(np.prod([*grid, *block])), values)
                 kernel(grid, block, values, device.order)
 
         return call
@@ -285,7 +289,7 @@ def _modules():
         import cucim.skimage.measure
         import cupy
         import cupyx.scipy.fft
-    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, stack)
+    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, count_nonzero, stack)
     runtime = _checked_names(
         cupy.cuda.runtime,
         getDeviceCount=lambda: 2,
