@@ -45,13 +45,15 @@ FITTED = (
     "clear_weight",
 )
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
-START = np.array([0.8, 0.3, 0.2, -1.2, -2.5, -1.85, 0.6, 0.3, 0.6, -0.8, 2.2, 1.0])
-SCATTER = np.array([0.25, 0.15, 0.2, 0.5, 1.5, 2.0, 0.4, 0.4, 0.5, 1.0, 1.2, 0.5])
+START = np.array([0.8, 0.4, 0.1, -1.0, -2.5, -2.2, 0.55, 0.4, 1.0, -1.0, 2.0, 1.0])
+SCATTER = np.array([0.1, 0.1, 0.1, 0.2, 1.0, 2.0, 0.1, 0.2, 0.3, 0.3, 0.3, 0.3])
 TYPICAL = np.array([1.8, 2.7, -0.7, 0.1, 0.0])  # terms
 SEEDS = (11, 12, 13)
 #: What a figure may be short by for a cost of about 1: a share of the reference, and ln of a count of rows.
 RECALL_UNIT, ROWS_UNIT = 0.03, 0.08
-IMPORTANCE = {"aquila": 2.0, "aquila-density": 1.5, "taurus": 1.5, "l332": 1.5, "bolocam": 1.5, "empty": 1.5}
+SHARPNESS = 3.0  # rows under their bound cost little, while more recall is always worth having
+#: Where targets conflict, the real clouds come first.
+IMPORTANCE = {"aquila": 3.0, "aquila-density": 2.0, "taurus": 2.0, "l332": 2.0, "bolocam": 2.0, "beads": 0.3}
 BOARD = tomllib.loads((DATA.parent / "board.toml").read_text())
 
 
@@ -110,7 +112,7 @@ def maps() -> Iterator[tuple[str, list[Any], dict[str, Any], Table, Any]]:
 def trials() -> list[Trial]:
     """With more tentative sources, so that the fit can also let sources in."""
     made, backend = [], backends.select("cpu")
-    parameters = replace(DefaultParameters(), tentative=0.15)
+    parameters = replace(DefaultParameters(), tentative=0.12)
     for field, images, options, reference, radius in maps():
         setup = Setup.open(with_options({}, options | {"bands": tuple(map(Band, images))}), Monitor())
         bands, _ = setup.derive(backend, setup.read(Monitor()))
@@ -168,7 +170,8 @@ def cost(moves: np.ndarray, left_out: str | None) -> float:
             target = float(BOARD[field][name][1][2:])
             is_count = name in ("rows", "others")
             short = np.log((value + 3) / (target + 3)) / ROWS_UNIT if is_count else (target - value) / RECALL_UNIT
-            total += IMPORTANCE.get(field, 1.0) * np.logaddexp(0, short)
+            sharpness = SHARPNESS if is_count else 1.0
+            total += IMPORTANCE.get(field, 1.0) * np.logaddexp(0, sharpness * short) / sharpness
     return total
 
 

@@ -12,7 +12,7 @@ TEMPERATURES = np.geomspace(*TEMPERATURE_LIMITS, 125)
 #: adjacent bands correlate at about 0.9, and 160 and 500 microns at 0.63.
 FADING = 0.25
 TEMPERATURE_SCATTER = 0.2  # of the logarithm, among the cores of a cloud
-MEASURED = 0.85  # a temperature is measured if its error is under this share of that scatter
+GOOD = 0.85  # a fit counts for the typical temperature if its own error is under this share of that scatter
 LEAST_FITTED = 5  # sources, for a typical temperature
 
 
@@ -84,12 +84,12 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
     free, spread = _moments(_posterior(chi_square), logs)
     best = chi_square.argmin(axis=1)
     inside = (best > 0) & (best < len(logs) - 1)
-    good = inside & (spread < MEASURED * TEMPERATURE_SCATTER)
+    good = inside & (spread < GOOD * TEMPERATURE_SCATTER)
     typical = assumed or (float(np.exp(np.median(free[good]))) if good.sum() >= LEAST_FITTED else np.nan)
     expected = np.full(len(free), typical)
     if not assumed and np.isfinite(surroundings[good]).any():
         warmer = np.nan_to_num(surroundings - np.nanmedian(surroundings[good]))
-        expected += np.maximum(warmer, -TEMPERATURE_SCATTER * typical)
+        expected += np.maximum(warmer, 0)
 
     # The tails are heavy, so that a source that is plainly warm or cold stays so.
     prior = 5 * np.log1p(np.nan_to_num((logs - np.log(expected)[:, None]) / TEMPERATURE_SCATTER) ** 2 / 4)
@@ -97,7 +97,7 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
     log_temperature, scatter = _moments(weight, logs)
     alone = np.isfinite(data.flux).sum(axis=1) == 1  # one band says nothing of the temperature
     # The fluxes say something if they narrow the expected temperature, or else contradict it.
-    telling = (scatter < MEASURED * TEMPERATURE_SCATTER) | (abs(log_temperature - np.log(expected)) > scatter)
+    telling = (scatter < TEMPERATURE_SCATTER) | (abs(log_temperature - np.log(expected)) > scatter)
     fitted = telling & ~alone & (inside | np.isfinite(typical))
     used = np.where(fitted, np.exp(log_temperature), expected)
 

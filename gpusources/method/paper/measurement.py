@@ -12,6 +12,7 @@ from gpusources.method.footprints import annuli, is_covered, paint_active
 from gpusources.method.paper.deblending import Deblended, deblend
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.quality import goodness, strength
+from gpusources.method.vetting import SEEN
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 MOST_COUNTED = 1.64  # so one strong band confirms a source among two, and two do among five
@@ -48,6 +49,8 @@ def measure(
     if given is not None:
         sources.model[known] = given.model[known]
     backend.each(partial(_at_models, backend, planes, sources, parameters), range(len(planes)), planes[0].image.size)
+    # Where a band plainly shows a source, a negative sum means that its background has failed.
+    sources.flux[(sources.flux < 0) & (sources.significance >= SEEN)] = np.nan
     observer.advance(1 / 4)
     sources.goodness = goodness(sources, detect, parameters.depth)
     sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
