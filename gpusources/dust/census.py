@@ -19,7 +19,7 @@ SEEN = 3.5  # sigma
 USUAL_SHARED = 0.95
 #: Eq. 16 leaves out the errors of the background and of deblending. For injected cores the true ones are this many
 #: times as large, and less of them is shared, as each band has its own footprint.
-BEYOND_EQUATION_16, SUMMED_SHARED = 1.8, 0.75
+BEYOND_EQUATION_16, SUMMED_SHARED = 1.6, 0.75
 
 
 @dataclass(frozen=True)

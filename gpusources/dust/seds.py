@@ -81,6 +81,8 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
     """
     logs, covariance = np.log(TEMPERATURES), data.covariance()
     chi_square = _on_the_grid(data.spectra, data.flux, np.linalg.inv(covariance))[2]
+    misfit = np.maximum(chi_square.min(axis=1) / np.maximum(np.isfinite(data.flux).sum(axis=1) - 2, 1), 1)
+    least, chi_square = chi_square.min(axis=1), chi_square / misfit[:, None]  # a poor fit has larger errors than stated
     free, spread = _moments(_posterior(chi_square), logs)
     best = chi_square.argmin(axis=1)
     inside = (best > 0) & (best < len(logs) - 1)
@@ -91,8 +93,9 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
         warmer = np.nan_to_num(surroundings - np.nanmedian(surroundings[good]))
         expected += np.maximum(warmer, 0)
 
-    # The tails are heavy, so that a source that is plainly warm or cold stays so.
-    prior = 5 * np.log1p(np.nan_to_num((logs - np.log(expected)[:, None]) / TEMPERATURE_SCATTER) ** 2 / 4)
+    # The warm tail is heavy, so that a source that is plainly warm stays so. Nothing makes dust far colder.
+    above = np.nan_to_num((logs - np.log(expected)[:, None]) / TEMPERATURE_SCATTER)
+    prior = 5 * np.where(above > 0, np.log1p(above**2 / 4), above**2 / 4)
     weight = _posterior(chi_square + prior)
     log_temperature, scatter = _moments(weight, logs)
     alone = np.isfinite(data.flux).sum(axis=1) == 1  # one band says nothing of the temperature
@@ -107,7 +110,7 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
     shares = spectrum * np.isfinite(data.flux) / variances
     shares /= np.maximum((shares * spectrum).sum(axis=1, keepdims=True), 1e-100)
     mass = (shares * np.nan_to_num(data.flux)).sum(axis=1)
-    from_fluxes = np.sqrt(np.einsum("ni,nij,nj->n", shares, covariance, shares))
+    from_fluxes = np.sqrt(misfit * np.einsum("ni,nij,nj->n", shares, covariance, shares))
     from_temperature = _moments(weight, np.log(np.maximum(masses, 0.1 * abs(mass[:, None]) + 1e-60)))[1]
     mass[~(mass > np.sqrt((shares**2 * variances).sum(axis=1)))] = np.nan
     measured = np.where(fitted & np.isfinite(mass), 1, np.nan)
@@ -116,7 +119,7 @@ def fit_seds(data: Photometry, assumed: float | None, surroundings: np.ndarray) 
         mass_err=np.hypot(from_fluxes, mass * from_temperature),
         temperature=used * measured,
         temperature_err=used * scatter * measured,
-        chi_square=chi_square.min(axis=1) * measured,
+        chi_square=least * measured,
         used=np.where(np.isfinite(mass), used, np.nan),
         typical=typical,
     )
