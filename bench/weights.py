@@ -45,15 +45,15 @@ FITTED = (
     "clear_weight",
 )
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
-START = np.array([0.8, 0.4, 0.1, -1.0, -2.5, -2.2, 0.55, 0.4, 1.0, -1.0, 2.0, 1.0])
-SCATTER = np.array([0.1, 0.1, 0.1, 0.2, 1.0, 2.0, 0.1, 0.2, 0.3, 0.3, 0.3, 0.3])
+START = np.array([0.8, 0.4, 0.1, -1.0, -2.5, -2.2, 0.5, 0.4, 1.1, -6.0, 2.0, 1.0])
+SCATTER = np.array([0.05, 0.05, 0.05, 0.2, 1.0, 2.0, 0.1, 0.2, 0.3, 1.0, 0.3, 0.3])
 TYPICAL = np.array([1.8, 2.7, -0.7, 0.1, 0.0])  # terms
 SEEDS = (11, 12, 13)
 #: What a figure may be short by for a cost of about 1: a share of the reference, and ln of a count of rows.
 RECALL_UNIT, ROWS_UNIT = 0.03, 0.08
-SHARPNESS = 3.0  # rows under their bound cost little, while more recall is always worth having
+SHARPNESS = 5.0  # rows under their bound cost little, while more recall is always worth having
 #: Where targets conflict, the real clouds come first.
-IMPORTANCE = {"aquila": 3.0, "aquila-density": 2.0, "taurus": 2.0, "l332": 2.0, "bolocam": 2.0, "beads": 0.3}
+IMPORTANCE = {"aquila": 4.0, "aquila-density": 2.0, "taurus": 2.0, "l332": 2.0, "bolocam": 2.0, "beads": 0.3}
 BOARD = tomllib.loads((DATA.parent / "board.toml").read_text())
 
 
@@ -110,9 +110,9 @@ def maps() -> Iterator[tuple[str, list[Any], dict[str, Any], Table, Any]]:
 
 @cache
 def trials() -> list[Trial]:
-    """With more tentative sources, so that the fit can also let sources in."""
+    """At the START, and with more tentative sources, so that the fit can also let sources in."""
     made, backend = [], backends.select("cpu")
-    parameters = replace(DefaultParameters(), tentative=0.12)
+    parameters = replace(DefaultParameters(), tentative=0.12, **dict(zip(FITTED, START.tolist(), strict=True)))
     for field, images, options, reference, radius in maps():
         setup = Setup.open(with_options({}, options | {"bands": tuple(map(Band, images))}), Monitor())
         bands, _ = setup.derive(backend, setup.read(Monitor()))

@@ -7,7 +7,7 @@ extern "C" __global__ void local_sigmas(const float* image, const bool* valid, i
     constexpr int EACH = ZONE_POINTS / WARP;
     constexpr float MEAN_ROOT_SQUARED = 0.676f;  // of the magnitude of a unit normal value
     FOR_EACH_ITEM_BY_WARP(n, count) {
-        float squares[EACH], used = 0, roots = 0;
+        float squares[EACH], known = 0, used = 0, roots = 0;
 #pragma unroll
         for (int k = 0; k < EACH; ++k) {
             const int* offset = zone + 2 * (k * WARP + threadIdx.x % WARP);
@@ -15,9 +15,11 @@ extern "C" __global__ void local_sigmas(const float* image, const bool* valid, i
             const bool has = i >= 0 && i < height && j >= 0 && j < width && valid[index_t(i) * width + j];
             const float value = has ? fabsf(image[index_t(i) * width + j]) : 0.0f;
             const bool live = !(value < float(SIGMA_FLOOR));  // a NaN is kept, so that it is noticed
-            squares[k] = live ? value * value : 0.0f, used += live, roots += live ? sqrtf(value) : 0.0f;
+            squares[k] = live ? value * value : 0.0f, known += has, used += live, roots += live ? sqrtf(value) : 0.0f;
         }
-        used = warp_sum(used), roots = warp_sum(roots) / fmaxf(used, 1);
+        known = warp_sum(known), used = warp_sum(used);
+        if (used > 0 && known - used <= FEW_ZEROS) used = known;
+        roots = warp_sum(roots) / fmaxf(used, 1);
         float sigma = roots * roots / MEAN_ROOT_SQUARED;
         for (int pass = 0; pass < SIGMA_ROUNDS; ++pass) {
             const float soft = softness * sigma * sigma + 1e-30f;

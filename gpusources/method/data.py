@@ -58,6 +58,7 @@ class Plane:
         offset = float(np.median(sample)) if sample.size else 0.0
         span = max(float(values.max()) - offset, offset - float(values.min())) if values.size else 0.0
         unit = max(float(sample.std()), 1e-3 * span) if span else 1.0
+        unit = 2.0 ** round(np.log2(unit))  # so that the histograms of all tiles have the same bins
         normal = (image - np.float32(offset)) / np.float32(unit)
         if not complete:
             normal[~valid] = 0

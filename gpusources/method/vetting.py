@@ -69,7 +69,9 @@ def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -
     ]
     rows = np.flatnonzero((flux > sources.flux_err[:, band]) & (masked == 0))
     x, y = sources.x[rows], sources.y[rows]
-    radius = np.maximum(LIGHT_REACH * ellipses.axes(sources.size[rows, band])[0], 2 * LIGHT_REACH * plane.beam)
+    # A point within a source narrows its FWHM, but not its light.
+    extent = np.maximum(ellipses.axes(sources.size[rows, band])[0], 2 * plane.beam)
+    radius = LIGHT_REACH * np.fmax(extent, ellipses.axes(sources.model[rows] + plane.beam_size)[0])
     points = (x + 1j * y)[:, None] + radius[:, None] * DISC
     values = backend.sample([plane.image], points.real.ravel(), points.imag.ravel()).reshape(points.shape)
     discs = ellipses.table(x, y, (2 * radius[:, None, None]) ** 2 * np.eye(2))

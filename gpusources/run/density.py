@@ -21,6 +21,7 @@ from gpusources.sky.frame import DENSITY, DENSITY_UNIT, BandFacts, Cards, is_den
 #: Bands up to this wavelength show heat as much as mass. They are searched as column densities, and without one the
 #: temperature is too poorly known to search a column density unasked.
 LONGEST_WARM = 300.0
+LONGEST_FROM_SPACE = 600.0  # microns: only Planck's maps go further
 SHORTEST_FROM_GROUND = 330.0  # microns
 
 
@@ -58,7 +59,8 @@ def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray]
         pair = np.array([samples[n], samples[reference]])
         share = levels.large_scale_share(settings.dust, pair, (at[n], at[reference]))
         # One that can be spared goes as soon as it has lost its level: how much else it has lost is hard to tell.
-        if share < (np.inf if gives_temperature([at[k] for k in from_space]) else levels.LEAST_LARGE_SCALES):
+        spared = gives_temperature([at[k] for k in from_space]) and (field.maps[n].wings or at[n] > LONGEST_FROM_SPACE)
+        if share < (np.inf if spared else levels.LEAST_LARGE_SCALES):
             filtered.append(n)
             monitor.warn(
                 f"{field.maps[n].image.raster.label}: is filtered. It lacks the large scales of band"

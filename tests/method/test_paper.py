@@ -162,9 +162,12 @@ def test_the_deblending_shape_is_1_565_gaussians_at_the_edge_of_a_footprint(back
 
 
 def measured(backend, image, positions, scale):
+    """In the footprints of the paper."""
     x, y = np.array(positions, float).T
     found = Detections(x, y, np.full((len(x), 1), scale), np.full((len(x), 1), 50.0), np.ones(len(x)))
-    return measurement.measure(backend, [plane_of(backend, image)], found, ONE, PAPER, Observer())
+    return measurement.measure(
+        backend, [plane_of(backend, image)], found, ONE, replace(PAPER, footprint=2.3), Observer()
+    )
 
 
 def test_a_blended_pair_on_a_slope(backend):

@@ -32,8 +32,11 @@ def test_the_public_names():
         "__version__",
         "cores",
         "density",
+        "edit",
         "extract",
         "load",
+        "match",
+        "publish",
     ]
     assert all(hasattr(gpusources, name) for name in gpusources.__all__)
 

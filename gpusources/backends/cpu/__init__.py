@@ -20,7 +20,7 @@ MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and th
 LEAST_WORK = 200_000  # pixels: less is not worth handing to a thread
 IN_EACH = "gpusources-band"
 STAMP_WORK = 5_000  # pixels that take as long as a stamp
-STAMPS_AT_ONCE = 64
+STAMPS_AT_ONCE = 256
 
 
 class CpuBackend(ArrayOperations):
@@ -137,10 +137,10 @@ class CpuBackend(ArrayOperations):
         x, y = np.ascontiguousarray(x, float), np.ascontiguousarray(y, float)
 
         def part(start: int, stop: int) -> None:
-            for image, row in zip(images, values, strict=True):
-                scales.sample(image, x[start:stop], y[start:stop], row[start:stop])
+            for number in range(start, stop):
+                scales.sample(images[number], x, y, values[number])
 
-        self._split(part, len(x), each=4 * len(images))
+        self._split(part, len(images), each=4 * len(x))
         return values
 
     def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
@@ -177,12 +177,9 @@ class CpuBackend(ArrayOperations):
         rows = np.arange(len(stamps.values), dtype=np.int32)
         sums = np.empty((len(rows), len(whiteners)), np.float32)
 
-        side_by_side = np.ascontiguousarray(whiteners.transpose(1, 0, 2)).reshape(SAMPLES, -1)
-
         def part(start: int, stop: int) -> None:
             for some, terms in _stamp_terms(stamps, models, rows, start, stop, 1):
-                white = (terms[:, 0] @ side_by_side).reshape(len(terms), len(whiteners), SAMPLES)
-                np.einsum("nwk,nwk->nw", white, white, out=sums[some])
+                fitting.misfits(terms, whiteners.reshape(len(whiteners), -1), sums[some])
 
         self._split(part, len(rows), each=STAMP_WORK)
         return sums
@@ -240,9 +237,9 @@ class CpuBackend(ArrayOperations):
 def _stamp_terms(
     stamps: Stamps, models: np.ndarray, rows: np.ndarray, start: int, stop: int, terms: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Parts of a range of `rows`, with their terms: few enough to stay in the cache, and the same for any threads."""
-    for first in range(-(-start // STAMPS_AT_ONCE) * STAMPS_AT_ONCE, stop, STAMPS_AT_ONCE):
-        some = slice(first, min(first + STAMPS_AT_ONCE, len(rows)))
+    """Parts of a range of `rows`, with their terms: few enough to stay in the cache."""
+    for first in range(start, stop, STAMPS_AT_ONCE):
+        some = slice(first, min(first + STAMPS_AT_ONCE, stop))
         made = np.empty((some.stop - first, terms, SAMPLES), np.float32)
         fitting.stamp_terms(*stamps, models, rows[some], made)
         yield some, made

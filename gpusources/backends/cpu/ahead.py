@@ -9,7 +9,18 @@ from gpusources import backends
 from gpusources.backends.exercises import exercises, sample_data
 
 #: In the order in which a run needs them.
-LATE = ("maxima", "ring_sums", "cut_stamps", "stamp_products", "paint", "enlarge", "clean", "background", "deblend")
+LATE = (
+    "maxima",
+    "ring_sums",
+    "cut_stamps",
+    "stamp_misfits",
+    "stamp_products",
+    "paint",
+    "enlarge",
+    "clean",
+    "background",
+    "deblend",
+)
 
 
 @contextmanager

@@ -185,6 +185,15 @@ def _dot(one: np.ndarray, other: np.ndarray) -> float32:
 
 
 @compiled
+def misfits(terms: np.ndarray, whiteners: np.ndarray, out: np.ndarray) -> None:
+    white = np.empty(SAMPLES, float32)
+    for number in range(len(whiteners)):
+        for n in range(len(terms)):
+            _times(terms[n, RESIDUAL], whiteners[number], white)
+            out[n, number] = _dot(white, white)
+
+
+@compiled
 def products(terms: np.ndarray, precisions: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     precision, weighted = np.empty(SAMPLES * SAMPLES, float32), np.empty(SAMPLES, float32)
     for n in range(len(terms)):

@@ -5,7 +5,7 @@ from numpy import float32, uint64
 
 from gpusources.backends.jit import compiled
 from gpusources.backends.protocol.images import SIGMA_FLOOR
-from gpusources.backends.protocol.peaks import SIGMA_ROUNDS, ZONE_POINTS
+from gpusources.backends.protocol.peaks import FEW_ZEROS, SIGMA_ROUNDS, ZONE_POINTS
 
 Image = np.ndarray
 MEAN_ROOT_SQUARED = 0.676  # of the magnitude of a unit normal value
@@ -26,11 +26,13 @@ def local_sigmas(
     height, width = image.shape
     squares = np.empty(ZONE_POINTS, float32)
     for n in range(start, stop):
+        known = 0
         for k in range(ZONE_POINTS):
             i, j = uint64(pixels[n, 1] + offsets[k, 1]), uint64(pixels[n, 0] + offsets[k, 0])
             inside = (i < uint64(height)) & (j < uint64(width))
             i, j = i if inside else uint64(0), j if inside else uint64(0)
             squares[k] = image[i, j] if inside & valid[i, j] else float32(0)
+            known += inside & valid[i, j]
         roots, used = float32(0), 0
         for k in range(ZONE_POINTS):
             value = abs(squares[k])
@@ -39,6 +41,7 @@ def local_sigmas(
             squares[k] = value * value
             roots += np.sqrt(value)
             used += live
+        used = known if used and known - used <= FEW_ZEROS else used
         sigma = (roots / max(used, 1)) ** 2 / MEAN_ROOT_SQUARED + 1e-12
         for _ in range(SIGMA_ROUNDS if used else 0):
             soft, total = float32(softness * sigma * sigma), float32(0)

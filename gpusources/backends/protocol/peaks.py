@@ -8,6 +8,7 @@ from gpusources.backends.protocol.images import Array
 
 ZONE_POINTS = 256
 SIGMA_ROUNDS = 3
+FEW_ZEROS = 8  # so many values of a zone may be under SIGMA_FLOOR by chance, and more mark a constant area
 
 
 class Zone(NamedTuple):

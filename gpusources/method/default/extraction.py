@@ -79,6 +79,7 @@ def extract(
     sources.goodness = found.goodness(parameters)
     doubted = (sources.goodness < parameters.threshold) & sources.reliable
     sources.doubt[doubted] = _doubts(found[doubted], parameters)
+    sources.doubt[_only_at_an_edge(sources, parameters) & sources.reliable] = Doubt.EDGE
     observer.advance(0.2)
     return sources
 
@@ -164,9 +165,16 @@ def _doubts(found: Judged, parameters: DefaultParameters) -> np.ndarray:
     return np.select(list(reasons.values()), list(reasons), Doubt.FAINT)
 
 
+def _only_at_an_edge(sources: Sources, parameters: DefaultParameters) -> np.ndarray:
+    """One band shows it, not clearly and beside its own edge, while others cover it and show nothing."""
+    weak_and_cut = (sources.flags & Flag.CUT > 0) & (sources.significance < parameters.clear)
+    others = np.isfinite(sources.significance).sum(axis=1) > 1
+    return others & (sources.active.sum(axis=1) == 1) & (sources.active & weak_and_cut).any(axis=1)
+
+
 def _measured(
     backend: Backend, images: Images, shapes: Shapes, fits: Fits, width: np.ndarray, parameters: DefaultParameters
 ) -> Sources:
     fluxes = solve_fluxes(backend, images.observed, shapes, parameters)
-    unconverged = Flag.UNCONVERGED * (fits.change > 10 * parameters.tolerance)
+    unconverged = Flag.UNCONVERGED * (fits.change > 2 * parameters.tolerance)
     return as_sources(backend, images.observed, images.detect, shapes, fluxes, width, unconverged)

@@ -59,11 +59,14 @@ def relax(
     chosen: np.ndarray,
     fluxes: np.ndarray,
     weights: Weights,
-    pairs: tuple[np.ndarray, np.ndarray],
+    pairs: list[tuple[np.ndarray, np.ndarray]],
     rounds: int,
     tolerance: float,
 ) -> np.ndarray:
-    """The fluxes once each of the `chosen` has been solved in turn with its neighbours subtracted, until all rest."""
+    """The fluxes once each of the `chosen` has been solved in turn with its neighbours subtracted, until all rest.
+
+    `pairs` has the neighbours in each image.
+    """
     fluxes, moving = fluxes.copy(), stamps.usable.copy()
     damping, last = np.ones(moving.shape), np.zeros(moving.shape)
     for _ in range(rounds):
@@ -77,7 +80,8 @@ def relax(
         restless = np.zeros(fluxes.shape[:2], bool)
         restless[source, image] = np.einsum("ni,nij,nj->n", step, normal[:, BOTH, BOTH], step) > tolerance**2
         woken = np.zeros_like(restless)
-        np.logical_or.at(woken, pairs[0], restless[pairs[1]])
+        for number, (i, k) in enumerate(pairs):
+            woken[i[restless[k, number]], number] = True
         moving = (woken[chosen] | (restless[chosen] & (damping < 1))) & stamps.usable
         if not moving.any():
             break
@@ -90,7 +94,7 @@ def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, paramete
     stamps = StampSet(backend, planes, shapes, everyone, parameters)
     sizes = [shapes.model + plane.beam_size for plane in planes]
     blends = [overlaps(shapes, size) for size in sizes]
-    pairs = max(blends, key=lambda blend: len(blend[0]))[:2]
+    pairs = [blend[:2] for blend in blends]
     for tolerance in (10 * parameters.tolerance, parameters.tolerance / 3):  # the first weights see the sources too
         weights = stamps.weigh(shapes, parts)
         parts = relax(stamps, shapes, everyone, parts, weights, pairs, parameters.iterations, tolerance)

@@ -56,7 +56,7 @@ def goodness(
     score: np.ndarray, significance: np.ndarray, elongation: np.ndarray, parameters: DefaultParameters
 ) -> np.ndarray:
     """With what the fit says: its highest significance in any image, and its axis ratio."""
-    score = score + parameters.elongation_weight * np.log(elongation) ** 2
+    score = score + parameters.elongation_weight * np.log(elongation) ** 4
     score += parameters.clear_weight * np.log(np.maximum(significance / parameters.clear, 1))
     return expit(score - (parameters.unclear / np.maximum(significance, 1e-9)) ** 2)
 

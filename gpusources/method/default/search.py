@@ -18,7 +18,7 @@ from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks, find_peaks
 from gpusources.method.default.scales import SingleScale, response, single_scales
 from gpusources.method.default.score import peak_score, peak_terms
-from gpusources.method.default.sigmas import QUANTILES, SigmaMap, magnitudes, whole_sigma
+from gpusources.method.default.sigmas import SigmaMap, magnitudes, whole_sigma
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,14 @@ class Searched:
 
 
 def survey(backend: Backend, plane: Plane, core: np.ndarray) -> np.ndarray:
-    """By scale, the `magnitudes` of the pixels in the mask `core`, in the band's unit."""
+    """By scale, the `magnitudes` of the pixels in the mask `core`."""
     rows = []
     for single in single_scales(backend, plane):
         (left, top), step = np.array(single.first, int), single.scale.step
         own = core[top::step, left::step][: single.image.shape[0], : single.image.shape[1]]
-        rows.append(magnitudes(backend.histograms([single.image], [single.valid & backend.upload(own)])[0]))
-    return np.array(rows) * np.r_[1, np.full(QUANTILES, plane.unit)]
+        counts = backend.histograms([single.image], [single.valid & backend.upload(own)])[0]
+        rows.append(magnitudes(counts, plane.unit))
+    return np.array(rows, np.uint32)
 
 
 def _scales_with_peaks(
@@ -60,7 +61,9 @@ def _scales_with_peaks(
         if not single.scale.number:
             noise = SigmaMap(backend, single, min(parameters.reach * plane.beam, plane.halo), plane.anchor)
         if sigmas is None:
-            whole = whole_sigma(magnitudes(backend.histograms([single.image], [single.valid])[0])[None])
+            whole = (
+                whole_sigma(magnitudes(backend.histograms([single.image], [single.valid])[0], plane.unit)) / plane.unit
+            )
         else:
             whole = float(sigmas[single.scale.number])
         whole = max(whole, SIGMA_FLOOR)

@@ -80,7 +80,7 @@ class ShapeFitter:
         stamps = StampSet(self._backend, self._planes, fits, rows, parameters)
         i, k, overlap = overlaps(fits, fits.model + self.beam_size)
         weights = stamps.weigh(fits, fits.fluxes)
-        fits.fluxes = relax(stamps, fits, rows, fits.fluxes, weights, (i, k), 2, 1.0)
+        fits.fluxes = relax(stamps, fits, rows, fits.fluxes, weights, [(i, k)] * len(self._planes), 2, 1.0)
         if np.isinf(fits.change[rows]).any():  # new sources were part of the residual
             weights = stamps.weigh(fits, fits.fluxes)
         fits.cirrus[rows] = weights.cirrus

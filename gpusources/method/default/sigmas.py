@@ -15,27 +15,26 @@ from gpusources.method.default.scales import SingleScale
 
 #: With this `Zone.softness` a local sigma follows the median of the magnitudes, as the whole map's does.
 MEDIAN_SOFTNESS = 0.5
-QUANTILES = 501
-_EDGES = ((np.arange(HISTOGRAM_BINS + 1, dtype=np.uint32) + HISTOGRAM_FIRST) << HISTOGRAM_SHIFT).view(np.float32)
+#: Of the histograms' bins, carried on over all magnitudes that a band's own unit can have.
+_PER_OCTAVE = 1 << (23 - HISTOGRAM_SHIFT)
+_EDGES = (np.arange(255 * _PER_OCTAVE, dtype=np.uint32) << HISTOGRAM_SHIFT).view(np.float32).astype(float)
 
 
-def magnitudes(counts: np.ndarray) -> np.ndarray:
-    """From one image's `histograms`: how many pixels count, and then QUANTILES of their magnitudes, evenly spaced.
+def magnitudes(counts: np.ndarray, unit: float) -> np.ndarray:
+    """One image's `histograms`, as counts that are the same in any `unit`, which is a power of two.
 
     Constant areas are left out.
     """
-    both_signs = counts.sum(axis=0) * (_EDGES[:-1] >= SIGMA_FLOOR)
-    require_finite(np.array(np.nan if both_signs[-1] else 0.0), "a single scale")
-    below = np.r_[0, np.cumsum(both_signs)]
-    return np.r_[below[-1], np.interp(below[-1] * (np.arange(QUANTILES) + 0.5) / QUANTILES, below, _EDGES)]
+    require_finite(np.array(np.nan if counts[:, -1].any() else 0.0), "a single scale")
+    bins = HISTOGRAM_FIRST + np.arange(HISTOGRAM_BINS)
+    moved = np.clip(bins + _PER_OCTAVE * round(math.log2(unit)), 0, len(_EDGES) - 2)
+    return np.bincount(moved, counts.sum(axis=0) * (_EDGES[bins] >= SIGMA_FLOOR), len(_EDGES) - 1)
 
 
-def whole_sigma(parts: np.ndarray) -> float:
-    """From the median magnitude. `parts` has the `magnitudes` of each part of the map, in one unit."""
-    values, weights = parts[:, 1:].ravel(), np.repeat(parts[:, 0], QUANTILES)
-    if not weights.any():
-        return 0.0
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf") / ndtri(0.75))
+def whole_sigma(counts: np.ndarray) -> float:
+    """From the median of the `magnitudes`, in the band's unit."""
+    below = np.r_[0, np.cumsum(counts)]
+    return float(np.interp(below[-1] / 2, below, _EDGES) / ndtri(0.75)) if below[-1] else 0.0
 
 
 @lru_cache(maxsize=256)

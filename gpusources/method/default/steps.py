@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def _magnitudes(job: Job, parameters: DefaultParameters, tile: Tile) -> np.ndarr
 
 
 def _sigmas(frame: Frame, parameters: DefaultParameters, parts: Iterable[tuple[Tile, np.ndarray]]) -> np.ndarray:
-    by_image = np.stack([part for _, part in parts], axis=2)
+    by_image = reduce(np.add, (part.astype(float) for _, part in parts))
     return np.array([[whole_sigma(scale) for scale in image] for image in by_image])
 
 

@@ -98,6 +98,8 @@ def _common_model(planes: list[Plane], sources: Sources, detect: np.ndarray, par
     """The size that the footprint in a source's most significant band has without that band's beam."""
     best = np.where(detect, np.nan_to_num(sources.significance), -np.inf).argmax(axis=1)
     size = sources.footprint[np.arange(len(sources)), best] / parameters.footprint**2
+    # Eq. 20 takes the scale for the major axis, but that of an elongated source is nearer to its mean.
+    size *= np.sqrt(np.divide(*ellipses.axes(size)[:2]))[:, None, None]
     large, small, angle = ellipses.eigen(size - np.array([plane.beam_size for plane in planes])[best])
     return ellipses.from_eigen(np.maximum(large, 0), np.maximum(small, 0), angle)
 

@@ -33,7 +33,7 @@ class PaperParameters:
     levelling: float = parameter(
         0.5, "A source's scale is foretold where its height rises as less than this power of the scale", "", 0, 1.5
     )
-    footprint: float = parameter(2.1, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
+    footprint: float = parameter(2.0, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
     annulus: float = parameter(50.0, "The area that gives a source's error (Sect. 2.6)", "beam areas", 5, 1000)
     iterations: int = parameter(30, "The most iterations of the measurement", "", 3, 300)
     area_tolerance: float = parameter(5e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
