@@ -7,7 +7,7 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class FilamentParameters:
-    filament_significance: float = parameter(2.7, "The median significance along a filament", "sigma", 1, 1000)
+    filament_significance: float = parameter(2.3, "The mean significance along a stretch of a crest", "sigma", 1, 1000)
     filament_point: float = parameter(1.3, "The significance of a point of its crest", "sigma", 0.5, 1000)
     filament_least_scale: float = parameter(1.9, "The finest scale that is searched", "beams", 0.7, 100)
     filament_most_scale: float = parameter(1.0, "The coarsest one", "maximum sizes", 0.1, 4)

@@ -2,7 +2,6 @@
 
 import heapq
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -16,6 +15,7 @@ from gpusources.method.filaments.parameters import FilamentParameters
 LINK = 1.2  # widths: the longest step between two points of a line
 STRAIGHT = 0.85  # the cosine of a line's turn where it goes on unseen
 SHORTEST_BRANCH = 2.0  # widths
+JUDGED = 3.0  # widths: the points within this share their significance
 COARSE = 5.0  # beams: a wider line need be no longer than one of this width
 Graph = dict[int, set[int]]
 
@@ -30,20 +30,12 @@ class Line:
 
 
 def trace(points: Points, beam: float, parameters: FilamentParameters) -> list[Line]:
-    points = _thinned(clearest(_untied(points)), beam / 2)
+    points = _significant(_thinned(clearest(_untied(points)), beam / 2), parameters.filament_significance)
     places = np.c_[points.x, points.y]
     i, k = ellipses.neighbours(points.x, points.y, LINK * points.width)
     graph = _pruned(_forest(places, i, k), places, points.width)
     graph = _without(graph, [net for net in _nets(graph) if _extent(places[net]) < 2 * np.median(points.width[net])])
     _bridge(graph, places, parameters.filament_gap * beam)
-    while weak := [
-        path for path in _branches(graph) if _is_weak(graph, path, points, parameters.filament_significance)
-    ]:
-        for path in weak:
-            for one, other in pairwise(path):
-                graph[one].discard(other)
-                graph[other].discard(one)
-        graph = _pruned(_without(graph, []), places, points.width)
     widths = np.minimum(points.width, COARSE * beam)
     short = [net for net in _nets(graph) if _extent(places[net]) < parameters.filament_length * np.median(widths[net])]
     graph = _without(graph, short)
@@ -61,11 +53,10 @@ def _untied(points: Points) -> Points:
     return replace(points, x=points.x + shift.real, y=points.y + shift.imag)
 
 
-def _is_weak(graph: Graph, path: list[int], points: Points, least: float) -> bool:
-    """A short branch between two junctions is excused, as crossing filaments hide one another."""
-    joins = min(len(graph[path[0]]), len(graph[path[-1]])) > 2
-    short = _extent(np.c_[points.x[path], points.y[path]]) < SHORTEST_BRANCH * points.width[path].mean()
-    return bool(np.median(points.significance[path]) < least) and not (joins and short)
+def _significant(points: Points, least: float) -> Points:
+    """By the geometric mean round each. A verdict on whole branches would hang on where single points split them."""
+    i, k = ellipses.pairs_within(points.x, points.y, JUDGED * points.width, points.x, points.y)
+    return points[np.bincount(i, np.log(points.significance[k] / least), len(points)) > 0]
 
 
 def _thinned(points: Points, spacing: float) -> Points:
