@@ -16,28 +16,20 @@ from tests.helpers import gaussian, rows_for, sky_map, stored
 
 @pytest.fixture(scope="module")
 def crowded():
-    sky = simulate(300, seed=8, sources=60, filaments=True)
+    sky = simulate(420, seed=8, sources=110, filaments=True)
     maps = [sky.maps[wavelength] for wavelength in (160, 250, 350)]
     return maps, extract(maps, offset=0).catalog
 
 
-CROP_MOVES_BLENDS = pytest.mark.xfail(raises=AssertionError, reason="a crop moves too many fluxes in a crowded field")
-
-
 @pytest.mark.parametrize(
-    ("how", "within"),
-    [
-        ("mirrored", 0.01),
-        ("transposed", 0.01),
-        ("turned", 0.01),
-        pytest.param("cropped", 0.05, marks=CROP_MOVES_BLENDS),
-    ],
+    ("how", "kept", "within"),
+    [("mirrored", 0.99, 0.01), ("transposed", 0.99, 0.01), ("turned", 0.99, 0.01), ("cropped", 0.97, 0.05)],
 )
-def test_the_way_a_map_is_stored_changes_nothing(crowded, how, within):
+def test_the_way_a_map_is_stored_changes_nothing(crowded, how, kept, within):
     before, after = crowded[1], extract([stored(hdu, how) for hdu in crowded[0]], offset=0).catalog
     before, after = before[before["reliable"]], after[after["reliable"]]
     flux = at_matches(after, "flux_250", match(before, after, np.full(len(before), 3.0)))
-    assert len(before) > 30 and np.isfinite(flux).mean() > 0.97
+    assert len(before) > 30 and np.isfinite(flux).mean() >= kept
     assert (abs(flux / filled(before, "flux_250") - 1) < within).mean() > 0.9
 
 
