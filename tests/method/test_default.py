@@ -99,7 +99,7 @@ def test_faint_warm_sources_are_reliable_where_noise_rules():
         for wavelength, flux in ((160, 0.013), (350, 0.002))
     ]
     catalog = extract(maps).catalog
-    assert catalog["reliable"].sum() == len(places) and np.median(filled(catalog, "significance_160")) < 12
+    assert catalog["reliable"].sum() == len(places) and filled(catalog, "significance_350").max() < 5
 
 
 def test_a_source_that_shows_only_at_70_microns_is_found():

@@ -39,6 +39,7 @@ def test_an_arc_with_a_core_on_it(device):
     assert row["cut"] and not cores(result, distance=300).tables["filaments"]["supercritical"][0]
     assert row["pa"] == pytest.approx(90, abs=3) and cores(result, distance=600).tables["filaments"]["supercritical"][0]
     reliable = catalog[catalog["reliable"]]
+    reliable.sort("y")
     assert np.array_equal(filled(reliable, "filament"), [1, np.nan], equal_nan=True)
     assert filled(reliable, "filament_offset")[0] == pytest.approx(4, abs=3)
     assert ARC[result.images["skeleton"].data == 1].mean() > 0.95
