@@ -19,8 +19,9 @@ from gpusources.method.default.scales import first_point, scales_of
 LONGEST_WARM = 170.0  # microns
 LEAST_RATIO, BEST_RATIO = 1.5, 2.2  # of the wavelengths
 MOST_ELONGATED = 1.1  # of the beams, which are matched as if they were round
-CELLS = 2.5  # within the reach of the colour
 LARGEST = 1.5  # maximum sizes: larger scales are taken out, or a gradient of the colour would multiply them
+CELLS = 2.5  # within the reach of the colour
+HALO_SHARE = 0.2  # of a tile's margin: the most that this reach is, so that a tile sees all that it needs
 ROUNDS = 3
 
 
@@ -53,7 +54,7 @@ def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plan
     single = parts[1].between(scale.fine, scale.coarse, scale.step, first)
     known = thin_mask(backend, valid, scale.step, first).astype(np.float32)
     template, single, known = map(backend.download, (template * known, single * known, known))
-    cell, gather, spread = reach * cold.beam / CELLS, [], []
+    cell, gather, spread = min(reach * cold.beam, HALO_SHARE * cold.halo) / CELLS, [], []
     for length, count, start, anchor in zip(valid.shape, known.shape, first[::-1], cold.anchor[::-1], strict=True):
         nodes = anchor + cell * np.arange(math.floor(-anchor / cell), math.ceil((length - 1 - anchor) / cell) + 1)
         gather.append(_weights(nodes, start + scale.step * np.arange(count), 0.4 * cell))
