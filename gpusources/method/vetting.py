@@ -39,7 +39,7 @@ def vet(backend: Backend, planes: list[Plane], sources: Sources, detect: np.ndar
         if own[band]:
             sources.sharpness[tried, band] = widths = _widths(backend, plane, sources.x[tried], sources.y[tried])
             beam = np.fmin(measured_beam(widths, plane.beam), plane.beam)
-            suspect[_is_artefact(backend, plane, sources, band, seen & sources.reliable), band] = Doubt.ARTEFACT
+            suspect[_is_artefact(backend, plane, sources, band, seen), band] = Doubt.ARTEFACT
             suspect[tried[widths < NARROW * beam], band] = Doubt.NARROW
     unconfirmed = ~((significance >= SEEN) & (suspect == 0)).any(axis=1) & (suspect[rows, best] > 0) & (not given)
     sources.doubt[unconfirmed] = suspect[rows, best][unconfirmed]
