@@ -88,7 +88,7 @@ def test_five_curved_filaments_give_their_cores_and_no_string_of_beads():
     catalog = extract(hdu).catalog
     catalog = catalog[catalog["reliable"]]
     gaps = np.hypot(filled(catalog, "x") - places[:, :1], filled(catalog, "y") - places[:, 1:])
-    assert gaps.min(axis=1).max() < 2 and len(catalog) <= 19  # where two cross, a knot may count
+    assert gaps.min(axis=1).max() < 2 and len(catalog) <= 16
 
 
 def test_faint_warm_sources_are_reliable_where_noise_rules():

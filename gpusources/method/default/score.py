@@ -42,7 +42,7 @@ def joint_scores(
     """
     evidence = np.fmax(peak_score(terms, parameters) - parameters.proposal, 0)
     count = np.maximum((covered & ~warm).sum(axis=1), 1)
-    cold = (evidence * ~warm).sum(axis=1) / count ** (1 - parameters.independence * fineness)
+    cold = (evidence * ~warm).sum(axis=1) / count ** (parameters.averaging - parameters.independence * fineness)
     return parameters.proposal + cold, parameters.proposal + (evidence * warm).max(axis=1)
 
 
