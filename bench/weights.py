@@ -41,18 +41,17 @@ FITTED = (
     "independence",
     "warm_cost",
     "colour_weight",
-    "elongation_weight",
     "unclear",
     "clear_weight",
 )
 #: The fit starts from round numbers, and a weight pays 1 for moving by its `SCATTER`.
-START = np.array([0.8, 0.4, 0.1, -1.0, -2.5, -2.2, 1.0, 0.5, 0.4, 1.1, -6.0, 2.0, 1.0])
-SCATTER = np.array([0.05, 0.05, 0.05, 0.2, 1.0, 2.0, 0.1, 0.1, 0.2, 0.3, 1.0, 0.3, 0.3])
+START = np.array([0.8, 0.4, 0.1, -1.0, -2.5, -2.2, 1.0, 0.5, 0.4, 1.1, 2.0, 1.0])
+SCATTER = np.array([0.05, 0.05, 0.05, 0.2, 1.0, 2.0, 0.1, 0.1, 0.2, 0.3, 0.3, 0.3])
 TYPICAL = np.array([1.8, 2.7, -0.7, 0.1, 0.0])  # terms
 SEEDS = (11, 12, 13)
 #: What a figure may be short by for a cost of about 1: a share of the reference, and ln of a count of rows.
 RECALL_UNIT, ROWS_UNIT = 0.03, 0.08
-SHARPNESS = 10.0  # rows under their bound cost little, while more recall is always worth having
+SHARPNESS = 5.0  # rows under their bound cost little, while more recall is always worth having
 #: Where targets conflict, the real clouds come first, and a sky with nothing in it.
 IMPORTANCE = dict.fromkeys(("aquila-density", "taurus", "l332", "bolocam", "empty"), 2.0) | {
     "aquila": 4.0,

@@ -42,7 +42,7 @@ class Judged:
         warm -= in_cloud * parameters.warm_cost
         noise = 1 - self.fits.cirrus[np.arange(len(best)), self.fits.significance.argmax(axis=1)]
         joint = np.maximum(cold, warm) + parameters.point_weight * noise * self.fits.compactness
-        goodness = score.goodness(joint, best, self.fits.elongation, parameters)
+        goodness = score.goodness(joint, best, parameters)
         most = score.most_goodness(self.fits.significance, self.fits.cirrus, parameters).max(axis=1)
         leftover = self.candidates.hidden & (best < parameters.clear)
         return np.minimum(goodness, most) * ~leftover

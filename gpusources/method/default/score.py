@@ -52,12 +52,9 @@ def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameter
     return np.minimum(np.log((abs(in_excess) + floor) / (np.clip(best, 0, most) + floor)), 0)
 
 
-def goodness(
-    score: np.ndarray, significance: np.ndarray, elongation: np.ndarray, parameters: DefaultParameters
-) -> np.ndarray:
-    """With what the fit says: its highest significance in any image, and its axis ratio."""
-    score = score + parameters.elongation_weight * np.log(elongation) ** 4
-    score += parameters.clear_weight * np.log(np.maximum(significance / parameters.clear, 1))
+def goodness(score: np.ndarray, significance: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
+    """With the fit's highest significance in any image."""
+    score = score + parameters.clear_weight * np.log(np.maximum(significance / parameters.clear, 1))
     return expit(score - (parameters.unclear / np.maximum(significance, 1e-9)) ** 2)
 
 

@@ -33,7 +33,6 @@ class Fits(Shapes):
     fluxes: np.ndarray  # by image: of the body and the point
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
-    elongation: np.ndarray  # the ratio of its axes under a round beam
     compactness: np.ndarray  # the area of a typical beam over its own
     width_error: np.ndarray  # of ln FWHM, without the prior
     two_parts: np.ndarray  # the lesser of the significances of a body and a point, each in its best band
@@ -64,7 +63,6 @@ class ShapeFitter:
             fluxes=np.zeros((count, len(self._planes), 2)),
             significance=np.zeros((count, len(self._planes))),
             cirrus=np.zeros((count, len(self._planes))),
-            elongation=np.ones(count),
             compactness=np.ones(count),
             width_error=np.ones(count),
             two_parts=np.zeros(count),
@@ -196,7 +194,6 @@ class ShapeFitter:
         moved.fluxes = np.maximum(fluxes, 0)
         hole = right[..., 0] / np.sqrt(normal[..., BODY, BODY] + 1e-100)
         moved.significance = np.where(squares > 0, np.sqrt(abs(squares)), hole)
-        moved.elongation = np.divide(*ellipses.axes(moved.model + self.beam**2 * np.eye(2))[:2])
         moved.compactness = (self.beam / ellipses.width(moved.model + self.beam_size)) ** 2
         from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
         moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(from_data)
