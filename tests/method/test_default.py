@@ -1,5 +1,7 @@
 """The default preset's score, its fits, and the same answer however a map is stored."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,23 +16,31 @@ from gpusources.simulation.skies import simulate
 from tests.helpers import gaussian, rows_for, sky_map, stored
 
 
-@pytest.fixture(scope="module")
-def crowded():
-    sky = simulate(420, seed=8, sources=110, filaments=True)
+@cache
+def crowded_sky(seed):
+    sky = simulate(420, seed=seed, sources=110, filaments=True)
     maps = [sky.maps[wavelength] for wavelength in (160, 250, 350)]
     return maps, extract(maps, offset=0).catalog
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    return crowded_sky(8)
 
 
 @pytest.mark.parametrize(
     ("how", "kept", "within"),
     [("mirrored", 0.99, 0.01), ("transposed", 0.99, 0.01), ("turned", 0.99, 0.01), ("cropped", 0.97, 0.05)],
 )
-def test_the_way_a_map_is_stored_changes_nothing(crowded, how, kept, within):
-    before, after = crowded[1], extract([stored(hdu, how) for hdu in crowded[0]], offset=0).catalog
-    before, after = before[before["reliable"]], after[after["reliable"]]
-    flux = at_matches(after, "flux_250", match(before, after, np.full(len(before), 3.0)))
-    assert len(before) > 30 and np.isfinite(flux).mean() >= kept
-    assert (abs(flux / filled(before, "flux_250") - 1) < within).mean() > 0.9
+def test_the_way_a_map_is_stored_changes_nothing(how, kept, within):
+    ratios = []
+    for maps, before in map(crowded_sky, range(8, 13)):
+        after = extract([stored(hdu, how) for hdu in maps], offset=0).catalog
+        before, after = before[before["reliable"]], after[after["reliable"]]
+        flux = at_matches(after, "flux_250", match(before, after, np.full(len(before), 3.0)))
+        ratios += list(flux / filled(before, "flux_250"))
+    assert len(ratios) > 250 and np.isfinite(ratios).mean() >= kept
+    assert (abs(np.array(ratios) - 1) < within).mean() > 0.9
 
 
 def test_one_threshold_on_the_goodness_decides_and_doubt_says_why(crowded):
