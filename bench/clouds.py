@@ -24,6 +24,7 @@ from tests.helpers import stored
 
 sys.path.append(str(DATA.parent / "tools"))
 AQUILA = sorted((DATA / "aquila").glob("aquila-*.fits"))
+SEEDS = (21, 22, 23)  # no constant may be chosen on these
 #: The map, its beam and its distance, where it is not the five Aquila maps.
 BACKGROUNDS = {
     "five maps": (),
@@ -56,19 +57,21 @@ def aquila(how: str, **options: Any) -> Table:
     with warnings.catch_warnings(action="ignore"):
         for hdu in maps if how == "less their medians" else ():
             hdu.data = hdu.data - np.nanmedian(hdu.data)
-        return catalog_of([stored(hdu, how) for hdu in maps], **options)
+        return catalog_of([stored(hdu, how) for hdu in maps], distance=260, **options)
 
 
-def published(catalog: Table) -> dict[str, float]:
+def published(catalog: Table) -> list[Any]:
+    """The rows, the recall, and the median ratios to the published fluxes and masses over all matched cores."""
     from compare import compare
 
     theirs = Table.read(DATA / "aquila/published.ecsv")
-    found = match(theirs, catalog, np.full(len(theirs), 9.1))
-    with np.errstate(divide="ignore"):
-        ratios = {
-            b: at_matches(catalog, f"significance_{b}", found) / filled(theirs, f"significance_{b}") for b in (350, 500)
-        }
-    return compare(catalog, theirs) | {f"significance_{band}": np.nanmedian(ratio) for band, ratio in ratios.items()}
+    found, marks = match(theirs, catalog, np.full(len(theirs), 9.1)), compare(catalog, theirs)
+    names = *(f"flux_{band}" for band in (160, 250, 350, 500)), "mass"
+    positive = [np.where(filled(theirs, name) > 0, filled(theirs, name), np.nan) for name in names]
+    ratios = [
+        np.nanmedian(at_matches(catalog, name, found) / value) for name, value in zip(names, positive, strict=True)
+    ]
+    return [len(catalog), marks["recovered"], marks["peak_250_ratio"], *ratios]
 
 
 def injection_row(pairs: list[tuple[Table, Table]]) -> list[Any]:
@@ -98,26 +101,16 @@ def main() -> None:
         ways = ("as they are", "less their medians", "mirrored", "transposed", "turned", "cropped")
         paper = pool.submit(aquila, ways[0], preset="paper")
         catalogs = dict(zip(ways, pool.map(aquila, ways), strict=True))
-        jobs = [(name, seeds) for name in BACKGROUNDS for seeds in ((1, 2, 3), (11, 12, 13))]
-        pairs = {job: list(pool.map(partial(injected, job[0]), job[1])) for job in jobs}
-    keys = "cataloged", "recovered", "peak_250_ratio", "flux_250_ratio", "significance_350", "significance_500"
+        pairs = {name: list(pool.map(partial(injected, name), SEEDS)) for name in BACKGROUNDS}
     runs = {f"default, maps {way}": catalogs[way] for way in ways[:2]} | {"paper": paper.result()}
-    heads = "Run", "Sources", "Recovered", "Peak ratio", "Flux ratio", "Significance ratio, 350", "500"
-    print_table([heads, *((name, *(published(catalog)[key] for key in keys)) for name, catalog in runs.items())])
-    titles = [
-        "Background",
-        "Seeds",
-        "Recovered",
-        "Other rows",
-        "Clear fluxes within 20%",
-        "Flux ratios",
-        "Within one error",
-    ]
+    heads = "Run", "Rows", "Recall", "Clear peaks, 250", "Flux, 160", "250", "350", "500", "Mass"
+    print_table([heads, *((name, *published(catalog)) for name, catalog in runs.items())])
+    titles = ["Background", "Recovered", "Other rows", "Clear fluxes within 20%", "Flux ratios", "Within one error"]
     titles += ["Mass ratio", "Masses within 50%", "Within one error"]
-    print_table([titles, *((name, f"{s[0]} to {s[-1]}", *injection_row(part)) for (name, s), part in pairs.items())])
+    print_table([titles, *((name, *injection_row(part)) for name, part in pairs.items())])
     plain = catalogs[ways[0]]
     rows = [(way, *staying(plain, catalogs[way], 0.05 if way == "cropped" else 0.01)) for way in ways[2:]]
-    catalog, truth = pairs[jobs[0]][0]
+    catalog, truth = pairs["five maps"][0]
     far = KDTree(np.c_[truth["x"], truth["y"]]).query(np.c_[plain["x"], plain["y"]])[0] > 30
     rows.append(("cores injected over 90 arcsec away", *staying(plain[far], catalog, 0.05)))
     print_table([("Aquila", "Sources that stay", "Their clear fluxes"), *rows])

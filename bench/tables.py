@@ -1,45 +1,74 @@
-"""Writes docs/parameters.md from the code: the parameters of both presets, and the weights of the score."""
+"""Writes the manual's tables from the declarations in the code. In a page, each follows the line `<!-- NAME -->`."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
 
 from bench.common import ROOT
+from gpusources.config.options import OPTIONS
 from gpusources.config.tuning import parameter_groups, parameter_rows
+from gpusources.inputs.band_options import BAND_OPTIONS
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.paper.parameters import PUBLISHED
-
-PATH = ROOT / "docs" / "parameters.md"
-LITERAL = ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items())
-INTRODUCTION = f"""\
-# Parameters
-
-`--set NAME=VALUE`, a table `[method]` in `run.toml`, or `method={{...}}` in Python changes any of these. The catalog's
-metadata records them all, and `gpusources parameters` lists them. `python -m bench.tables` writes this page.
-
-```sh
-gpusources extract 250.fits 350.fits --set threshold=0.6 -o surer
-```
-
-This gives the method as it was published in 2012:
-
-```sh
-gpusources extract 250.fits 350.fits --preset paper --no-density --set {LITERAL} -o published
-```
-"""
+from gpusources.method.flags import DOUBTS, MEANINGS
+from gpusources.outputs import columns
+from gpusources.outputs.filaments import FILAMENT_COLUMNS
+from gpusources.outputs.kinds import IMAGES, PAPER
 
 
-def table(heads: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
-    lines = [f"| {' | '.join(map(str, row))} |" for row in (heads, *rows)]
+def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = ["| " + " | ".join(str(cell).replace("|", r"\|") for cell in row) + " |" for row in (heads, *rows)]
     return "\n".join([lines[0], "|---" * len(heads) + "|", *lines[1:]]) + "\n"
 
 
-def page() -> str:
-    text = INTRODUCTION
+def _columns(declared: Mapping[str, columns.Declared], suffix: str = "") -> str:
+    rows = [(f"`{name}{suffix}`", column.unit or "", column.description) for name, column in declared.items()]
+    return table(("Column", "Unit", "Meaning"), rows)
+
+
+def _options() -> str:
+    rows = []
+    for name, option in OPTIONS.items():
+        flag = option.flags[0] if option.flags else "--" + name.replace("_", "-")
+        rows.append(
+            (f"`{name}`", f"`{flag} {option.metavar or ''}`".replace(" `", "`") * bool(option.typed), option.help)
+        )
+    return table(("Key", "Option", "Meaning"), rows)
+
+
+def tables() -> dict[str, str]:
+    made = {
+        "run options": _options(),
+        "band options": table(
+            ("Key", "Value", "Meaning"), [(f"`{k}`", f"`{o.metavar}`", o.help) for k, o in BAND_OPTIONS.items()]
+        ),
+        "source columns": _columns(columns.SOURCE_COLUMNS),
+        "band columns": _columns(columns.BAND_COLUMNS, "_B"),
+        "core columns": _columns(columns.CORE_COLUMNS),
+        "on filament": _columns(columns.ON_FILAMENT),
+        "edit columns": _columns(columns.EDIT_COLUMNS),
+        "filament columns": table(("Column", "Meaning"), [(f"`{k}`", text) for k, text in FILAMENT_COLUMNS.items()]),
+        "flags": table(("Bit", "Name", "Meaning"), [(int(flag), flag.name, text) for flag, text in MEANINGS.items()]),
+        "doubts": table(("`doubt`", "Why"), [(f"`{doubt.name.lower()}`", text) for doubt, text in DOUBTS.items()]),
+        "saves": table(
+            ("`--save`", "Image", "Content"),
+            [
+                (f"`{kind.save}`", f"`{name}`", kind.content + ": paper preset only" * (kind.presets == PAPER))
+                for name, kind in IMAGES.items()
+                if kind.save
+            ],
+        ),
+        "retired": table(("Retired",), [(", ".join(f"`{name}`" for name in DefaultParameters.retired),)]),
+    }
     for name, group in parameter_groups().items():
         rows = [(f"`{key}`", *rest) for key, *rest in parameter_rows(group)]
-        title = "Filaments" if name == "filaments" else f"The {name} preset"
-        text += f"\n## {title}\n\n" + table(("Name", "Default", "Range", "Meaning"), rows)
-    retired = ", ".join(f"`{name}`" for name in DefaultParameters.retired)
-    text += f"\nThe default preset still accepts these names, with a warning, and ignores them: {retired}.\n"
-    return text
+        made[f"{name} parameters"] = table(("Name", "Default", "Range", "Meaning"), rows)
+    return made
+
+
+def updated(page: str) -> str:
+    made = tables()
+    return re.sub(r"(?m)^(<!-- (.+) -->\n)(\|.*\n)*", lambda found: found[1] + made[found[2]], page)
 
 
 if __name__ == "__main__":
-    PATH.write_text(page(), encoding="utf-8")
+    for path in (ROOT / "docs").glob("*.md"):
+        path.write_text(updated(path.read_text(encoding="utf-8")), encoding="utf-8")
