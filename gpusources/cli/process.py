@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # of glibc's mallopt
-REUSED, KEPT = 32 << 20, 512 << 20  # bytes: the largest array whose memory is used again, and the most that lies idle
+REUSED, KEPT = 20 << 20, 384 << 20  # bytes: the largest array whose memory is used again, and the most that lies idle
 
 
 def own_the_process() -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 MOFFAT_WING = 0.1  # 1 / zeta in Eq. 14
+FEW_PAIRS = 100_000  # up to this many are sooner tried one by one than found through trees
 
 
 def symmetric(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
@@ -99,6 +100,9 @@ def pairs_within(
     """
     if not len(x) or not len(other_x):
         return np.empty(0, int), np.empty(0, int)
+    if len(x) * len(other_x) <= FEW_PAIRS:
+        i, k = np.nonzero((x[:, None] - other_x) ** 2 + (y[:, None] - other_y) ** 2 <= radius[:, None] ** 2)
+        return i, k
     others, classes, found = _tree(other_x, other_y), np.ceil(2 * np.log2(np.maximum(radius, 1))), [np.empty(0, int)]
     for own in (np.flatnonzero(classes == like) for like in np.unique(classes[np.isfinite(classes)])):
         near = _tree(x[own], y[own]).sparse_distance_matrix(others, radius[own].max(), output_type="ndarray")

@@ -56,6 +56,7 @@ def products(sources: Sources, window: Window) -> Outcome:
             profiles.append(made.profiles())
             for cutout in made.cutouts() if "cutouts" in setup.settings.save else ():
                 arrays[f"cutout {number} {cutout.row} {cutout.top + top} {cutout.left + left}"] = cutout.image
+            del made  # or two bands' images would be held at once
             window.monitor.advance(1 / len(window.bands))
         if window.temperature is not None:
             density = window.bands[-1]

@@ -93,6 +93,7 @@ def single_scales(
             scale for scale in scales_of(plane.beam, within[1] * plane.beam) if scale.fwhm > within[0] * plane.beam
         ]
     parts = Decomposition(backend, plane, scales[-1].coarse, mirror=True, image=image)
+    del image  # its spectrum is all that is needed
     for scale in scales:
         first = first_point(plane, scale.step)
         if scale.step not in masks:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from gpusources.backends.arrays import thinned
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Backend
 from gpusources.backends.protocol.images import SIGMA_FLOOR
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
@@ -54,10 +54,14 @@ def survey(backend: Backend, plane: Plane, core: np.ndarray) -> np.ndarray:
 
 
 def _scales_with_peaks(
-    backend: Backend, plane: Plane, image: Array, sigmas: np.ndarray | None, parameters: DefaultParameters
+    backend: Backend,
+    plane: Plane,
+    singles: Iterator[SingleScale],
+    sigmas: np.ndarray | None,
+    parameters: DefaultParameters,
 ) -> Iterator[tuple[SingleScale, float, Peaks]]:
     """Each single scale, its sigma in the whole map, and its peaks. `sigmas` gives the former, if they are known."""
-    for single in single_scales(backend, plane, image):
+    for single in singles:
         if not single.scale.number:
             noise = SigmaMap(backend, single, min(parameters.reach * plane.beam, plane.halo), plane.anchor)
         if sigmas is None:
@@ -75,7 +79,7 @@ def search(
 ) -> Searched:
     """A tile is given the `sigmas` of the whole field."""
     found, wholes = [], []
-    for single, whole, peaks in _scales_with_peaks(backend, plane, plane.image, sigmas, parameters):
+    for single, whole, peaks in _scales_with_peaks(backend, plane, single_scales(backend, plane), sigmas, parameters):
         found.append(peaks)
         wholes.append(whole)
         _report(backend, plane, single, whole * plane.unit, observer)
@@ -91,11 +95,11 @@ def search_residual(
     parameters: DefaultParameters,
 ) -> Peaks:
     """The peaks round the subtracted sources. Their sigmas include what the fits may have left."""
-    residual = plane.image - profiles.paint(backend, plane, shapes, fluxes)
+    singles = single_scales(backend, plane, plane.image - profiles.paint(backend, plane, shapes, fluxes))
     size = profiles.half_maximum(plane, shapes, fluxes)
     peak = (fluxes * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
     found = []
-    for single, _, peaks in _scales_with_peaks(backend, plane, residual, sigmas, parameters):
+    for single, _, peaks in _scales_with_peaks(backend, plane, singles, sigmas, parameters):
         extent = 4 * (size + single.scale.fwhm**2 * np.eye(2))  # out to its negative ring in the single scale
         host, k = ellipses.pairs_within(shapes.x, shapes.y, ellipses.axes(extent)[0], peaks.x, peaks.y)
         q = ellipses.distance_squared(extent[host], peaks.x[k] - shapes.x[host], peaks.y[k] - shapes.y[host])

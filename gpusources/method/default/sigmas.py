@@ -1,6 +1,7 @@
 """Robust sigmas of single scales: over the whole map, and round places in it."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -60,7 +61,7 @@ class SigmaMap:
     def __init__(
         self, backend: Backend, single: SingleScale, radius: float, anchor: Point, softness: float = MEDIAN_SOFTNESS
     ) -> None:
-        self._single = single
+        self._single = replace(single, image=None, valid=None)  # only its grid is needed later
         # The spacing is odd, so that an anchor between two pixels can lie midway between two nodes.
         self._spacing = spacing = int(radius / single.scale.step / 2) | 1
         self._first = [-(-round(at + spacing / 2 * (at % 1 == 0.5)) % spacing) for at in single.to_grid(*anchor)]
