@@ -62,12 +62,15 @@ def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plan
     cells = [
         (gather[0] @ image @ gather[1].T).astype(float) for image in (template**2, single**2, template * single, known)
     ]
-    colour = spread[0] @ (_cirrus_colour(*cells).astype(np.float32) @ spread[1].T)
-    predicted = backend.upload(colour) * parts[0].between(blur, math.hypot(largest, blur))
+    predicted = parts.pop(0).between(blur, math.hypot(largest, blur))  # each spectrum is let go once it is used
+    predicted *= backend.upload(spread[0] @ (_cirrus_colour(*cells).astype(np.float32) @ spread[1].T))
+    excess = parts.pop().between(0.0, largest)
+    excess -= predicted
+    excess *= valid
     return replace(
         cold,
         name=f"{cold.name}/excess",
-        image=(parts[1].between(0.0, largest) - predicted) * valid,
+        image=excess,
         valid=valid,
         complete=warm.complete and cold.complete,
         warm=False,
