@@ -95,3 +95,10 @@ def test_another_opacity_reaches_the_line_masses_of_a_column_density_that_the_ru
     result = extract(maps, distance=300, filaments=True, offset=0)
     before, after = (run.tables["filaments"]["line_mass"] for run in (result, cores(result, opacity=0.2)))
     assert len(before) and np.allclose(after, before / 2)
+
+
+def test_filaments_beside_brighter_ones_are_kept():
+    """In this tangle the background, 3 widths out, falls on neighbours. Taken there alone, half of the crests go."""
+    sky = simulate(seed=203, filaments=True, sources=20)
+    crests = extract(list(sky.maps.values()), filaments=True).tables["crests"]
+    assert crest_scores(sky.crests, np.c_[crests["x"], crests["y"]], 18.2 / 3)[0] > 0.6

@@ -4,6 +4,7 @@ The image may be a file that is mapped into memory, so only the pixels that are 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -108,10 +109,18 @@ def _half_width(side: np.ndarray) -> float:
 
 
 def measure(image: np.ndarray, light: np.ndarray, line: Line, beam: float, widest: float) -> Filament | None:
-    """The reach follows the width, up to the `widest` FWHM. None if nothing stands above the background."""
+    """None if nothing stands above the background. Where a neighbour raises that, it is taken half as far out."""
+    within = partial(_measured_within, image, light, line, beam, widest)
+    return within(REACH) or within(REACH / 2)
+
+
+def _measured_within(
+    image: np.ndarray, light: np.ndarray, line: Line, beam: float, widest: float, widths: float
+) -> Filament | None:
+    """The cuts reach out to this many `widths`, but no further than the `widest` FWHM."""
     (places, height), width, middle = _centred(image, light, line), line.width, len(RADII) // 2
     for _ in range(3):
-        reach = min(REACH * max(width, beam), widest)
+        reach = min(widths * max(width, beam), widest)
         cuts = _values(image, at := _across(places, reach * RADII))
         brightest = np.nan_to_num(_values(light, at)[:, abs(RADII) < 0.4]).max(axis=1)
         clear = brightest <= max(height / 2, np.quantile(brightest, CLEAR))
