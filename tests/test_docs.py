@@ -1,18 +1,17 @@
 """The manual's examples run, its links lead somewhere, and its tables follow the code."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import gpusources as package
 from bench import tables
 from gpusources import extract
-from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS
-from gpusources.method.flags import DOUBTS, MEANINGS
-from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS
-from gpusources.outputs.filaments import FILAMENT_COLUMNS
-from gpusources.simulation.skies import simulate
+from gpusources.method.paper.parameters import PUBLISHED
+from gpusources.simulation.skies import simulate, write_sky
 from tests.helpers import gpusources
 
 ROOT = Path(__file__).parents[1]
@@ -58,21 +57,20 @@ def test_links(name):
         assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', '.')}$", path.read_text(encoding="utf-8"))
 
 
-def test_every_column_flag_and_key_is_in_the_manual():
-    outputs, inputs = (PAGES[name].read_text(encoding="utf-8") for name in ("outputs.md", "inputs.md"))
-    wanted = [f"| {int(flag)} | {flag.name} | {words} |" for flag, words in MEANINGS.items()]
-    wanted += [*COLUMNS.values(), *BAND_COLUMNS.values(), *(f"`{kind}`" for kind in SAVES)]
-    assert [text for text in wanted if text not in outputs] == []
-    assert [key for key in (*BAND_PARSERS, *BAND_IMAGES, *RUN_KEYS) if f"`{key}`" not in inputs] == []
+def test_every_declared_table_is_in_the_manual_and_follows_the_code():
+    """`python -m bench.tables` mends them."""
+    texts = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+    assert [name for name, text in texts.items() if tables.updated(text) != text] == []
+    assert [name for name in tables.tables() if f"<!-- {name} -->" not in "".join(texts.values())] == []
+    assert ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items()) in texts["parameters.md"]
 
 
-def test_the_tables_of_parameters_doubts_cores_and_filaments_follow_the_code():
-    assert PAGES["parameters.md"].read_text(encoding="utf-8") == tables.page()
-    wanted = {
-        "outputs.md": DOUBTS.values(),
-        "cores.md": [meaning for _, meaning in CORE_COLUMNS.values()],
-        "filaments.md": (FILAMENT_COLUMNS | ON_FILAMENT).values(),
-    }
-    assert [
-        text for page, texts in wanted.items() for text in texts if text not in PAGES[page].read_text(encoding="utf-8")
-    ] == []
+@pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
+def test_the_examples_of_the_public_functions_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_sky(tmp_path, False, size=200, sources=20)
+    extract(["band250.fits", "band350.fits"]).write("out")
+    for name in ("extract", "density", "cores", "edit", "match", "publish", "load"):
+        (example,) = doctest.DocTestFinder().find(getattr(package, name), globs={"gpusources": package})
+        failed, tried = doctest.DocTestRunner().run(example)
+        assert tried and not failed, name
