@@ -92,7 +92,7 @@ def test_archive_products_on_five_grids(shared, tmp_path):
     catalog, names = catalog[catalog["reliable"]], [band["name"] for band in catalog.meta["bands"]]
     significance = np.array([filled(catalog, f"significance_{name}") for name in names])
     cut = np.array([catalog[f"flag_{name}"] & Flag.CUT > 0 for name in names])
-    only_at_an_edge = (significance >= 3.5).any(axis=0) & ~((significance >= 3.5) & ~cut).any(axis=0)
+    only_at_an_edge = ~((significance >= 3.5) & ~cut).any(axis=0)
     assert len(catalog) > 30
     assert ((significance >= 3.5).sum(axis=0)[only_at_an_edge] >= 2).all()  # a second band confirms each
     pacs = np.isfinite(load(tmp_path).images["background-160"].data)

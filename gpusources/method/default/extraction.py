@@ -166,10 +166,11 @@ def _doubts(found: Judged, parameters: DefaultParameters) -> np.ndarray:
 
 
 def _only_at_an_edge(sources: Sources, parameters: DefaultParameters) -> np.ndarray:
-    """One band shows it, not clearly and beside its own edge, while others cover it and show nothing."""
-    weak_and_cut = (sources.flags & Flag.CUT > 0) & (sources.significance < parameters.clear)
+    """Beside an edge, where several bands cover it, at most one shows it, and that one is cut and not clear."""
+    cut = sources.flags & Flag.CUT > 0
+    trusted = sources.active & (~cut | (sources.significance >= parameters.clear))
     others = np.isfinite(sources.significance).sum(axis=1) > 1
-    return others & (sources.active.sum(axis=1) == 1) & (sources.active & weak_and_cut).any(axis=1)
+    return others & cut.any(axis=1) & (sources.active.sum(axis=1) <= 1) & ~trusted.any(axis=1)
 
 
 def _measured(
