@@ -10,6 +10,8 @@ import pytest
 import gpusources as package
 from bench import tables
 from gpusources import extract
+from gpusources.config.options import OPTIONS
+from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS
 from gpusources.method.paper.parameters import PUBLISHED
 from gpusources.simulation.skies import simulate, write_sky
 from tests.helpers import gpusources
@@ -62,6 +64,7 @@ def test_every_declared_table_is_in_the_manual_and_follows_the_code():
     texts = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
     assert [name for name, text in texts.items() if tables.updated(text) != text] == []
     assert [name for name in tables.tables() if f"<!-- {name} -->" not in "".join(texts.values())] == []
+    assert [key for key in (*BAND_PARSERS, *BAND_IMAGES, *OPTIONS) if f"`{key}`" not in texts["inputs.md"]] == []
     assert ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items()) in texts["parameters.md"]
 
 

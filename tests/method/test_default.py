@@ -39,6 +39,9 @@ def test_the_way_a_map_is_stored_changes_nothing(how, kept, within):
         before, after = before[before["reliable"]], after[after["reliable"]]
         flux = at_matches(after, "flux_250", match(before, after, np.full(len(before), 3.0)))
         ratios += list(flux / filled(before, "flux_250"))
+        if how != "cropped":  # these hold on each sky alone
+            assert len(before) > 30 and np.isfinite(flux).mean() > 0.97
+            assert (abs(flux / filled(before, "flux_250") - 1) < within).mean() > 0.9
     assert len(ratios) > 250 and np.isfinite(ratios).mean() >= kept
     assert (abs(np.array(ratios) - 1) < within).mean() > 0.9
 
@@ -106,10 +109,11 @@ def test_faint_warm_sources_are_reliable_where_noise_rules():
     places = [(east, north) for east in (-110, 0, 110) for north in (-110, 0, 110)]
     maps = [
         sky_map(sources=[(*at, flux, 20, 20, 0) for at in places], seed=wavelength, wavelength=wavelength)
-        for wavelength, flux in ((160, 0.013), (350, 0.002))
+        for wavelength, flux in ((160, 0.012), (350, 0.002))
     ]
     catalog = extract(maps).catalog
-    assert catalog["reliable"].sum() == len(places) and filled(catalog, "significance_350").max() < 5
+    assert catalog["reliable"].sum() == len(places) and np.median(filled(catalog, "significance_160")) < 12
+    assert filled(catalog, "significance_350").max() < 5
 
 
 def test_a_source_that_shows_only_at_70_microns_is_found():
