@@ -1,7 +1,7 @@
 """Pin the installed gpusources as a release: `python -P tests/release/pin.py stored/COMMIT.tar.xz [OPTION...]`.
 
-The archive holds four simulated maps, a run folder of each preset, and the public surface. The options go to the
-run of the default preset.
+The archive holds four simulated maps, a run folder of each preset, an edited run with completeness trials, the
+outputs of `match` and `publish`, and the public surface. The options go to the run of the default preset.
 """
 
 import dataclasses
@@ -41,11 +41,14 @@ def public(value):
 
 def surface():
     commands = typer.main.get_command(app).commands
-    functions = {name: getattr(gpusources, name) for name in ("extract", "load", "Band", "cores", "density")}
+    names = "extract", "load", "Band", "cores", "density", "edit", "match", "publish"
+    functions = {name: getattr(gpusources, name) for name in names}
     return {
         "names": gpusources.__all__,
         "result": ["catalog", "images", "tables", "warnings", "write"],
         "dust_maps": public(gpusources.density(MAPS[1:])),
+        "match": public(gpusources.match("default", "paper")),
+        "publication": public(gpusources.publish("checked", prefix="PIN")),
         "commands": {
             name: [word for p in item.params for word in (*p.opts, *p.secondary_opts)]
             for name, item in commands.items()
@@ -63,6 +66,18 @@ def surface():
     }
 
 
+def revise():
+    """Edit the default run twice, measure its completeness, and match and publish it."""
+    catalog = gpusources.load("default").catalog
+    place = f"{catalog['ra'][2].value} {catalog['dec'][2].value}"
+    command("edit", "default", "--drop", 3, "--kind", "1=unbound", "--comment", "2=has an outflow", "-o", "first")
+    command("edit", "first", "--add", place, "--reliable", "4=false", "-o", "checked")
+    command("completeness", "checked", "--trials", 10, "--sources", 5, "--size", "10,20")
+    command("cores", "checked")
+    command("match", "checked", "paper", "-o", "matched")
+    command("publish", "checked", "--prefix", "PIN", "-o", "published")
+
+
 def main(archive):
     with tempfile.TemporaryDirectory(prefix="pin") as folder:
         os.chdir(folder)
@@ -72,9 +87,10 @@ def main(archive):
         options = "--distance", 300, "--filaments", "--format", "csv,votable,getsources"
         command("extract", *MAPS, *options, *sys.argv[2:], "-o", "default")
         command("extract", *MAPS, *options, "--preset", "paper", "-o", "paper")
+        revise()
         Path("surface.json").write_text(json.dumps(surface()))
         with tarfile.open(archive, "w:xz") as file:
-            for name in (*MAPS, "default", "paper", "surface.json"):
+            for name in (*MAPS, "default", "paper", "checked", "matched", "published", "surface.json"):
                 file.add(name)
 
 

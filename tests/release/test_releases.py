@@ -30,7 +30,7 @@ from tests.helpers import assert_same_catalog, gpusources
 both = pytest.mark.parametrize("preset", ["default", "paper"])
 
 
-@pytest.fixture(params=["65a0235", "b8be438"])
+@pytest.fixture(params=["65a0235", "b8be438", "9057649"])
 def old(request, tmp_path):
     with tarfile.open(Path(__file__).with_name("stored") / f"{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -98,7 +98,7 @@ def test_every_public_name_keyword_command_and_option_is_still_there(old):
 
 
 @both
-@pytest.mark.parametrize("old", ["b8be438"], indirect=True)
+@pytest.mark.parametrize("old", ["b8be438", "9057649"], indirect=True)
 def test_every_parameter_is_still_taken(old, preset):
     values = json.loads((old / "surface.json").read_text())["parameters"][preset]
     assignments = ",".join(f"{name}={value}" for name, value in values.items())
@@ -107,7 +107,7 @@ def test_every_parameter_is_still_taken(old, preset):
 
 
 @both
-@pytest.mark.parametrize("old", ["b8be438"], indirect=True)
+@pytest.mark.parametrize("old", ["b8be438", "9057649"], indirect=True)
 def test_its_masses_and_filaments_follow_a_new_distance(old, preset):
     then = load(old / preset)
     assert {"density", "temperature", "skeleton"} <= set(then.images) and "filaments" in then.tables
@@ -122,13 +122,45 @@ def test_its_masses_and_filaments_follow_a_new_distance(old, preset):
 def test_it_can_be_edited_matched_and_published(old, preset):
     then = Table(load(old / preset).catalog)
     changes = "--drop", 2, "--add", f"{then['ra'][1]} {then['dec'][1]}", "--kind", "1=unbound"
-    run = gpusources("edit", old / preset, *changes, "-o", old / "checked")
+    run = gpusources("edit", old / preset, *changes, "-o", old / "edited")
     assert run.status == 0, run.err
-    now = Table(load(old / "checked").catalog)
+    now = Table(load(old / "edited").catalog)
     same = now[now["edited"].mask]
     assert len(same) and filled(now[now["id"] > len(then)], "peak_250") == pytest.approx(then["peak_250"][1], rel=0.25)
     assert_same_catalog(same[then.colnames], then[np.isin(then["id"], same["id"])])
-    assert gpusources("match", old / preset, old / "checked", "-o", old / "pairs").out.startswith(f"{len(then)} pairs")
-    for name in (preset, "checked"):
+    assert gpusources("match", old / preset, old / "edited", "-o", old / "pairs").out.startswith(f"{len(then)} pairs")
+    for name in (preset, "edited"):
         assert gpusources("publish", old / name, "--prefix", "X", "-o", old / f"{name}-paper").status == 0
     assert len(Table.read(old / f"{preset}-paper/observed.mrt", format="ascii.mrt")) == then["reliable"].sum()
+
+
+@pytest.mark.parametrize("old", ["9057649"], indirect=True)
+def test_an_edited_run_keeps_its_edits_and_its_trials(old):
+    then = Table(load(old / "checked").catalog)
+    assert_same_catalog(then, Table.read(old / "checked/catalog.fits"))
+    assert gpusources("extract", "--config", old / "checked/run.toml", "-o", old / "again").status == 0
+    assert gpusources("cores", old / "checked", "--distance", 600).status == 0
+    for name in ("checked", "again"):
+        now = Table(load(old / name).catalog)
+        rows = now[match(then, now, np.full(len(then), 6.0))]
+        for column in ("comment", "reliable"):
+            assert rows[column].tolist() == then[column].tolist()
+        assert rows["kind"][0] == "unbound" and "added" in rows["edited"][2]
+    before, after = (run.meta["cores"]["completeness"] for run in (then, load(old / "checked").catalog))
+    assert_allclose(after["masses"], 4 * np.array(before["masses"]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("old", ["9057649"], indirect=True)
+def test_match_and_publish_keep_their_files_columns_and_members(old):
+    assert gpusources("match", old / "checked", old / "paper", "-o", old / "matched-again").status == 0
+    assert gpusources("publish", old / "checked", "--prefix", "PIN", "-o", old / "published-again").status == 0
+    for name in ("matched", "published"):
+        for path in (old / name).iterdir():
+            again = old / f"{name}-again" / path.name
+            assert again.exists()
+            if path.suffix in (".ecsv", ".mrt"):
+                then, now = (Table.read(file, format=f"ascii{path.suffix}") for file in (path, again))
+                assert set(then.colnames) <= set(now.colnames), path.name
+    surface = json.loads((old / "surface.json").read_text())
+    assert set(surface["match"]) <= set(dir(package.match(old / "default", old / "paper")))
+    assert set(surface["publication"]) <= set(dir(package.publish(old / "checked", prefix="PIN")))
