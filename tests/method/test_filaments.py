@@ -80,7 +80,7 @@ def test_tiles_leave_no_break(tmp_path, preset):
 
 def test_simulated_skies_and_their_truth(tmp_path):
     marks = []
-    for sky in (simulate(seed=seed, filaments=True, sources=50) for seed in (31, 32)):
+    for sky in (simulate(seed=seed, filaments=True, sources=50) for seed in range(31, 37)):
         crests = extract(list(sky.maps.values())[2:], filaments=True).tables["crests"]
         marks.append(crest_scores(sky.crests, np.c_[crests["x"], crests["y"]], 18.2 / 3))
     found, false = np.mean(marks, axis=0)
