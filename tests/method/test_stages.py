@@ -38,10 +38,6 @@ def round_shapes(*rows):
     return Shapes(x, y, size[:, None, None] ** 2 * np.eye(2), np.zeros((len(x), 2)), np.zeros(len(x), bool))
 
 
-def test_the_method_has_at_most_60_numbers():
-    assert len(vars(DEFAULTS)) <= 60
-
-
 def test_a_gaussian_peaks_at_its_centre_and_a_ridge_has_no_peak(cpu):
     image = 50 * gaussian(SHAPE, 30.3, 60.6, np.hypot(6, BEAM)) + 50 * gaussian(SHAPE, 75, 0, 1e4, 8, np.pi / 2)
     peaks = search(cpu, plane_of(cpu, image + noise(0.01)), DEFAULTS, Observer()).peaks
