@@ -67,6 +67,7 @@ def test_the_table_the_map_and_the_source_are_linked(browse, finished):
         [source["ra"], source["dec"]], abs=1e-5
     )
 
+    page.evaluate("document.getElementById('scroll').scrollTop = 0; drawRows()")  # only the rows in view exist
     page.locator(".row").first.click()
     assert page.evaluate("[map.x, map.y]") == pytest.approx(list(catalog["x", "y"][catalog["flux_250"].argmax()]))
     before = page.evaluate("[map.x, map.zoom]")
