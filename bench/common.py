@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,14 @@ from gpusources.simulation.skies import PAPER_BEAMS, write_sky
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 SCRATCH = Path(tempfile.gettempdir()) / "gpusources-bench"
+#: A process starts with the peak memory of its parent. So a small one runs the command, and prints its time and peak.
+_WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:])
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+sys.exit(status)
+"""
 
 
 def print_table(rows: Iterable[Sequence[Any]]) -> None:
@@ -35,20 +42,23 @@ def paper_field(size: int = 1800, sources: int = 467) -> list[Path]:
     return sorted(folder.glob("band*.fits"))
 
 
+def archive_field() -> list[Path]:
+    """Return the paper's field on grids of 2, 2, 3.2, 6, 10 and 14 arcsec, like those of Herschel's archive."""
+    folder = SCRATCH / "archive"
+    if len(list(folder.glob("band*.fits"))) < len(PAPER_BEAMS):
+        subprocess.run([sys.executable, "-B", DATA.parent / "tools/archive.py", folder, *paper_field()], check=True)
+    return sorted(folder.glob("band*.fits"))
+
+
 def timed_command(*arguments: Any, environment: dict[str, str] | None = None) -> tuple[float, float, str]:
-    """Seconds, peak memory in GB, and the standard output of a whole `gpusources` command."""
-    start = time.perf_counter()
-    command = [sys.executable, "-m", "gpusources", *map(str, arguments)]
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
-        installed = {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
-        process = subprocess.Popen(command, stdout=out, stderr=err, env=os.environ | installed | (environment or {}))
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
-        for file in (out, err):
-            file.seek(0)
-        if process.returncode:
-            raise SystemExit(err.read())
-        return seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024), out.read()
+    """Return the seconds, the peak memory in GB, and the standard output of a whole `gpusources` command."""
+    installed = {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "gpusources", *map(str, arguments)]
+    run = subprocess.run(command, capture_output=True, text=True, env=os.environ | installed | (environment or {}))
+    if run.returncode:
+        raise SystemExit(run.stderr)
+    seconds, peak = map(float, run.stderr.split()[-2:])
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), run.stdout
 
 
 if __name__ == "__main__":

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpusources.backends.protocol.fits import PROFILE_PARTS, SAMPLE_REACH, SAMPLES
 
-#: Bytes a second to the device, and seconds for a launch, a sync and an FFT plan.
-LINK, LAUNCH, SYNC, PLAN = 10e9, 20e-6, 30e-6, 10e-3
+#: Bytes a second to the device, and seconds for a launch and a sync.
+LINK, LAUNCH, SYNC = 10e9, 20e-6, 30e-6
+#: Seconds for an FFT plan: the usual figure, and one that has been reported since CUDA 11.3.
+PLAN_COSTS = 10e-3, 150e-3
 FFT_PASSES, FFT_INSTRUCTIONS = 6, 40  # over its bytes, and for each pixel
 REGISTERS, BLOCK = 65536, 256  # of a multiprocessor, and the threads of a block
 SATURATED = 0.5  # the occupancy from which latencies are hidden
@@ -96,10 +98,10 @@ class Model:
             occupancy = min(code.resident(gpu), wanted / gpu.processors) / gpu.threads
             self._arithmetic[title] += (fp32 / gpu.fp32 + fp64 / gpu.fp64) / min(occupancy / SATURATED, 1)
 
-    def seconds(self, counts: Counter[str], title: str) -> float:
+    def seconds(self, counts: Counter[str], title: str, plan: float) -> float:
         """The sum of waiting, of moving bytes and of arithmetic, as if none overlapped."""
         gpu = GPUS[title]
         waiting = (counts["bytes up"] + counts["bytes down"]) / LINK + SYNC * counts["syncs"]
-        waiting += LAUNCH * (counts["launches"] + counts["uploads"]) + PLAN * counts["plans"]
+        waiting += LAUNCH * (counts["launches"] + counts["uploads"]) + plan * counts["plans"]
         moving = (counts["device bytes"] + FFT_PASSES * counts["fft bytes"]) / gpu.bandwidth
         return waiting + moving + self._arithmetic[title] + FFT_INSTRUCTIONS * counts["fft bytes"] / 4 / gpu.fp32

@@ -1,80 +1,132 @@
-"""The time and peak memory of the whole command, beside sep. Each time is the median of several runs, taken in turn."""
+"""Time and peak memory, beside sep. Each time is the median of several runs, taken in turn."""
 
 import argparse
 import shutil
 import time
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from bench.common import SCRATCH, paper_field, print_table, timed_command
-from bench.peers import run_peer
+from bench.common import SCRATCH, archive_field, paper_field, print_table, timed_command
+from bench.in_process import catalog_seconds, in_memory, seconds_outside_backend
+from bench.peers import PEERS, run_peer
+from gpusources.config.options import PRESETS
 
-#: Pixels on a side, sources, and further options.
-CASES: dict[str, tuple[int, int, tuple[str, ...]]] = {
-    "paper-field": (1800, 467, ()),
-    "paper-preset": (1800, 467, ("--preset", "paper")),
-    "crowded": (1800, 4670, ()),
-    "2000-positions": (1800, 467, ("--positions", "2000")),
-    "20000-positions": (1800, 467, ("--positions", "20000")),
-    "first-run": (1800, 467, ()),
-    "largest": (6234, 4000, ()),
-}
 PEER_SETTINGS = {"sep": (3, 4), "photutils": (3, 5), "astrodendro": (4, 2)}
-#: What each case is compared with.
-OVER = {"crowded": "paper-field", "20000-positions": "2000-positions", "first-run": "paper-field"}
-ONCE = "largest", "photutils", "astrodendro"
+
+
+class Timing(NamedTuple):
+    seconds: float
+    memory: float = np.nan  # GB
+    stages: str = ""
+
+
+class Case(NamedTuple):
+    run: Callable[[str], Timing]  # given the device
+    over: str = "sep"  # what it is compared with
+    side: int = 1800  # pixels
+    once: bool = False
 
 
 def positions(count: int) -> Path:
-    """A table of random places in the paper's field."""
+    """Return a table of random places in the paper's field."""
     x, y = np.random.default_rng(0).uniform(50, 1750, (2, count))
     table = Table(WCS(fits.getheader(paper_field()[0])).pixel_to_world_values(x, y), names=("ra", "dec"))
     table.write(path := SCRATCH / f"positions-{count}.ecsv", overwrite=True)
     return path
 
 
-def run_case(name: str, device: str) -> tuple[float, float, str]:
-    """Seconds, GB, and the seconds by stage."""
-    if name in PEER_SETTINGS:
-        maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in paper_field()]
-        start = time.perf_counter()
-        run_peer(name, PEER_SETTINGS[name], maps)
-        return time.perf_counter() - start, np.nan, ""
-    size, sources, options = CASES[name]
-    more = ("--positions", positions(int(options[1]))) if "--positions" in options else options
-    for folder in (SCRATCH / "out", cache := SCRATCH / "cache"):
-        shutil.rmtree(folder, ignore_errors=True)
-    empty = {"NUMBA_CACHE_DIR": str(cache), "CUPY_CACHE_DIR": str(cache)} if name == "first-run" else None
-    command = "extract", *paper_field(size, sources), "-o", SCRATCH / "out", "--threads", 2, "--device", device, *more
-    seconds, memory, output = timed_command(*command, environment=empty)
-    return seconds, memory, output[output.rindex("(") + 1 : output.rindex(")")]
+def peer(name: str, device: str = "cpu") -> Timing:
+    """Return the time of another extractor on the paper's field, with no start-up, reading or writing."""
+    maps = in_memory(paper_field())
+    start = time.perf_counter()
+    run_peer(name, PEER_SETTINGS[name], maps)
+    return Timing(time.perf_counter() - start)
+
+
+def sep_on_own_grids(device: str) -> Timing:
+    """Return the time of sep on the archive's files as they are. Its six lists are not merged."""
+    maps = in_memory(archive_field())
+    start = time.perf_counter()
+    for hdu in maps:
+        beam = hdu.header["BMAJ"] / WCS(hdu.header).proj_plane_pixel_scales()[0].to_value("deg")
+        PEERS["sep"][0](hdu.data.astype(np.float32), beam, *PEER_SETTINGS["sep"])
+    return Timing(time.perf_counter() - start)
+
+
+def command(maps: Callable[[], list[Path]], *options: object, compiling: bool = False) -> Callable[[str], Timing]:
+    """Return what times the whole command with its default outputs. An option may be a function that gives it."""
+
+    def run(device: str) -> Timing:
+        for folder in (SCRATCH / "out", cache := SCRATCH / "cache"):
+            shutil.rmtree(folder, ignore_errors=True)
+        empty = {"NUMBA_CACHE_DIR": str(cache), "CUPY_CACHE_DIR": str(cache)} if compiling else None
+        words = "extract", *maps(), "-o", SCRATCH / "out", "--threads", 2, "--device", device
+        more = (option() if callable(option) else option for option in options)
+        seconds, memory, output = timed_command(*words, *more, environment=empty)
+        return Timing(seconds, memory, output[output.rindex("(") + 1 : output.rindex(")")])
+
+    return run
+
+
+CASES = {
+    "sep": Case(partial(peer, "sep")),
+    "sep-archive": Case(sep_on_own_grids),
+    "catalog": Case(lambda device: Timing(catalog_seconds(in_memory(paper_field()), device))),
+    "catalog-archive": Case(lambda device: Timing(catalog_seconds(in_memory(archive_field()), device))),
+    "outside-backend": Case(lambda device: Timing(seconds_outside_backend(in_memory(archive_field())))),
+    "command": Case(command(paper_field)),
+    "command-archive": Case(command(archive_field)),
+    "paper-preset": Case(command(paper_field, "--preset", "paper")),
+    "paper-2012-preset": Case(command(paper_field, "--preset", "paper-2012"), once=True),
+    "crowded": Case(command(partial(paper_field, 1800, 4670)), over="command"),
+    "2000-positions": Case(command(paper_field, "--positions", partial(positions, 2000))),
+    "20000-positions": Case(command(paper_field, "--positions", partial(positions, 20000)), over="2000-positions"),
+    "first-run": Case(command(paper_field, compiling=True), over="command"),
+    "largest": Case(command(partial(paper_field, 6234, 4000)), side=6234, once=True),
+    "photutils": Case(partial(peer, "photutils"), once=True),
+    "astrodendro": Case(partial(peer, "astrodendro"), once=True),
+}
+
+
+def warm_up(device: str) -> None:
+    """Fill the caches of compiled code, and import and load all that this process will use."""
+    for preset in PRESETS:
+        options = "-o", SCRATCH / "warm", "--overwrite", "--preset", preset, "--device", device
+        timed_command("extract", *paper_field(300, 12), *options)
+    catalog_seconds(in_memory(archive_field()), device)
+    seconds_outside_backend(in_memory(archive_field()))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*CASES, "photutils", "astrodendro"], help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--runs", type=int, default=3)
     options, runs = parser.parse_args(), defaultdict(list)
-    for preset in ("default", "paper"):  # fills the caches
-        warm = "-o", SCRATCH / "warm", "--overwrite", "--preset", preset, "--device", options.device
-        timed_command("extract", *paper_field(300, 12), *warm)
-    names = list(dict.fromkeys(["sep", *(OVER[name] for name in options.cases if name in OVER), *options.cases]))
+    warm_up(options.device)
+    wanted = {"sep", "sep-archive", *options.cases, *(CASES[name].over for name in options.cases)}
+    names = [name for name in CASES if name in wanted]
     for turn in range(options.runs):
-        for name in (name for name in names if not (turn and name in ONCE)):
-            runs[name].append(run_case(name, options.device))
-    seconds = {name: median(run[0] for run in runs[name]) for name in names}
-    rows = [("Case", "Ratio", "Over", "Seconds", "µs a pixel", "Peak GB", "Seconds by stage")]
+        for name in (name for name in names if not (turn and CASES[name].once)):
+            runs[name].append(CASES[name].run(options.device))
+    seconds = {name: median(run.seconds for run in runs[name]) for name in names}
+    heads = "Case", "Seconds", "Times as long as", "Times as long as sep on the archive's files"
+    rows = [(*heads, "µs a pixel", "Peak GB", "Seconds by stage")]
     for name in names:
-        over, (_, memory, stages) = OVER.get(name, "sep"), sorted(runs[name])[len(runs[name]) // 2]
-        per_pixel = 1e6 * seconds[name] / CASES.get(name, CASES["paper-field"])[0] ** 2
-        rows.append((name, seconds[name] / seconds[over], over, seconds[name], per_pixel, memory, stages))
+        case, middle = CASES[name], sorted(runs[name])[len(runs[name]) // 2]
+        on_archive = seconds[name] / seconds["sep-archive"] if name.endswith("-archive") else ""
+        per_pixel = 1e6 * seconds[name] / case.side**2
+        ratio = f"{case.over}: {seconds[name] / seconds[case.over]:.2f}"
+        rows.append((name, seconds[name], ratio, on_archive, per_pixel, middle.memory, middle.stages))
     print_table(rows)
 
 

@@ -5,23 +5,29 @@
 constexpr float MIDDLE = (STAMP - 1) / 2.0f, SIZE_PER_VARIANCE = 8 * LN2, TWO_PI = 6.2831853f;
 enum { BY_X = FIRST_SHAPE_TERM, BY_Y, BY_XX, BY_XY, BY_YY, BY_EDGE, BY_CUSP };
 
+// One row of `Stamps.layout`.
 struct Layout {
     double x, y, spacing, share, core[3], wing[3];
 };
 
+// One row of the models.
 struct Model {
     double x, y, size[3], edge, cusp, body, point;
 };
 
-extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int height, int width, const double* lattices,
-                                      index_t count, float* out) {
+// Puts the samples of `count` stamps into `out`, of shape (count, SAMPLES), in the image's unit or NaN.
+// `lattices` has a row (x, y, spacing) in pixels for each.
+extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int height, int width,
+                                      const double* lattices, index_t count, float* out) {
     FOR_EACH_ITEM(n, count * SAMPLES) {
         const double* lattice = lattices + 3 * (n / SAMPLES);
         const double spacing = lattice[2], reach = SAMPLE_REACH * spacing;
-        const double x = lattice[0] + (n % STAMP - MIDDLE) * spacing, y = lattice[1] + (n % SAMPLES / STAMP - MIDDLE) * spacing;
+        const double x = lattice[0] + (n % STAMP - MIDDLE) * spacing,
+                     y = lattice[1] + (n % SAMPLES / STAMP - MIDDLE) * spacing;
         const int left = int(ceil(x - reach)), right = int(floor(x + reach));
         const int top = int(ceil(y - reach)), bottom = int(floor(y + reach));
-        const float dx = float(left - x), dy = float(top - y), fall = float(-0.5 / (SAMPLE_SIGMA * SAMPLE_SIGMA * spacing * spacing));
+        const float dx = float(left - x), dy = float(top - y),
+                    fall = float(-0.5 / (SAMPLE_SIGMA * SAMPLE_SIGMA * spacing * spacing));
         float total = 0, covered = 0, whole = 0;
         for (int i = top; i <= bottom; ++i) {
             const float v = dy + (i - top);
@@ -29,7 +35,8 @@ extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int
                 const float u = dx + (j - left), weight = expf(fall * (u * u + v * v));
                 whole += weight;
                 if (i < 0 || i >= height || j < 0 || j >= width || !valid[index_t(i) * width + j]) continue;
-                total += weight * image[index_t(i) * width + j], covered += weight;
+                total += weight * image[index_t(i) * width + j];
+                covered += weight;
             }
         }
         out[n] = covered > float(LEAST_COVER) * whole ? total / covered : __uint_as_float(0x7fc00000u);
@@ -44,7 +51,8 @@ struct Part {
 };
 
 // Takes a Gaussian from the residual at the offset (dx, dy). For a stamp's `own` model, adds to the derivatives.
-__device__ inline void subtract(const Part& part, const Model& model, float blur, float dx, float dy, bool own, float* terms) {
+__device__ inline void subtract(const Part& part, const Model& model, float blur, float dx, float dy, bool own,
+                                float* terms) {
     const float flux = float(part.is_point ? model.point : model.body);
     if (part.share == 0 || (flux == 0 && !own)) return;
     const float xx = (part.multiple * float(model.size[0]) + float(part.beam[0])) / SIZE_PER_VARIANCE + blur;
@@ -58,22 +66,29 @@ __device__ inline void subtract(const Part& part, const Model& model, float blur
     if (!own) return;
     terms[BODY] += part.is_point ? 0 : part.weight * gaussian;
     terms[POINT] += part.is_point ? part.weight * gaussian : 0;
-    terms[BY_X] += light * u, terms[BY_Y] += light * v;
-    terms[BY_XX] += growth * (u * u - a) / 2, terms[BY_XY] += growth * (u * v - b), terms[BY_YY] += growth * (v * v - c) / 2;
-    terms[BY_EDGE] += flux * gaussian * part.by_edge, terms[BY_CUSP] += flux * gaussian * part.by_cusp;
+    terms[BY_X] += light * u;
+    terms[BY_Y] += light * v;
+    terms[BY_XX] += growth * (u * u - a) / 2;
+    terms[BY_XY] += growth * (u * v - b);
+    terms[BY_YY] += growth * (v * v - c) / 2;
+    terms[BY_EDGE] += flux * gaussian * part.by_edge;
+    terms[BY_CUSP] += flux * gaussian * part.by_cusp;
 }
 
-// `out` gets the first `wanted` terms of the stamps in `rows`, by stamp, term and sample.
+// Puts the residual of the stamps in `rows`, and the derivatives of their own models, into `out`.
+// Its shape is (count, wanted, SAMPLES), for the first `wanted` terms.
 extern "C" __global__ void stamp_terms(const float* values, const int* places, const double* layouts, const int* starts,
                                        const int* members, const double* models, const float* profile, const int* rows,
                                        index_t count, int wanted, float* out) {
-    static_assert(sizeof(Layout) == LAYOUT_COLUMNS * sizeof(double) && sizeof(Model) == MODEL_COLUMNS * sizeof(double), "");
+    static_assert(sizeof(Layout) == LAYOUT_COLUMNS * sizeof(double) && sizeof(Model) == MODEL_COLUMNS * sizeof(double),
+                  "");
     FOR_EACH_ITEM(n, count * SAMPLES) {
         const index_t row = rows[n / SAMPLES], sample = row * SAMPLES + n % SAMPLES;
         const Layout& layout = reinterpret_cast<const Layout*>(layouts)[row];
         const float spacing = float(layout.spacing), core = float(layout.share);
         const float blur = float(SAMPLE_SIGMA * SAMPLE_SIGMA) * spacing * spacing;
-        const float across = (places[sample] % STAMP - MIDDLE) * spacing, down = (places[sample] / STAMP - MIDDLE) * spacing;
+        const float across = (places[sample] % STAMP - MIDDLE) * spacing,
+                    down = (places[sample] / STAMP - MIDDLE) * spacing;
         float terms[TERMS] = {values[sample]};
         for (int member = starts[row]; member < starts[row + 1]; ++member) {
             const Model& model = reinterpret_cast<const Model*>(models)[members[member]];
@@ -81,8 +96,10 @@ extern "C" __global__ void stamp_terms(const float* values, const int* places, c
             const bool own = member == starts[row];
             for (int k = 0; k < PROFILE_PARTS; ++k) {
                 const float by_edge = profile[2 * PROFILE_PARTS + k], by_cusp = profile[3 * PROFILE_PARTS + k];
-                const float weight = profile[PROFILE_PARTS + k] + float(model.edge) * by_edge + float(model.cusp) * by_cusp;
-                subtract({core, weight, profile[k], by_edge, by_cusp, layout.core, false}, model, blur, dx, dy, own, terms);
+                const float weight =
+                    profile[PROFILE_PARTS + k] + float(model.edge) * by_edge + float(model.cusp) * by_cusp;
+                subtract({core, weight, profile[k], by_edge, by_cusp, layout.core, false}, model, blur, dx, dy, own,
+                         terms);
             }
             subtract({1 - core, 1, 1, 0, 0, layout.wing, false}, model, blur, dx, dy, own, terms);
             subtract({core, 1, 0, 0, 0, layout.core, true}, model, blur, dx, dy, own, terms);
@@ -94,8 +111,10 @@ extern "C" __global__ void stamp_terms(const float* values, const int* places, c
     }
 }
 
-// A thread to a stamp and a whitener. Consecutive threads have the same whitener, so its reads are broadcast.
-extern "C" __global__ void misfits(const float* residuals, index_t count, const float* whiteners, int kinds, float* out) {
+// Puts the sum of the squares of each whitened residual into `out`, of shape (count, kinds).
+// A thread takes one stamp and one whitener. Consecutive threads have the same whitener, so its reads are broadcast.
+extern "C" __global__ void misfits(const float* residuals, index_t count, const float* whiteners, int kinds,
+                                   float* out) {
     FOR_EACH_ITEM(n, count * kinds) {
         const float *residual = residuals + n % count * SAMPLES, *whitener = whiteners + n / count * SAMPLES * SAMPLES;
         float total = 0;
@@ -103,17 +122,19 @@ extern "C" __global__ void misfits(const float* residuals, index_t count, const 
             float white[STAMP] = {};
             for (int i = 0; i < SAMPLES; ++i)
 #pragma unroll
-                for (int k = 0; k < STAMP; ++k) white[k] += residual[i] * whitener[i * SAMPLES + first + k];
+                for (int k = 0; k < STAMP; ++k)
+                    white[k] += residual[i] * whitener[i * SAMPLES + first + k];
 #pragma unroll
-            for (int k = 0; k < STAMP; ++k) total += white[k] * white[k];
+            for (int k = 0; k < STAMP; ++k)
+                total += white[k] * white[k];
         }
         out[n % count * kinds + n / count] = total;
     }
 }
 
-// Each term times its stamp's precision matrix.
-extern "C" __global__ void weigh_terms(const float* terms, int wanted, const float* precisions, const float* weights, int kinds,
-                                       const int* rows, index_t count, float* out) {
+// Puts each term times its stamp's precision matrix into `out`, of shape (count, wanted, SAMPLES).
+extern "C" __global__ void weigh_terms(const float* terms, int wanted, const float* precisions, const float* weights,
+                                       int kinds, const int* rows, index_t count, float* out) {
     FOR_EACH_ITEM(n, count * SAMPLES) {
         const index_t first = n / SAMPLES * wanted * SAMPLES, k = n % SAMPLES;
         float sums[TERMS] = {};
@@ -132,13 +153,16 @@ extern "C" __global__ void weigh_terms(const float* terms, int wanted, const flo
     }
 }
 
-// A thread to an entry. Both halves of a matrix take the later term's weighted row, so it is symmetric to the bit.
+// Puts the normal equations of each stamp into `out`, of shape (count, wanted, wanted). A thread takes one entry.
+// Both halves of a matrix take the later term's weighted row, so it is symmetric to the bit.
 extern "C" __global__ void products(const float* terms, const float* weighted, index_t count, int wanted, float* out) {
     FOR_EACH_ITEM(n, count * wanted * wanted) {
         const index_t first = n / (wanted * wanted) * wanted, one = n / wanted % wanted, other = n % wanted;
-        const float *left = weighted + (first + greater(one, other)) * SAMPLES, *right = terms + (first + lesser(one, other)) * SAMPLES;
+        const float *left = weighted + (first + greater(one, other)) * SAMPLES,
+                    *right = terms + (first + lesser(one, other)) * SAMPLES;
         float total = 0;
-        for (int k = 0; k < SAMPLES; ++k) total += left[k] * right[k];
+        for (int k = 0; k < SAMPLES; ++k)
+            total += left[k] * right[k];
         out[n] = total;
     }
 }

@@ -3,11 +3,13 @@
 
 constexpr int FAR = 1 << 28;  // a row beyond any image
 
-// One thread to a column, so a warp reads along rows.
+// Puts, for each pixel, the row of the nearest valid pixel in its column.
+// One thread takes one column, so a warp reads along rows.
 extern "C" __global__ void nearest_rows(const bool* valid, index_t height, index_t width, int* out) {
     FOR_EACH_ITEM(j, width) {
         int nearest = FAR;
-        for (int i = 0; i < height; ++i) out[i * width + j] = nearest = valid[i * width + j] ? i : nearest;
+        for (int i = 0; i < height; ++i)
+            out[i * width + j] = nearest = valid[i * width + j] ? i : nearest;
         for (int i = int(height) - 2; i >= 0; --i) {
             const int above = out[i * width + j];
             out[i * width + j] = nearest = abs(nearest - i) < abs(above - i) ? nearest : above;
@@ -15,6 +17,7 @@ extern "C" __global__ void nearest_rows(const bool* valid, index_t height, index
     }
 }
 
+// Puts the image with each masked pixel set to the nearest valid one, or with `mirror` to its mirror image in that one.
 // The search is exact within 16 columns. Beyond, it takes strides of a sixteenth of the distance.
 extern "C" __global__ void fill(const float* image, const bool* valid, const int* nearest_row, index_t height,
                                 index_t width, int mirror, float* out) {
@@ -29,7 +32,11 @@ extern "C" __global__ void fill(const float* image, const bool* valid, const int
                 const index_t k = j + side * reach;
                 if (k < 0 || k >= width) continue;
                 const index_t y = nearest_row[i * width + k], distance = reach * reach + (y - i) * (y - i);
-                if (distance < best) best = distance, row = y, column = k;
+                if (distance < best) {
+                    best = distance;
+                    row = y;
+                    column = k;
+                }
             }
         const index_t y = 2 * row - i, x = 2 * column - j;
         const bool mirrored = mirror && y >= 0 && y < height && x >= 0 && x < width && valid[y * width + x];
@@ -37,8 +44,9 @@ extern "C" __global__ void fill(const float* image, const bool* valid, const int
     }
 }
 
-// One direction a launch. The thread at the start of a run of covered pixels interpolates the whole run, so the work is
-// linear in pixels, and no pixel has two writers. Neighbouring threads walk neighbouring runs.
+// Adds the linear interpolation across the `covered` pixels, in the direction (down, right), to `total` and `weight`.
+// All images have the shape (height, width). The thread at the start of a run of covered pixels takes the whole run, so
+// the work is linear in pixels, and no pixel has two writers. Neighbouring threads walk neighbouring runs.
 extern "C" __global__ void interpolate_runs(const float* image, const bool* valid, const bool* covered, index_t height,
                                             index_t width, int down, int right, float* total, float* weight) {
     const index_t stride = down * width + right;
@@ -48,10 +56,16 @@ extern "C" __global__ void interpolate_runs(const float* image, const bool* vali
         const bool inside = i >= down && j - right >= 0 && j - right < width;
         if (inside && covered[start - stride]) continue;
         index_t y = i, x = j, length = 0;
-        while (y < height && x >= 0 && x < width && covered[y * width + x]) y += down, x += right, ++length;
-        const bool opened = inside && valid[start - stride], closed = y < height && x >= 0 && x < width && valid[y * width + x];
+        while (y < height && x >= 0 && x < width && covered[y * width + x]) {
+            y += down;
+            x += right;
+            ++length;
+        }
+        const bool opened = inside && valid[start - stride],
+                   closed = y < height && x >= 0 && x < width && valid[y * width + x];
         if (!opened && !closed) continue;
-        const double first = image[opened ? start - stride : y * width + x], last = closed ? image[y * width + x] : first;
+        const double first = image[opened ? start - stride : y * width + x],
+                     last = closed ? image[y * width + x] : first;
         const double share = opened && closed ? 1.0 : ONE_SIDED, slope = (last - first) / (length + 1);
         for (index_t n = 0; n < length; ++n) {
             total[start + n * stride] += share * (first + slope * (n + 1));
@@ -60,11 +74,14 @@ extern "C" __global__ void interpolate_runs(const float* image, const bool* vali
     }
 }
 
+// Turns `total` into the mean over the directions, and into the image itself where nothing was interpolated.
 extern "C" __global__ void finish_background(const float* image, const float* weight, index_t count, float* total) {
-    FOR_EACH_ITEM(n, count) total[n] = weight[n] > 0 ? total[n] / weight[n] : image[n];
+    FOR_EACH_ITEM(n, count)
+        total[n] = weight[n] > 0 ? total[n] / weight[n] : image[n];
 }
 
-// Standard deviation of 3x3 pixels, with the edges repeated. Taking out the centre keeps float32 precise.
+// Puts the standard deviation of the 3 x 3 pixels round each, with the edges repeated.
+// Taking out the centre keeps float32 precise.
 extern "C" __global__ void deviation(const float* image, index_t height, index_t width, float* out) {
     FOR_EACH_PIXEL(i, j, height, width) {
         const float centre = image[i * width + j];
@@ -80,10 +97,11 @@ extern "C" __global__ void deviation(const float* image, index_t height, index_t
     }
 }
 
-// One warp to a sample, with its window in registers. Floats that are not negative sort as their bits do, so the median
-// is found bit by bit, by counting. Of an even count it is the upper of the two middle values.
-extern "C" __global__ void sampled_median(const float* image, const bool* valid, index_t height, index_t width, int step,
-                                          index_t rows, index_t columns, float* out) {
+// Puts the median round every `step`-th pixel into `out`, of shape (rows, columns). Of an even count it is the upper of
+// the two middle values. One warp takes one sample, with its window in registers. Floats that are not negative sort as
+// their bits do, so the median is found bit by bit, by counting.
+extern "C" __global__ void sampled_median(const float* image, const bool* valid, index_t height, index_t width,
+                                          int step, index_t rows, index_t columns, float* out) {
     constexpr int AREA = MEDIAN_SIZE * MEDIAN_SIZE, EACH = (AREA + WARP - 1) / WARP;
     FOR_EACH_ITEM_BY_WARP(cell, rows * columns) {
         const index_t top = cell / columns * step - MEDIAN_SIZE / 2, left = cell % columns * step - MEDIAN_SIZE / 2;
@@ -101,7 +119,8 @@ extern "C" __global__ void sampled_median(const float* image, const bool* valid,
         for (unsigned bit = 1u << 30; bit; bit >>= 1) {
             int below = 0;
 #pragma unroll
-            for (int k = 0; k < EACH; ++k) below += bits[k] < (median | bit);
+            for (int k = 0; k < EACH; ++k)
+                below += bits[k] < (median | bit);
             if (warp_sum(below) <= count / 2) median |= bit;
         }
         if (threadIdx.x % WARP == 0) out[cell] = count ? __uint_as_float(median) : 0.0f;

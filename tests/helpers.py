@@ -12,8 +12,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from gpusources.cli import main
-from gpusources.method.data import Plane
+from gpusources.method.lattice import Lattice
+from gpusources.method.planes import DeviceMap
 from gpusources.outputs.catalog import filled, words
+from gpusources.sky.pixels import Pixels
 
 MJY_PER_SR = 1e-6 * np.degrees(3600) ** 2  # in 1 Jy per square arcsec
 CENTRE = SkyCoord(277.5, -2.0, unit="deg")
@@ -39,8 +41,11 @@ def gaussian(shape, x, y, major, minor=None, angle=0.0):
     return 2.0 ** (-4 * ((offset.real / major) ** 2 + (offset.imag / (minor or major)) ** 2))
 
 
-def plane_of(backend, image, beam=4.0, max_size=24.0, name="band"):
-    return Plane.upload(backend, name, np.asarray(image, np.float32), beam**2 * np.eye(2), max_size)
+def plane_of(backend, image, beam=4.0, max_size=24.0, name="band", step=1):
+    pixels = Pixels(np.ascontiguousarray(image, np.float32), np.shape(image))
+    facts = {"name": name, "beam_size": beam**2 * np.eye(2), "max_size": max_size}
+    lattice = Lattice.of_cells(pixels.grid_shape, step, (0.5, 0.5))
+    return DeviceMap(backend, lambda: pixels, mended=False, **facts).on(lattice)
 
 
 def make_wcs(shape, pixel=4.0, rotation=0.0, centre=CENTRE, frame="icrs", projection="TAN", flip=False):

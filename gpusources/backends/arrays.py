@@ -1,7 +1,8 @@
 """The operations that are the same array code in NumPy and in CuPy."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from types import ModuleType
 from typing import Self
 
@@ -27,6 +28,9 @@ class ArrayOperations:
     def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
         return [work(item) for item in items]
 
+    def stream(self, work: Callable[[Item], Made], items: Iterable[Item], pixels: int) -> Iterator[Made]:
+        return map(work, items)
+
     def upload(self, host: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(host))
 
@@ -39,14 +43,16 @@ class ArrayOperations:
     def maximum(self, one: Array, other: Array) -> Array:
         return self.xp.maximum(one, other)
 
-    def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
-        for axis in (1, 0):
-            below, part = np.divmod(np.arange(shape[axis]), step)
-            above = np.minimum(below + 1, image.shape[axis] - 1)
-            weight = self.upload(np.expand_dims(part / step, 1 - axis).astype(np.float32))
-            low, high = (self.xp.take(image, self.upload(index), axis=axis) for index in (below, above))
-            image = low + (high - low) * weight
-        return image
+    def pick(self, array: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        return self.xp.take(self.xp.take(array, self.upload(rows), axis=0), self.upload(columns), axis=1)
+
+
+def between_nodes(length: int, count: int, step: int, first: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, for each pixel of a line, the nodes before and after it, and the weight of the one after it."""
+    place = np.clip((np.arange(length) - first) / step, 0, count - 1)
+    before = place.astype(np.uint32)
+    after = np.minimum(before + 1, count - 1)
+    return before, after, (place - before).astype(np.float32)
 
 
 def padding(shape: Shape, padded: Shape, mirror: bool) -> list[np.ndarray]:
@@ -68,16 +74,25 @@ def filter_factors(padded: Shape, fine: float, coarse: float, step: int) -> tupl
     Returns (2, rows) and (2, columns) in float64: the gain is rows[0] x columns[0] - rows[1] x columns[1]. It includes
     the factor 1 / step^2 of the smaller inverse transform.
     """
-    factors = []
-    for frequency in (np.fft.fftfreq(padded[0] // step, step), np.fft.rfftfreq(padded[1] // step, step)):
-        gains = np.zeros((2, len(frequency)))
-        for gain, fwhm in zip(gains, (fine, coarse), strict=True):
-            if math.isfinite(fwhm):
-                gain[:] = np.exp(-2 * (np.pi * frequency * fwhm / FWHM_PER_SIGMA) ** 2)
-        factors.append(np.where(gains > NEGLIGIBLE, gains, 0) / step)
-    return factors[0], factors[1]
+    rows, columns = (
+        np.array([_gains(length, step, real, fwhm) for fwhm in (fine, coarse)])
+        for length, real in zip(padded, (False, True), strict=True)
+    )
+    return rows, columns
 
 
+@lru_cache(maxsize=64)
+def _gains(length: int, step: int, real: bool, fwhm: float) -> np.ndarray:
+    """Return one Gaussian's gains along one axis, over `step`."""
+    frequency = (np.fft.rfftfreq if real else np.fft.fftfreq)(length // step, step)
+    if not math.isfinite(fwhm):
+        return np.zeros(len(frequency))
+    steepness = 2 * fwhm * abs(fwhm) * (np.pi / FWHM_PER_SIGMA) ** 2
+    gains = np.exp(-steepness * frequency**2)
+    return np.where(gains > NEGLIGIBLE, gains, 0) / step
+
+
+@lru_cache(maxsize=64)
 def shift_factors(padded: Shape, step: int, first: Point) -> list[np.ndarray]:
     """The phases, by row and by column of those modes, that make the grid start at `first`.
 
@@ -87,7 +102,7 @@ def shift_factors(padded: Shape, step: int, first: Point) -> list[np.ndarray]:
     frequencies = np.fft.fftfreq(padded[0] // step, step), np.fft.rfftfreq(padded[1] // step, step)
     factors = []
     for frequency, shift in zip(frequencies, first[::-1], strict=True):
-        kept = ~np.isclose(abs(frequency) * step, 0.5) | (step == 1 and shift == 0)
+        kept = (abs(frequency) * step < 0.5 - 1e-9) | (step == 1 and shift == 0)
         factors.append((np.exp(2j * np.pi * frequency * shift) * kept).astype(np.complex64))
     return factors
 

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Backend, Shape
+from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import SAMPLES, TERMS, Stamps
 from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
+from gpusources.backends.protocol.resampling import Mesh
 
 
 def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarray]:
@@ -27,6 +30,15 @@ def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarr
 
 def sample_zone() -> Zone:
     return Zone(np.random.default_rng(1).integers(-12, 13, (ZONE_POINTS, 2), np.int32), softness=0.25, normal=0.562)
+
+
+def sample_mesh(shape: Shape) -> Mesh:
+    """Return a turned and bent mesh that reaches beyond an image of this shape, with one node off the sky."""
+    down, across = np.mgrid[0:1:5j, 0:1:6j]
+    x = shape[1] * (1.1 * across + 0.21 * down**2 - 0.13)
+    y = shape[0] * (0.93 * down - 0.17 * across + 0.11)
+    x[-1, -1] = y[-1, -1] = np.nan
+    return Mesh(np.array([x, y]), origin=(-0.13, 0.07), scale=0.117)
 
 
 def sample_stamps(centres: np.ndarray) -> dict[str, np.ndarray]:
@@ -64,11 +76,23 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
 
     def band_pass() -> Any:
         spectra = [backend.spectrum(image, padded, mirror) for mirror in (False, True)]
-        return [backend.band_pass(spectra[0], 0.0, 2.0, 1), backend.band_pass(spectra[1], 16.0, 20.0, 4, (1.5, 2.0))]
+        fine = backend.band_pass(spectra[0], 0.0, 2.0, 1, (0, 0), shape)
+        return [fine, backend.band_pass(spectra[1], 16.0, 20.0, 4, (-1.5, 2.0), thinned(shape, 4))]
+
+    def cell_means() -> Any:
+        with_gaps = backend.restore(image, valid, 30.0, 2.0)
+        whole = backend.cell_means(with_gaps, 1, (0, 0), shape, 29.0, 4.0)
+        cells = backend.cell_means(with_gaps, 4, (-1, -2), thinned(shape, 4, (-1, -2)), 29.0, 4.0)
+        return [array.astype(np.float32) for array in (*whole, *cells)]
+
+    def resample() -> Any:
+        coefficients = backend.spline(image)
+        made = [backend.resample(coefficients, valid, sample_mesh(shape), (37, 45), samples) for samples in (1, 2)]
+        return [array.astype(np.float32) for pair in made for array in pair]
 
     def combine() -> Any:
-        cleans = [backend.clean(image, valid, 2.0, 3), backend.clean(image * -1, valid, 2.5, 1)]
-        return backend.combine(cleans, np.array([[2.0, 0.3, 1.5], [2.5, 0.1, 4.0]]))
+        shares = [Share(2.0, 3, gain=0.3, weight=1.5), Share(2.5, 1, gain=0.1, weight=4.0)]
+        return backend.combine([image, image * -1], [valid, valid], shares)
 
     fitted = sample_stamps(table[:5, :2] / 4)
     stamps, models = Stamps(*(backend.upload(fitted[name]) for name in Stamps._fields)), fitted["models"]
@@ -76,7 +100,13 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
     rows, pixels = np.arange(len(models), dtype=np.int32)[::-2].copy(), table[:, :2].astype(np.int32)
 
     calls: dict[str, Callable[[], Any]] = {
-        "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape)],
+        "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape, (-1.0, 0.5))],
+        "as_bytes": lambda: [backend.as_bytes(image * image * 40).astype(np.float32)],
+        "pick": lambda: [backend.pick(image, np.array([3, 3, 0]), np.array([shape[1] - 1, 2]))],
+        "cell_means": cell_means,
+        "restore": lambda: [np.nan_to_num(backend.download(backend.restore(image, valid, 30.0, 2.0)))],
+        "spline": lambda: [backend.spline(image)],
+        "resample": resample,
         "count": lambda: [np.array([backend.count(valid)])],
         "maximum": lambda: [backend.maximum(image, image * -0.5)],
         "fit_dust": lambda: backend.fit_dust([image + 5, image * 0.5 + 9, image * -0.2 + 6], dust),
@@ -86,7 +116,7 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         "histograms": lambda: [backend.histograms([image, image * 1e-3], [valid, valid])],
         "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
         "combine": combine,
-        "sample": lambda: [backend.sample([image], table[:, 0], table[:, 1])],
+        "sample": lambda: [backend.sample([image, valid], table[:, 0], table[:, 1])],
         "maxima": lambda: [backend.maxima(image, valid, 1.2)],
         "local_sigmas": lambda: [backend.local_sigmas(image, valid, sample_zone(), pixels)],
         "opening": lambda: [backend.opening(image, sample_zone().offsets[:21].reshape(3, 7, 2))],

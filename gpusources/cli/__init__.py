@@ -3,12 +3,15 @@
 import errno
 import os
 import sys
-from typing import Annotated
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
 
 import typer
+from typer.main import get_command
 
 from gpusources import __version__
 from gpusources.cli import (
+    advice,
     batch,
     completeness,
     cores,
@@ -28,8 +31,8 @@ from gpusources.cli import (
 from gpusources.cli.process import own_the_process
 from gpusources.errors import DeviceError, InputError, NumericalError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (
+#: Each of these needs arguments, and shows its help if it gets none.
+COMMANDS = (
     extract.extract,
     density.density,
     cores.cores,
@@ -41,18 +44,30 @@ for command in (
     report.report,
     completeness.completeness,
     batch.batch,
-):
-    app.command(no_args_is_help=True)(command)
-for tool in (parameters.parameters, simulate.simulate, demo.demo, doctor.doctor):
-    app.command()(tool)
+)
+TOOLS = (parameters.parameters, simulate.simulate, demo.demo, doctor.doctor)
 
 
-@app.callback(invoke_without_command=True)
 def _top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Find and measure sources in far-infrared maps, in all bands at once, on a GPU or a CPU."""
     if version:
         typer.echo(f"gpusources {__version__}")
         raise typer.Exit
+
+
+def _app_for(name: str = "") -> typer.Typer:
+    """Return the application with only the command of this name, which starts sooner, or else with all."""
+    made = typer.Typer(
+        no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+    made.callback(invoke_without_command=True)(_top)
+    every: tuple[Callable[..., None], ...] = (*COMMANDS, *TOOLS)
+    for command in [command for command in every if command.__name__ == name] or every:
+        made.command(no_args_is_help=command in COMMANDS)(command)
+    return made
+
+
+app = _app_for()
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -63,9 +78,23 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     if arguments is None:
         own_the_process()
+    words = sys.argv[1:] if arguments is None else arguments
+    group: Any = get_command(_app_for(*words[:1]))
+    with advice.running(group.commands.get(words[0], group) if words else group, _all_commands):
+        _run(group, words)
+
+
+def _all_commands() -> Mapping[str, Any]:
+    """Return every command by its name."""
+    group: Any = get_command(app)
+    return group.commands
+
+
+def _run(group: Any, words: list[str]) -> None:
+    """Run the command that the words name, and turn each error that is foreseen into a message and a status."""
     again = "The same command resumes from the last finished stage."
     try:
-        app(arguments, prog_name="gpusources")
+        group(words, prog_name="gpusources")
     except InputError as error:
         _fail(2, str(error))
     except NumericalError as error:
@@ -84,5 +113,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _fail(status: int, message: str) -> None:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {advice.with_owners(message)}", file=sys.stderr)
     raise SystemExit(status)

@@ -6,21 +6,23 @@ Men'shchikov (2021, A&A 649, A89).
 """
 
 import math
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 from scipy import fft
 
 from gpusources.backends.protocol import Array, Backend
-from gpusources.backends.protocol.images import Spectrum
+from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
 from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, gives_temperature
-from gpusources.method.decomposition import padded_shape
-from gpusources.method.tiles import lay_tiles
+from gpusources.method.data import Plane
+from gpusources.method.decomposition import Decomposition
+from gpusources.method.lattice import Lattice, move_image, move_mask
+from gpusources.method.planes import derived_plane, toward
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 UNIT = 1e21  # of column densities on the device, in H2 per cm2
-BLOCK = 2048  # pixels on a side that are worked on at once, which bounds the memory
 HALO = 3.0  # coarsest beams: two smoothings in a row reach no further
 #: A pixel is masked if more than this share of the coarsest smoothing round it has no data. Beside a saturated hole
 #: the bands would lose different amounts of flux, which would read as cold dust.
@@ -29,7 +31,7 @@ MOST_LOST = 0.15
 
 @dataclass(frozen=True)
 class Recipe:
-    """The bands are in order of beam. Beams are in pixels, and offsets in MJy/sr."""
+    """How a column density is made, of bands in order of beam. Beams are in pixels, and offsets in MJy/sr."""
 
     dust: Dust
     wavelengths: tuple[float, ...]
@@ -41,42 +43,24 @@ class Recipe:
 
     @property
     def fits(self) -> list[int]:
-        """The bands at whose beams a temperature is fitted."""
+        """Return the numbers of the bands at whose beams a temperature is fitted."""
         count = len(self.beams)
         return [n for n in range(max(self.finest, 1), count) if gives_temperature(list(self.wavelengths[: n + 1]))]
 
     @property
     def halo(self) -> int:
+        """Return how many pixels round a place shape its column density."""
         return math.ceil(HALO * self.beams[-1])
 
-    def blur(self, band: int, to: int) -> float:
-        return math.sqrt(self.beams[to] ** 2 - self.beams[band] ** 2)
-
     def table(self, count: int) -> np.ndarray:
-        """The first bands, as `Backend.fit_dust` takes them."""
+        """Return the rows (c, gain, weight) of the first `count` bands, as `Backend.fit_dust` takes them."""
         wavelengths = np.array(self.wavelengths[:count])
         gains = UNIT * self.dust.gain(wavelengths)
         return np.c_[HC_OVER_K / wavelengths, gains, np.array(self.calibration[:count]) ** -2]
 
 
-def density_maps(
-    backend: Backend, recipe: Recipe, images: list[np.ndarray], corrected: tuple[int, ...] = ()
-) -> list[np.ndarray]:
-    """The column density, the temperature, and the `corrected` bands as column densities at that temperature.
-
-    They are NaN where a band is missing or not positive, or a fit ends on a limit.
-    """
-    shape = images[0].shape
-    maps = [np.empty(shape, np.float32) for _ in range(2 + len(corrected))]
-    for tile in lay_tiles((shape[0], shape[1]), BLOCK, recipe.halo):
-        parts = _Block(backend, recipe, [image[tile.window] for image in images]).maps(corrected)
-        for whole, part in zip(maps, parts, strict=True):
-            whole[tile.core] = part[tile.own()]
-    return maps
-
-
 def relative_errors(recipe: Recipe, temperature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What the calibration errors leave unknown of the column density and of the temperature, as shares."""
+    """Return the errors of the column density and of the temperature that calibration leaves, as shares."""
     nodes, errors = np.geomspace(*TEMPERATURE_LIMITS, 64), []
     for count, term in ((len(recipe.beams), 0), (recipe.fits[0] + 1, 1)):
         hot, _, weight = recipe.table(count).T
@@ -88,7 +72,7 @@ def relative_errors(recipe: Recipe, temperature: np.ndarray) -> tuple[np.ndarray
 
 
 def _along(image: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Smoothed by an elliptical Gaussian. The backends' are round, and few maps need this."""
+    """Return an image smoothed by an elliptical Gaussian. Few maps need this, so it is done on the host."""
     margin = math.ceil(2 * math.sqrt(size.trace()))
     padded = np.pad(image, margin, "symmetric")
     across, down = fft.rfftfreq(padded.shape[1]), fft.fftfreq(padded.shape[0])[:, None]
@@ -97,62 +81,126 @@ def _along(image: np.ndarray, size: np.ndarray) -> np.ndarray:
     return fft.irfft2(fft.rfft2(padded) * gain, padded.shape)[margin:-margin, margin:-margin]
 
 
-class _Block:
-    """One window of the bands, on the device."""
+class DustFit:
+    """The fits of one window. Each is made on the lattice of the band whose beam it has.
 
-    def __init__(self, backend: Backend, recipe: Recipe, images: list[np.ndarray]) -> None:
-        self.backend, self.recipe = backend, recipe
-        self.padded = padded_shape(images[0].shape, 1.5 * recipe.beams[-1])
-        known = [np.isfinite(image) for image in images]
-        self.good = reduce(np.logical_and, known)
-        self.images = []
-        for image, valid, offset, rounding in zip(images, known, recipe.offsets, recipe.rounding, strict=True):
-            raised = backend.upload(image + np.float32(offset))
-            whole = raised if valid.all() else backend.fill(raised, backend.upload(valid), False)
-            self.images.append(backend.upload(_along(backend.download(whole), rounding)) if rounding.any() else whole)
-        spectra = [self._spectrum(image) for image in self.images[:-1]]
-        self.coldness, self.column, failed = {}, {}, None
-        for n in recipe.fits:
-            smooth = [self._pass(spectra[band], recipe.blur(band, n), math.inf) for band in range(n)]
-            self.coldness[n], self.column[n] = backend.fit_dust([*smooth, self.images[n]], recipe.table(n + 1))
-            failed = (self.column[n] == 0) if failed is None else failed | (self.column[n] == 0)
-        self.good &= ~backend.download(failed)
-        if not self.good.all():
-            good = backend.upload(self.good)
-            for maps in (self.coldness, self.column):
-                maps.update({n: backend.fill(image, good, False) for n, image in maps.items()})
-            lost = self._pass(self._spectrum((~good).astype(np.float32)), recipe.blur(0, -1), math.inf)
-            self.good = self.good & ~backend.download(lost > MOST_LOST)
+    Parameters
+    ----------
+    planes : list of Plane
+        The recipe's bands in MJy/sr, on lattices of cells whose steps do not fall as the beams grow.
 
-    def _spectrum(self, image: Array) -> Spectrum:
-        return self.backend.spectrum(image, self.padded, True)
+    Attributes
+    ----------
+    density : Plane
+        The column density in H2 per cm2, with the beam and the lattice of the recipe's finest band. It is masked where
+        a band is missing or not positive, or a fit ends on a limit.
+    """
 
-    def _pass(self, spectrum: Spectrum, fine: float, coarse: float) -> Array:
-        return self.backend.band_pass(spectrum, fine, coarse, 1)
+    def __init__(self, backend: Backend, recipe: Recipe, planes: list[Plane]) -> None:
+        self._backend, self._recipe = backend, recipe
+        self._lattice = planes[recipe.finest].lattice
+        self._lattices = [plane.lattice for plane in planes]
+        # The squared FWHM that each band has on its lattice.
+        self._resolutions = [beam**2 + plane.blur for beam, plane in zip(recipe.beams, planes, strict=True)]
+        filled = [self._filled_and_round(band, plane) for band, plane in enumerate(planes)]
+        self._coldness, columns, fitted = self._fit(filled)
+        masks = [(plane.valid, plane.lattice) for plane in planes if not plane.complete]
+        masks += [(fitted[fit], self._lattices[fit]) for fit in recipe.fits]
+        good = reduce(operator.and_, (move_mask(backend, mask, own, self._lattice) for mask, own in masks))
+        if backend.count(good) < good.size:
+            for fit in recipe.fits:
+                known = fitted[fit] & move_mask(backend, good, self._lattice, self._lattices[fit])
+                self._coldness[fit] = backend.fill(self._coldness[fit], known, False)
+                columns[fit] = backend.fill(columns[fit], known, False)
+            good = good & ~self._beside_gaps(filled[recipe.finest], good)
+        density = self._sharpened(filled, columns)
+        self.density = derived_plane(backend, planes[recipe.finest], density, good & (density > 0), UNIT)
+        self._coldness = {recipe.fits[0]: self._coldness[recipe.fits[0]]}
 
-    def _detail(self, image: Array, band: int) -> Array:
-        """What an image at a band's beam has beyond the next band's resolution."""
-        return self._pass(self._spectrum(image), 0.0, self.recipe.blur(band, band + 1))
+    def as_column(self, band: int, plane: Plane) -> Plane:
+        """Return a band of the recipe as a column density at the finest fit's temperature, on the plane's lattice."""
+        column = self._column(band, plane, self._recipe.fits[0])
+        valid = plane.valid & move_mask(self._backend, self.density.valid, self._lattice, plane.lattice)
+        return derived_plane(self._backend, plane, column, valid, UNIT)
 
-    def _as_column(self, band: int, fit: int) -> Array:
-        hot, gain, _ = self.recipe.table(band + 1)[band].tolist()
-        return self.backend.dust_column(self.images[band], self.coldness[fit], hot, gain)
+    def temperature(self) -> np.ndarray:
+        """Return the temperature in K on the working grid, with NaN where the column density is masked."""
+        backend, grid = self._backend, Lattice.of_points(self.density.grid_shape)
+        valid = move_mask(backend, self.density.valid, self._lattice, grid)
+        coldness = backend.download(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))
+        return np.reciprocal(np.clip(coldness, LEAST_COLDNESS, MOST_COLDNESS, out=coldness), out=coldness)
 
-    def maps(self, corrected: tuple[int, ...]) -> list[np.ndarray]:
-        recipe, fits = self.recipe, self.recipe.fits
-        density = self.column[fits[-1]]
-        for band in range(recipe.finest, fits[-1]):
+    def _filled_and_round(self, band: int, plane: Plane) -> Plane:
+        """Return a band with its gaps filled, and its beam made as round as its major axis."""
+        backend, rounding = self._backend, self._recipe.rounding[band]
+        image = plane.image if plane.complete else backend.fill(plane.image, plane.valid, False)
+        if rounding.any():
+            image = backend.upload(_along(backend.download(image), rounding / plane.lattice.step**2))
+        return replace(plane, image=image, complete=True)
+
+    def _blur(self, band: int, to: int) -> float:
+        """Return the FWHM that smooths a band from its own beam to the resolution of another band's lattice."""
+        return math.sqrt(self._resolutions[to] - self._recipe.beams[band] ** 2)
+
+    def _decomposed(self, plane: Plane, image: Array = None) -> Decomposition:
+        """Return the transform of a plane, or of an image in its place, with room for the coarsest beam."""
+        return Decomposition(self._backend, plane, 1.5 * self._recipe.beams[-1], mirror=True, image=image)
+
+    def _brightness(self, band: int, plane: Plane, image: Array) -> Array:
+        """Return an image in the normalised unit of a band's plane as MJy/sr above the true zero."""
+        brightness = image * np.float32(plane.unit)
+        brightness += np.float32(plane.offset + self._recipe.offsets[band])
+        return brightness
+
+    def _fit(self, planes: list[Plane]) -> tuple[dict[int, Array], dict[int, Array], dict[int, Array]]:
+        """Return, by the band whose beam a fit has, its inverse temperature, its column, and where it succeeded."""
+        recipe = self._recipe
+
+        def smoothed(band: int) -> dict[int, Array]:
+            coarser = [fit for fit in recipe.fits if fit > band]
+            parts = self._decomposed(toward(self._backend, planes[band], self._lattices[coarser[0]]))
+            images = {fit: parts.smoothed(self._blur(band, fit), self._lattices[fit]) for fit in coarser}
+            return {fit: self._brightness(band, planes[band], image) for fit, image in images.items()}
+
+        by_band = [smoothed(band) for band in range(len(planes) - 1)]
+        coldness, columns = {}, {}
+        for fit in recipe.fits:
+            images = [by_band[band].pop(fit) for band in range(fit)]
+            images.append(self._brightness(fit, planes[fit], planes[fit].image))
+            coldness[fit], columns[fit] = self._backend.fit_dust(images, recipe.table(fit + 1))
+        return coldness, columns, {fit: column > 0 for fit, column in columns.items()}
+
+    def _beside_gaps(self, plane: Plane, good: Array) -> Array:
+        """Return where over MOST_LOST of the coarsest smoothing falls outside the `good` nodes."""
+        gaps = self._decomposed(plane, (~good).astype(np.float32))
+        return gaps.smoothed(self._blur(0, -1)) > MOST_LOST
+
+    def _coldness_on(self, fit: int, lattice: Lattice) -> Array:
+        """Return the inverse temperature of a fit on a lattice."""
+        return move_image(self._backend, self._coldness[fit], self._lattices[fit], lattice)
+
+    def _column(self, band: int, plane: Plane, fit: int) -> Array:
+        """Return the column that gives a band's brightness at the temperature of a fit, on the plane's lattice."""
+        hot, gain, _ = self._recipe.table(band + 1)[band].tolist()
+        brightness = self._brightness(band, plane, plane.image)
+        return self._backend.dust_column(brightness, self._coldness_on(fit, plane.lattice), hot, gain)
+
+    def _detail(self, band: int, plane: Plane, column: Array) -> Array:
+        """Return what a column at a band's beam has beyond the next band's resolution."""
+        return self._decomposed(plane, column).between(math.sqrt(plane.blur), self._blur(band, band + 1))
+
+    def _sharpened(self, planes: list[Plane], columns: dict[int, Array]) -> Array:
+        """Return the coarsest fit's column, with the details of each finer band added, from coarse to fine."""
+        backend, recipe, fits = self._backend, self._recipe, self._recipe.fits
+        density = columns[fits[-1]]
+        for band in reversed(range(recipe.finest, fits[-1])):
+            plane = planes[band]
             if recipe.finest == 0:
-                details = (self._detail(self._as_column(band, n), band) for n in fits if n >= band)
-                detail = reduce(self.backend.maximum, details)
+                candidates = (self._column(band, plane, fit) for fit in fits if fit >= band)
+                detail = reduce(backend.maximum, (self._detail(band, plane, column) for column in candidates))
                 detail = detail * (detail > 0) if band == 0 else detail
             else:
-                detail = self._detail(self.column[band] if band in fits else self._as_column(band, fits[0]), band)
-            density = density + detail
-        columns = [density, *(self._as_column(band, fits[0]) for band in corrected)]
-        made = [self.backend.download(column) * np.float32(UNIT) for column in columns]
-        made.insert(1, 1 / np.maximum(self.backend.download(self.coldness[fits[0]]), np.float32(1e-9)))
-        lost = ~(self.good & (made[0] > 0))
-        for image in made if lost.any() else ():
-            image[lost] = np.nan
-        return made
+                column = columns[band] if band in fits else self._column(band, plane, fits[0])
+                detail = self._detail(band, plane, column)
+            density = detail + move_image(backend, density, self._lattices[band + 1], plane.lattice)
+        return density

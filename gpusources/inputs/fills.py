@@ -42,14 +42,17 @@ def mask_fills(image: np.ndarray, declared: object, tell: Callable[[str], None])
         image[patches(zero, np.isnan(image), 2 if exact else LARGE_PATCH)] = np.nan
     if isinstance(declared, int | float) and 0 < abs(declared) < NO_DATUM:
         fill(image == declared, declared)
-    if not max(map(abs, _extremes(image))) < NO_DATUM:
+    if not max(map(abs, extremes := _extremes(image))) < NO_DATUM:
         fill(abs(image) >= NO_DATUM, NO_DATUM)
+        extremes = _extremes(image)
     for _ in range(3):  # a map may have several
         values, counts = _census(image)
-        if len(values) < 3 or not any(fill(where, value) for where, value in _suspects(image, values, counts)):
+        suspects = _suspects(image, extremes, values, counts)
+        if len(values) < 3 or not any(fill(where, value) for where, value in suspects):
             break
-    top = image == _extremes(image)[1]
-    if len(values) > 2 * CLIPPED_PATCH and top.sum() >= CLIPPED_PATCH and _is_continuous(counts):
+        extremes = _extremes(image)
+    top = image == extremes[1]
+    if len(values) > 2 * CLIPPED_PATCH and np.count_nonzero(top) >= CLIPPED_PATCH and _is_continuous(counts):
         image[patches(top, None, CLIPPED_PATCH)] = np.nan
 
 
@@ -68,14 +71,16 @@ def _is_continuous(counts: np.ndarray) -> bool:
     return bool(2 * (counts == 1).sum() > len(counts))
 
 
-def _suspects(image: np.ndarray, values: np.ndarray, counts: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+def _suspects(
+    image: np.ndarray, extremes: tuple[float, float], values: np.ndarray, counts: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
     """The extremes that lie far from all other values, and the commonest value where it makes patches with a step."""
-    low, high = np.percentile(values, (2, 98))
+    low, high = np.interp([0.02, 0.98], np.linspace(0, 1, len(values)), values)  # percentiles, as they are sorted
     spread = high - low
-    for value in _extremes(image):
+    for value in extremes:
         if abs(value - np.clip(value, low, high)) > OUTLYING * spread:
             where = image == value
-            if where.sum() > 1 or (value < low and value == round(value)):
+            if np.count_nonzero(where) > 1 or (value < low and value == round(value)):
                 rest = _extremes(np.where(where, np.nan, image))
                 if abs(value - np.clip(value, *rest)) > OUTLYING * max(spread, (rest[1] - rest[0]) / 30):
                     yield where, value
@@ -84,6 +89,6 @@ def _suspects(image: np.ndarray, values: np.ndarray, counts: np.ndarray) -> Iter
         where = patches(image == value, None, LARGE_PATCH)
         rim = image[ndimage.binary_dilation(where) & ~where & np.isfinite(image)] if where.any() else values[:0]
         # A sky with no noise is flat too, but meets its sources with no step. A clipped peak is left to the caller.
-        clipped = value == _extremes(image)[1] and not where[[0, -1]].any() and not where[:, [0, -1]].any()
+        clipped = value == extremes[1] and not where[[0, -1]].any() and not where[:, [0, -1]].any()
         if len(rim) and np.median(abs(rim - value)) > 1e-4 * (values[-1] - values[0]) and not clipped:
             yield where, value

@@ -1,27 +1,27 @@
 """The working grid that all bands are put on."""
 
 import math
-import warnings
 
 import numpy as np
 from astropy.wcs import WCS
-from astropy.wcs.utils import pixel_to_pixel
 
 from gpusources.errors import InputError, Warn
 from gpusources.inputs.celestial import parse_center
 from gpusources.inputs.files import LONGEST_SIDE, SHORTEST_SIDE
 from gpusources.inputs.maps import Layer, Map
 from gpusources.inputs.request import FieldRequest
+from gpusources.inputs.resample import transform_between
 from gpusources.sky.grid import Grid
 
 LEAST_BEAM_PIXELS = 2.0
+#: Under so many of a map's own pixels to a beam, a point's flux and size depend on where it falls among them.
+LEAST_OWN_PIXELS = 1.45
 
 
 def outline(shape: tuple[int, int], wcs: WCS, onto: WCS) -> tuple[np.ndarray, np.ndarray]:
     """The pixel coordinates in `onto` of a mesh of points over an image, edges included. NaN where it has none."""
     x, y = np.meshgrid(np.linspace(-0.5, shape[1] - 0.5, 17), np.linspace(-0.5, shape[0] - 0.5, 17))
-    with warnings.catch_warnings(action="ignore"):
-        u, v = pixel_to_pixel(wcs, onto, x.ravel(), y.ravel())
+    u, v = transform_between(wcs, onto)(x.ravel(), y.ravel())
     return u, v
 
 
@@ -70,6 +70,12 @@ def choose_grid(maps: list[Map], request: FieldRequest, warn: Warn) -> Grid:
         warn(
             f"The {beam:g} arcsec beam is under 2 pixels wide, so its sizes and peaks are poor."
             f" Give --pixel {beam / 3:.3g}."
+        )
+    for item in (item for item in maps if item.beam[1] < LEAST_OWN_PIXELS * item.pixel):
+        warn(
+            f"{item.image.raster.label}: is undersampled, with {item.beam[1] / item.pixel:.2g} pixels across its beam."
+            " Fluxes may be wrong by 20%, peaks and sizes by more, and bright sources may get false neighbours."
+            " Make the map again with finer pixels."
         )
     return grid
 

@@ -1,16 +1,15 @@
 """A coarse sample of a map over the whole field, for decisions that every tile must share."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
-from astropy.wcs.utils import pixel_to_pixel
 
 from gpusources.errors import InputError
 from gpusources.inputs.celestial import celestial_wcs
 from gpusources.inputs.files import open_raster
 from gpusources.inputs.fills import mask_fills
 from gpusources.inputs.maps import Layer, Map
+from gpusources.inputs.resample import place, transform_between
 from gpusources.inputs.units import parse_unit
 from gpusources.sky.grid import Grid
 
@@ -26,8 +25,9 @@ def _at_nodes(layer: Layer, grid: Grid) -> np.ndarray:
     """Only some rows are read, so a value may come from up to half a spacing away."""
     step, (height, width) = spacing(grid), layer.raster.shape
     nodes = np.meshgrid(*(np.arange(step / 2 - 0.5, n - 0.5, step) for n in grid.shape[::-1]))
-    with warnings.catch_warnings(action="ignore"):
-        x, y = np.rint(pixel_to_pixel(grid.wcs, layer.wcs, *nodes))
+    whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
+    placement = place(transform_between(grid.wcs, layer.wcs), grid.shape, whole, layer.raster.shape)
+    x, y = np.rint(placement.to_map(*nodes).round(6))
     inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
     values = np.full(x.shape, np.nan)
     if inside.any():

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Point
+from gpusources.backends.protocol import Array, Backend, Point, Shape
 from gpusources.errors import NumericalError
+from gpusources.method.lattice import Lattice
 from gpusources.method.saturation import Hole
+from gpusources.sky.noise import NoiseMap
+from gpusources.sky.pixels import Pixels
 
 
 class BeamParts(NamedTuple):
@@ -21,48 +25,58 @@ class BeamParts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """One image of one band on the device, as (value - offset) / unit. Masked pixels hold 0."""
+    """One image of one band on the device, as (value - offset) / unit. Masked nodes hold 0.
+
+    It lies on a lattice that suits its beam. All lengths and positions are still those of the working grid.
+    """
 
     name: str
     image: Array
     valid: Array
-    complete: bool  # no pixel is masked
+    complete: bool  # no node is masked
     offset: float
     unit: float
+    lattice: Lattice
+    grid_shape: Shape  # of the working grid's window
     beam_size: np.ndarray  # see `ellipses` for size matrices
     max_size: float
+    pixel: float = 1.0  # the side of the map's own pixels
+    blur: float = 0.0  # the squared FWHM that the means over the lattice's cells add to the beam
     wings: BeamParts | None = None  # where the real beam is known
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
     warm: bool = False  # it shows heat more than mass, and another detection image shows mass
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
     halo: float = np.inf  # see `Frame.halo`
     derived: bool = False  # it was made from the other bands
+    interferometer: bool = False  # it lacks the large scales
+    noise: NoiseMap | None = None  # where it is uneven
     holes: tuple[Hole, ...] = ()  # its saturated peaks, which were filled
+    pixels: Callable[[], Pixels] | None = None  # gives the map's own pixels, on the host, unless it is derived
 
-    @property
+    @cached_property
     def beam(self) -> float:
-        """The FWHM of the round beam with the same area."""
+        """Return the FWHM of the round beam with the same area."""
         return float(np.linalg.det(self.beam_size) ** 0.25)
 
     @property
     def beam_parts(self) -> BeamParts:
+        """Return the beam as a core and a wing."""
         return self.wings or BeamParts(1.0, self.beam_size, self.beam_size)
 
-    @classmethod
-    def upload(cls, backend: Backend, name: str, image: np.ndarray, beam_size: np.ndarray, max_size: float) -> Self:
-        """Normalise a host image whose masked pixels are NaN: float32 could not square 1e22, or bear a large offset."""
-        valid = np.isfinite(image)
-        complete = bool(valid.all())
-        values = image.ravel() if complete else image[valid]
-        sample = values[:: max(values.size // 200_000, 1) | 1].astype(float)
-        offset = float(np.median(sample)) if sample.size else 0.0
-        span = max(float(values.max()) - offset, offset - float(values.min())) if values.size else 0.0
-        unit = max(float(sample.std()), 1e-3 * span) if span else 1.0
-        unit = 2.0 ** round(np.log2(unit))  # so that the histograms of all tiles have the same bins
-        normal = (image - np.float32(offset)) / np.float32(unit)
-        if not complete:
-            normal[~valid] = 0
-        return cls(name, backend.upload(normal), backend.upload(valid), complete, offset, unit, beam_size, max_size)
+    @property
+    def blurred_beam_parts(self) -> BeamParts:
+        """Return the beam as the lattice shows it, with the blur of its cells."""
+        share, core, wing = self.beam_parts
+        return BeamParts(share, core + self.blur * np.eye(2), wing + self.blur * np.eye(2))
+
+    def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> np.ndarray:
+        """Return the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
+        columns, rows = self.lattice.to_nodes(points.real.ravel(), points.imag.ravel())
+        return backend.sample([self.image if image is None else image], columns, rows).reshape(points.shape)
+
+    def ring_sums(self, backend: Backend, ellipses: np.ndarray) -> np.ndarray:
+        """Return `Backend.ring_sums` of its valid nodes, each counted as the pixels of its cell."""
+        return self.lattice.step**2 * backend.ring_sums(self.image, self.valid, self.lattice.ellipses(ellipses))
 
 
 @dataclass(frozen=True)
@@ -91,13 +105,15 @@ class Rows:
         return replace(self, **{name: value[rows] for name, value in self.arrays().items()})
 
     def key(self) -> dict[str, list]:
-        """Plain values, for the key of a checkpoint."""
+        """Return the arrays as plain lists, for the key of a checkpoint."""
         return {name: values.tolist() for name, values in self.arrays().items()}
 
     def moved(self, right: float, down: float) -> Self:
+        """Return the rows with their positions shifted by so many pixels."""
         return replace(self, x=self.x + right, y=self.y + down)
 
     def copy(self) -> Self:
+        """Return the rows with arrays of their own."""
         return self[np.arange(len(self))]
 
     def put(self, rows: np.ndarray | slice, part: "Rows") -> None:
@@ -106,10 +122,12 @@ class Rows:
             getattr(self, name)[rows] = values
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return the arrays by the names of their fields."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
+        """Return the rows of all the `parts`, one after another."""
         return cls(**{field.name: np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(cls)})
 
 
@@ -123,7 +141,7 @@ class Shapes(Rows):
 
     @staticmethod
     def unknown(x: np.ndarray, y: np.ndarray) -> "Shapes":
-        """Positions alone."""
+        """Return positions whose shapes are yet to be fitted, and are NaN."""
         return Shapes(x, y, np.full((len(x), 2, 2), np.nan), np.full((len(x), 2), np.nan), np.zeros(len(x), bool))
 
 
@@ -157,11 +175,12 @@ class Sources(Detections, Shapes):
 
     @property
     def reliable(self) -> np.ndarray:
+        """Return whether each source is free of doubt."""
         return self.doubt == 0
 
     @classmethod
     def unmeasured(cls, found: Detections) -> Self:
-        """Round sources of their first size, with nothing measured."""
+        """Return round sources of their first size, with nothing measured."""
         size = found.scale[..., None, None] ** 2 * np.eye(2)
         shapes = Shapes.unknown(found.x, found.y).arrays()
         measured = "peak", "peak_err", "flux", "flux_err", "shared", "sharpness"
@@ -180,20 +199,20 @@ class Sources(Detections, Shapes):
 
 
 class Observer:
-    """Is told of progress and of intermediate products. This one ignores them."""
+    """An observer is told of progress and of intermediate products. This one ignores them."""
 
     def advance(self, share: float) -> None:
-        """Another `share` of the current stage is done."""
+        """Learn that another `share` of the current stage is done."""
 
     def note(self, table: str, **row: float | str) -> None:
-        """One row of a table of diagnostics."""
+        """Take one row of a table of diagnostics."""
 
     def offer(self, kind: str, band: str, make: Callable[[], np.ndarray], scale: float = 0.0, step: int = 1) -> None:
-        """An image that `make` would bring to the host. `band` is empty for an image of all bands."""
+        """Take or leave an image that `make` would bring to the host. `band` is empty for one of all bands."""
 
 
 def require_finite(values: np.ndarray, what: str) -> np.ndarray:
-    """Pass values through, or stop the run: a NaN compares false, and would quietly empty the catalog."""
+    """Return the values, or stop the run if one is not finite: a NaN would quietly empty the catalog."""
     if not np.isfinite(values).all():
         raise NumericalError(f"A value that is not finite arose in {what}. Please report this, with the run's inputs.")
     return values

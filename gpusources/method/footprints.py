@@ -12,15 +12,18 @@ FOOTPRINT_FACTOR = 2.3  # full axis of a footprint, in FWHM
 
 
 def is_covered(backend: Backend, plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Whether a plane has data within a quarter of a beam of each position."""
-    disc = max(plane.beam / 2, 1.5) ** 2 * np.eye(2)
-    return backend.ring_sums(plane.image, plane.valid, ellipses.table(x, y, disc))[:, 0] > 0
+    """Return whether a plane has data within a quarter of a beam of each position."""
+    disc = max(plane.beam / 2, 1.5 * plane.lattice.step) ** 2 * np.eye(2)
+    return plane.ring_sums(backend, ellipses.table(x, y, disc))[:, 0] > 0
 
 
 def paint_active(
     backend: Backend, plane: Plane, sources: Sources, band: int, values: np.ndarray | float = 1.0, grow: float = 0.0
 ) -> Array:
-    """Add up `values` over the footprints that count in a band, each widened by `grow` pixels in quadrature."""
+    """Return the sum of `values` over the footprints that count in a band, as an image.
+
+    Each footprint is widened by `grow` pixels in quadrature.
+    """
     rows = ellipses.table(sources.x, sources.y, sources.footprint[:, band] + grow**2 * np.eye(2), values)
     return backend.paint(plane.image.shape, rows[sources.active[:, band]])
 
@@ -34,9 +37,25 @@ def annuli(
     footprint: np.ndarray,
     beams: float = 50,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The standard deviation in a ring round each footprint, and the ring's outer size matrix.
+    """Return the standard deviation in a ring round each footprint, and the ring's outer size matrix.
 
     A ring grows until it has `beams` beam areas of usable pixels, or holds the whole image.
+
+    Parameters
+    ----------
+    usable : (rows, columns) mask
+        The pixels of the plane that may count.
+    x, y : (sources,) arrays
+        The centres, in pixels.
+    footprint : (sources, 2, 2) array
+        The size matrices of the rings' inner rims, in square pixels.
+
+    Returns
+    -------
+    sigma : (sources,) array
+        In the plane's normalised unit.
+    outer : (sources, 2, 2) array
+        In square pixels.
     """
     wanted = beams * GAUSSIAN_AREA * plane.beam**2
     area = np.pi / 4 * ellipses.width(footprint) ** 2
@@ -51,4 +70,5 @@ def annuli(
         todo = todo[(sums[todo, 0] < wanted) & (ring_area[todo] < whole[todo])]
         ring_area[todo] *= np.clip(wanted / np.maximum(sums[todo, 0], 1), 1.05, 2)
     count = np.where(sums[:, 0] > 1, sums[:, 0], np.nan)
-    return np.sqrt(np.maximum(sums[:, 2] / count - (sums[:, 1] / count) ** 2, SIGMA_FLOOR**2)), outer
+    variance = sums[:, 2] / count - (sums[:, 1] / count) ** 2
+    return np.sqrt(np.maximum(variance, SIGMA_FLOOR**2)), outer

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -14,8 +14,10 @@ from gpusources.sky.frame import Frame
 
 
 class Saved(Protocol):
+    """A result that a checkpoint can hold."""
+
     def arrays(self) -> dict[str, np.ndarray]:
-        """What a checkpoint holds."""
+        """Return the arrays that a checkpoint holds, by name."""
 
 
 R = TypeVar("R", bound=Saved)
@@ -27,7 +29,7 @@ class Stages(Protocol):
     observer: Observer
 
     def timed(self, title: str) -> AbstractContextManager[None]:
-        """A stage with no checkpoint."""
+        """Return a context that times a stage which has no checkpoint."""
 
     def run(
         self,
@@ -39,10 +41,25 @@ class Stages(Protocol):
         name: str = "",
         always: bool = False,
     ) -> R:
-        """`depends` must hold all that the result depends on. With `always`, no checkpoint is used."""
+        """Return the result of a stage: from its checkpoint by `restore`, or else from `compute`.
 
-    def forget(self) -> None:
-        """Drop the diagnostics, as the stages are about to run again."""
+        `depends` must hold all that the result depends on. With `always`, no checkpoint is used.
+        """
+
+    def run_each(self, title: str, restore: Callable[..., R], tasks: list["Task"], share: "Share") -> list[R]:
+        """Return the results of several tasks of one stage, each with a checkpoint. `share` may run them at once."""
+
+
+class Task(NamedTuple):
+    """One part of a stage."""
+
+    name: str  # of its checkpoint
+    compute: Callable[[Observer], Any]  # it tells this observer, as others may run beside it
+    depends: object  # all that its result depends on
+
+
+#: Takes some work and its items, and returns the results in their order.
+Share = Callable[[Callable[[Any], Any], list[Any]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -60,33 +77,28 @@ class Job:
 
     @property
     def recording(self) -> Observer:
-        """The observer for the steps whose images can be saved."""
+        """Return the observer for the steps whose images can be saved."""
         return self.recorder or self.stages.observer
 
     @property
     def observed(self) -> list[Plane]:
+        """Return the planes in which the bands are measured."""
         return [channel.observed for channel in self.channels]
 
     @property
     def detect(self) -> np.ndarray:
+        """Return whether each band is a detection band."""
         return np.array([channel.detect for channel in self.channels])
 
     @property
     def everything(self) -> list[object]:
-        """What a stage depends on if it reads all bands."""
+        """Return what a stage depends on if it reads all bands."""
         return [self.keys, self.detect.tolist(), self.given and self.given.key()]
-
-    def with_beams(self, shares: np.ndarray) -> "Job":
-        """With Gaussian beams of these `shares` of the FWHM, in the measured bands where they are not 1."""
-        channels, keys = list(self.channels), list(self.keys)
-        for band in np.flatnonzero(shares != 1):
-            plane = channels[band].observed
-            narrower = replace(plane, beam_size=shares[band] ** 2 * plane.beam_size, wings=None)
-            channels[band], keys[band] = replace(channels[band], observed=narrower), f"{keys[band]} narrower"
-        return replace(self, channels=channels, keys=keys, recorder=None)
 
 
 class Found(NamedTuple):
+    """What a preset gives back: its sources, and how well the bands are aligned."""
+
     sources: Sources
     offsets: np.ndarray  # of the bands: see `alignment.offsets`
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
-from gpusources.method.decomposition import Decomposition, grid_step
+from gpusources.method.decomposition import SAMPLES_PER_SCALE, Decomposition
 from gpusources.method.default import profiles
 from gpusources.method.footprints import annuli, paint_active
+from gpusources.method.lattice import Lattice, grid_step
 
 BACKGROUND_SMOOTHING = 2.0  # beams
 PROFILE_RADII = np.linspace(0, 1.5, 13)  # FWHM
@@ -20,6 +21,8 @@ _DIRECTIONS = np.exp(2j * np.pi * np.arange(16) / 16)
 
 @dataclass(frozen=True)
 class Cutout:
+    """The deblended image of one source, and where it starts on the working grid."""
+
     row: int  # of the source
     top: int
     left: int
@@ -27,7 +30,7 @@ class Cutout:
 
 
 def _table(plane: Plane, sources: Sources, band: int, fitted: bool) -> np.ndarray:
-    """By source, the ellipse table of its fitted Gaussians or of its deblending shape."""
+    """Return, for each source, the ellipse table of its fitted Gaussians or of its deblending shape."""
     if fitted:
         return profiles.table(plane, sources, sources.parts[:, band] / plane.unit)
     peak, size = abs(sources.peak[:, band]) / plane.unit, sources.size[:, band]
@@ -35,24 +38,29 @@ def _table(plane: Plane, sources: Sources, band: int, fitted: bool) -> np.ndarra
 
 
 def shapes_of(backend: Backend, plane: Plane, sources: Sources, band: int, fitted: bool) -> Array:
-    """The sum of the fitted profiles or the deblending shapes of the sources that count in a band."""
+    """Return the image of the fitted profiles, or of the deblending shapes, of the sources that count in a band."""
     table = _table(plane, sources[sources.active[:, band]], band, fitted)
     return backend.paint(plane.image.shape, table[table[..., 2] != 0])
 
 
 def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: Sources, band: int) -> Array:
-    """What the fits leave, smoothed under the sources. It passes into the unsmoothed residual toward their rims.
+    """Return what the fits leave, smoothed under the sources and unchanged toward their rims.
 
     The result takes the place of the `residual`.
     """
     fwhm = BACKGROUND_SMOOTHING * plane.beam
-    step = grid_step(fwhm, samples=4)
-    smooth = Decomposition(backend, plane, fwhm, mirror=True, image=residual).between(fwhm, np.inf, step)
+    corner = math.floor(plane.anchor[0]) + 0.5, math.floor(plane.anchor[1]) + 0.5
+    lattice = Lattice.of_cells(plane.grid_shape, grid_step(fwhm, SAMPLES_PER_SCALE), corner)
+    with_gaps = residual if plane.complete else backend.restore(residual, plane.valid, 0.0, 1.0)
+    means, valid = backend.cell_means(with_gaps, lattice.step, lattice.start, lattice.shape, 0.0, 1.0)
+    del with_gaps
+    coarse = replace(plane, image=means, valid=valid, lattice=lattice)
+    smooth = Decomposition(backend, coarse, fwhm, mirror=True).smoothed(fwhm)
     footprint = sources.footprint[sources.active[:, band], band]
     x, y = sources.x[sources.active[:, band]], sources.y[sources.active[:, band]]
     weight = backend.paint(residual.shape, ellipses.table(x, y, footprint, 64.0, footprint / 9))
     weight += 1
-    smooth = backend.enlarge(smooth, step, residual.shape)
+    smooth = backend.enlarge(smooth, lattice.step, residual.shape, lattice.first)
     residual -= smooth
     residual /= weight
     residual += smooth
@@ -60,7 +68,7 @@ def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: 
 
 
 class BandProducts:
-    """Host results are in the band's unit.
+    """The images of one band, from its plane on the working grid. Host results are in the band's unit.
 
     `fitted` sources lie on what their fits leave, and are deblended by subtracting their neighbours. Otherwise the
     background is interpolated, and pixels are split by Eq. 15.
@@ -78,30 +86,29 @@ class BandProducts:
             self._background = backend.background(plane.image, plane.valid, self._count > 0)
 
     def _host(self, image: Array, offset: float = 0.0) -> np.ndarray:
-        host = self._backend.download(image) * np.float32(self._plane.unit)
-        host += np.float32(offset)
-        if not self._plane.complete:
-            host[~self._backend.download(self._plane.valid)] = np.nan
-        return host
+        """Return a normalised image on the host, in the band's unit and with NaN where it is masked."""
+        return self._backend.download(self._backend.restore(image, self._plane.valid, offset, self._plane.unit))
 
     def background(self) -> np.ndarray:
+        """Return the image of the background under and round the sources."""
         return self._host(self._background, self._plane.offset)
 
     def shapes(self) -> np.ndarray:
+        """Return the image of the sources' profiles alone."""
         return self._host(self._shapes)
 
     def footprints(self) -> np.ndarray:
-        """How many footprints cover each pixel."""
-        return np.minimum(self._backend.download(self._count), 255).astype(np.uint8)
+        """Return an image of how many footprints cover each pixel."""
+        return self._backend.download(self._backend.as_bytes(self._count))
 
     def errors(self) -> np.ndarray:
-        """The mean peak error of the sources that cover each pixel."""
+        """Return an image of the mean peak error of the sources that cover each pixel."""
         errors = np.nan_to_num(self._sources.peak_err[:, self._band]) / self._plane.unit
         total = paint_active(self._backend, self._plane, self._sources, self._band, errors)
         return self._host(total / (self._count + (self._count == 0)))
 
     def annuli(self) -> np.ndarray:
-        """1 in the pixels from which the errors came."""
+        """Return an image that is 1 in the pixels from which the errors came."""
         free = self._plane.valid & (self._count == 0)
         x, y = self._sources.x[self._rows], self._sources.y[self._rows]
         _, outer = annuli(self._backend, self._plane, free, x, y, self._sources.footprint[self._rows, self._band])
@@ -111,26 +118,30 @@ class BandProducts:
     def _deblended(
         self, rows: slice, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
     ) -> np.ndarray:
-        """At whole pixels, for `rows` of the active sources. The arrays' first axis runs over those."""
+        """Return the own light of some `rows` of the active sources, at the whole pixels (x, y).
+
+        `subtracted` is the map less its background there, and `total` the sum of all profiles. The first axis of each
+        array runs over those sources.
+        """
         flat = len(x), math.prod(x.shape[1:])
         own = ellipses.evaluate(self._table[rows], x.reshape(flat), y.reshape(flat)).reshape(x.shape)
-        return (
-            subtracted - total + own if self._fitted else subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
-        )
+        if self._fitted:
+            return subtracted - total + own
+        return subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
 
     def profiles(self) -> np.ndarray:
-        """By source: the radius in pixels, and the observed, subtracted and deblended means on circles of that radius.
+        """Return the radial profiles of the sources, in an array of shape (sources, 4, radii).
 
-        A source that is not seen in the band has only the values at its centre, which give its background.
+        The four rows are the radius in pixels, and the observed, subtracted and deblended means on a circle of that
+        radius, in the band's unit. A source that is not seen in the band has no deblended profile.
         """
         sources, plane = self._sources, self._plane
         radius = ellipses.width(sources.size[:, self._band])[:, None] * PROFILE_RADII
         offset = radius[..., None] * _DIRECTIONS
         x, y = np.rint(sources.x[:, None, None] + offset.real), np.rint(sources.y[:, None, None] + offset.imag)
-        images = [plane.image, self._background, self._shapes] + ([] if plane.complete else [plane.valid.astype("f4")])
-        observed, background, total, *known = self._backend.sample(images, x.ravel(), y.ravel()).reshape(
-            len(images), *x.shape
-        )
+        images = [plane.image, self._background, self._shapes] + ([] if plane.complete else [plane.valid])
+        samples = self._backend.sample(images, x.ravel(), y.ravel())
+        observed, background, total, *known = samples.reshape(len(images), *x.shape)
         valid = known[0] if known else np.ones(x.shape)
         valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
         rows, deblended = self._rows, np.full(x.shape, np.nan)
@@ -142,10 +153,9 @@ class BandProducts:
         return np.stack([radius, *means], axis=1)
 
     def cutouts(self) -> Iterator[Cutout]:
-        """Each source's background-subtracted, deblended image, over the box of its footprint."""
-        subtracted, total = (
-            self._host(image) / self._plane.unit for image in (self._plane.image - self._background, self._shapes)
-        )
+        """Yield each source's background-subtracted, deblended image, over the box of its footprint."""
+        subtracted = self._host(self._plane.image - self._background) / self._plane.unit
+        total = self._host(self._shapes) / self._plane.unit
         for number, row in enumerate(self._rows):
             centre = np.array([self._sources.x[row], self._sources.y[row]])
             half = np.sqrt(np.diag(self._sources.footprint[row, self._band])) / 2 + 1

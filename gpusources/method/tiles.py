@@ -5,14 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpusources.backends.protocol import Shape
-from gpusources.method import ellipses
-from gpusources.method.decomposition import MAX_STEP
+from gpusources.method.lattice import MAX_STEP
+from gpusources.method.neighbours import neighbours
 from gpusources.sky.grid import Window
+
+SAME_SOURCE = 0.7  # beams: a map cannot part two sources that are nearer, so they are copies of one
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """It owns the pixels of `core`, and works on `window`, whose corner lies on every coarse grid of the field."""
+    """A part of a field, which owns the pixels of `core` and works on `window`.
+
+    The window's corner lies on every coarse grid of the field.
+    """
 
     name: str
     core: Window
@@ -20,14 +25,16 @@ class Tile:
 
     @property
     def origin(self) -> tuple[int, int]:
+        """Return the row and column of the field at which its window starts."""
         return self.window[0].start, self.window[1].start
 
     @property
     def shape(self) -> Shape:
+        """Return the rows and columns of its window."""
         return self.window[0].stop - self.window[0].start, self.window[1].stop - self.window[1].start
 
     def own(self, step: int = 1) -> Window:
-        """The core within the window, on a grid thinned by `step`."""
+        """Return the slices of its core within its window, on a grid thinned by `step`."""
         rows, columns = (
             slice(-((start - part.start) // step), -((start - part.stop) // step))
             for part, start in zip(self.core, self.origin, strict=True)
@@ -35,43 +42,54 @@ class Tile:
         return rows, columns
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Whether positions of the field lie in its window."""
+        """Return whether positions of the field lie in its window."""
         return replace(self, core=self.window).depth(x, y) >= 0
 
     def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """How far inside the core positions of the field lie. Negative outside."""
+        """Return how many pixels inside its core positions of the field lie. It is negative outside."""
         rows, columns = self.core
-        return np.min(
-            [x - columns.start + 0.5, columns.stop - 0.5 - x, y - rows.start + 0.5, rows.stop - 0.5 - y], axis=0
-        )
+        to_sides = [x - columns.start + 0.5, columns.stop - 0.5 - x, y - rows.start + 0.5, rows.stop - 0.5 - y]
+        return np.min(to_sides, axis=0)
 
 
 def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
-    """Equal cores of at most `side` pixels."""
-    spans = []
-    for length in shape:
-        count = -(-length // side)
-        cores = [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
-        spans.append(
-            [(c, slice(max(c.start - margin, 0) // MAX_STEP * MAX_STEP, min(c.stop + margin, length))) for c in cores]
-        )
+    """Return the tiles of an image, with equal cores of at most `side` pixels and at least `margin` round those."""
     return [
-        Tile(f"{i}-{j}", (rows[0], columns[0]), (rows[1], columns[1]))
-        for i, rows in enumerate(spans[0])
-        for j, columns in enumerate(spans[1])
+        Tile(f"{row}-{column}", core=(core_rows, core_columns), window=(window_rows, window_columns))
+        for row, (core_rows, window_rows) in enumerate(_spans(shape[0], side, margin))
+        for column, (core_columns, window_columns) in enumerate(_spans(shape[1], side, margin))
     ]
 
 
+def _spans(length: int, side: int, margin: int) -> list[tuple[slice, slice]]:
+    """Return the core and the window of each tile along one axis."""
+    count, spans = -(-length // side), []
+    for number in range(count):
+        core = slice(length * number // count, length * (number + 1) // count)
+        start = max(core.start - margin, 0) // MAX_STEP * MAX_STEP
+        spans.append((core, slice(start, min(core.stop + margin, length))))
+    return spans
+
+
 def choose_copies(x: np.ndarray, y: np.ndarray, owner: np.ndarray, depth: np.ndarray, beam: float) -> np.ndarray:
-    """The rows to keep, of sources that several tiles may have seen at slightly different places.
+    """Return the rows to keep, of sources that several tiles may have seen at slightly different places.
 
     A source belongs to the tile in whose core it lies. Within a beam of a seam, copies are matched and the deepest is
     kept: by cores alone, both or neither might claim it.
+
+    Parameters
+    ----------
+    x, y, depth : (sources,) arrays
+        The position of each in the field, and its `Tile.depth` in the tile that saw it, in pixels.
+    owner : (sources,) int array
+        The number of that tile.
     """
     near = np.flatnonzero(depth > -beam)
-    i, k = (near[part] for part in ellipses.neighbours(x[near], y[near], np.full(len(near), 0.7 * beam)))
-    i, k = i[owner[i] != owner[k]], k[owner[i] != owner[k]]
+    source, copy = (near[rows] for rows in neighbours(x[near], y[near], np.full(len(near), SAME_SOURCE * beam)))
+    of_other_tile = owner[source] != owner[copy]
+    source, copy = source[of_other_tile], copy[of_other_tile]
+    loses_tie = (depth[source] == depth[copy]) & (source > copy)
     kept = depth >= 0
-    kept[i] = True
-    kept[i[(depth[i] < depth[k]) | ((depth[i] == depth[k]) & (i > k))]] = False
+    kept[source] = True
+    kept[source[(depth[source] < depth[copy]) | loses_tie]] = False
     return np.flatnonzero(kept)

@@ -12,21 +12,23 @@ from typing import Any
 import numpy as np
 
 from gpusources import __version__, backends
+from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.backends.exercises import disagreement, exercises, sample_data
 from gpusources.backends.protocol import Backend
 from gpusources.config.options import PRESETS
 from gpusources.config.settings import Settings
+from gpusources.errors import InputError
 from gpusources.inputs.request import Band
 from gpusources.outputs.catalog import filled
-from gpusources.run import memory
-from gpusources.run.monitor import Monitor
-from gpusources.run.pipeline import extract_field
-from gpusources.run.setup import Setup
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.extracting import extract_field
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import PAPER_BEAMS, simulate, write_sky
 from gpusources.store.folder import Folder
 
-LIBRARIES = ("numpy", "scipy", "numba", "astropy", "reproject", "regions", "distributed")
+LIBRARIES = ("numpy", "scipy", "numba", "astropy", "regions", "distributed")
 OPERATION_TOLERANCE = 2e-4
 FLUX_TOLERANCE = 1e-3
 BENCHMARK = 1800, 467  # the paper's field: pixels on a side, and sources
@@ -59,8 +61,25 @@ def examine(device: str, say: Say, size: int = 256) -> bool:
     return healthy
 
 
+def examine_kernels(say: Say) -> bool:
+    """Compile the CUDA kernels for each architecture, print the outcomes, and return whether all compiled."""
+    ensure_kernel_cache()
+    try:
+        from gpusources.backends.cuda.compilation import compile_kernels
+    except ModuleNotFoundError as error:
+        remedy = "Install gpusources with the extra cuda12 or cuda13."
+        raise InputError(f"--compile needs {error.name}, which is not installed. {remedy}") from None
+    passed = []
+    for outcome in compile_kernels():
+        say("\n".join([f"sm_{outcome.architecture}: {outcome.kernels} kernels compiled", *outcome.errors]))
+        passed.append(outcome.kernels > 0 and not outcome.errors)
+    healthy = bool(passed) and all(passed)
+    say("All kernels compile." if healthy else "A kernel FAILED to compile. Please report this output.")
+    return healthy
+
+
 def benchmark(device: str, say: Say) -> None:
-    """Time both presets on the CPU and on the device, from files to files, after a small run that compiles."""
+    """Time the presets on the CPU and on the device, from files to files, after a small run that compiles."""
     gpu = device != "cpu" and (device != "auto" or backends.gpu_is_present())
     with TemporaryDirectory() as scratch:
         small, large = (

@@ -14,15 +14,17 @@ from gpusources.method.tiles import Tile
 from gpusources.outputs.images import ImageMaker, Picture, create_blank, mapped_pixels, write_image, write_window
 from gpusources.sky.frame import Frame
 from gpusources.store.folder import STATE, Folder
-from gpusources.store.result import ImageSource, Writing
+from gpusources.store.images import ImageSource, Writing
+
+WRITERS = 3  # threads: most of their time goes to waiting for the disk
 
 
 class Canvas(Protocol):
     def put(self, tile: Tile, picture: Picture) -> None:
         """Take a tile's part of an image."""
 
-    def add(self, name: str, hdus: Any) -> None:
-        """Take a whole file."""
+    def add(self, name: str, make: Callable[[], Any]) -> None:
+        """Take what makes a whole file."""
 
     def blank(self, picture: Picture, dtype: str) -> np.ndarray:
         """An image of zeros to draw into."""
@@ -35,7 +37,7 @@ class Canvas(Protocol):
 
 
 class WholeCanvas(ExitStack):
-    """Images are made when they are asked for. With a folder, another thread writes them while the run goes on.
+    """Images are made when they are asked for. With a folder, other threads write them while the run goes on.
 
     Those that were saved on request, or all with `at_once`, are written first, and not kept.
     """
@@ -45,7 +47,7 @@ class WholeCanvas(ExitStack):
         self._maker, self._folder, self._at_once = ImageMaker(frame), folder, at_once
         self._images: dict[str, ImageSource] = {}
         self._scratch: dict[str, Picture] = {}
-        self._writer = ThreadPoolExecutor(1, thread_name_prefix="gpusources-writer")
+        self._writer = ThreadPoolExecutor(WRITERS, thread_name_prefix="gpusources-writer")
         self.callback(self._writer.shutdown, cancel_futures=True)
 
     def put(self, tile: Tile, picture: Picture) -> None:
@@ -55,13 +57,13 @@ class WholeCanvas(ExitStack):
         elif self._folder is None:
             self._images[picture.name] = make
         elif self._at_once or picture.on_request:
-            self.add(picture.name, make())
+            self.add(picture.name, make)
         else:
             once = cache(make)
             self._images[picture.name] = Writing(once, self._writer.submit(_write, self._folder, picture.name, once))
 
-    def add(self, name: str, hdus: Any) -> None:
-        self._images[name] = _write(self._folder, name, lambda: hdus) if self._folder else lambda: hdus
+    def add(self, name: str, make: Callable[[], Any]) -> None:
+        self._images[name] = _write(self._folder, name, make) if self._folder else make
 
     def blank(self, picture: Picture, dtype: str) -> np.ndarray:
         data = np.zeros(self._maker.grid.shape, dtype)
@@ -111,8 +113,8 @@ class TiledCanvas(ExitStack):
         """`picture` has the tile's core."""
         write_window(self._path(picture, picture.pixels.dtype), tile.core, picture.pixels)
 
-    def add(self, name: str, hdus: Any) -> None:
-        hdus.writeto(self._claim(name))
+    def add(self, name: str, make: Callable[[], Any]) -> None:
+        make().writeto(self._claim(name))
 
     def blank(self, picture: Picture, dtype: str) -> np.ndarray:
         return mapped_pixels(self._path(picture, dtype))

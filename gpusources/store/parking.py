@@ -1,40 +1,38 @@
-"""The images of a large field wait on the disk while the method works on its own copies."""
+"""The maps of a large field wait on the disk while the method works on its own copies."""
 
 import tempfile
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gpusources.inputs.field import Prepared
+from gpusources.sky.pixels import Pixels
 
 LARGE = 60_000_000  # pixels of all bands together
-Fetch = Callable[[], np.ndarray]
 
 
 class Parking(ExitStack):
-    """With no `folder`, images stay in memory. The files have no names, so even a killed run leaves none."""
+    """With no `folder`, maps stay in memory. The files have no names, so even a killed run leaves none."""
 
     def __init__(self, folder: Path | None) -> None:
         super().__init__()
-        self.folder, self._reading = folder, threading.Lock()
+        self.folder = folder
 
-    def image(self, image: np.ndarray) -> Fetch:
-        if self.folder is None:
-            return lambda: image
+    def _pixels(self, pixels: Pixels) -> Callable[[], Pixels]:
+        """Return what gives the pixels again, mapped from their file, so that only those that are used are read."""
         file = self.enter_context(tempfile.TemporaryFile(dir=self.folder))  # noqa: SIM115
-        np.save(file, image)
-
-        def fetch() -> np.ndarray:
-            with self._reading:  # the report's thread fetches too
-                file.seek(0)
-                return np.load(file)
-
-        return fetch
+        pixels.image.tofile(file)
+        file.flush()
+        shape, without_image = pixels.image.shape, replace(pixels, image=np.empty(0))
+        return lambda: replace(without_image, image=np.asarray(np.memmap(file, np.float32, "c", shape=shape)))
 
     def band(self, band: Prepared) -> Callable[[], Prepared]:
-        facts, observed = band.facts, self.image(band.observed)
-        others = [None if image is None else self.image(image) for image in (band.detection, band.corrected)]
-        return lambda: Prepared(facts, observed(), *(fetch() if fetch else None for fetch in others))
+        """Return what gives a band whenever it is needed."""
+        if self.folder is None:
+            return lambda: band
+        facts, noise, observed = band.facts, (band.noise, band.noise_origin), self._pixels(band.observed)
+        detection = None if band.detection is None else self._pixels(band.detection)
+        return lambda: Prepared(facts, observed(), detection() if detection else None, *noise)

@@ -8,9 +8,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from gpusources import backends
+from gpusources.backends.arrays import thinned
+from gpusources.backends.cpu.buffers import Buffers
 from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_stamps, sample_zone
 from gpusources.backends.protocol import Backend
+from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import TERMS, Stamps
+from gpusources.backends.protocol.resampling import Mesh
 from gpusources.method.paper.cleaning import EDGES
 from tests.backends import reference
 from tests.helpers import gaussian
@@ -40,7 +44,7 @@ def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
     assert not backend.histograms([image], [nothing]).any()
     assert backend.maxima(image, nothing, 1).shape == (0, 3)
     assert np.isnan(backend.cut_stamps(image, nothing, np.array([[9.0, 5.0, 1.5]]))).all()
-    assert [len(part) for part in backend.combine([backend.clean(image, nothing, 1, 1)], np.ones((1, 3)))] == [0, 0, 0]
+    assert [len(part) for part in backend.combine([image], [nothing], [Share(1, 1, 1, 1)])] == [0, 0, 0]
 
 
 @pytest.mark.parametrize(("mirror", "mode"), [(False, "nearest"), (True, "reflect")])
@@ -48,13 +52,75 @@ def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
 def test_band_pass_on_a_coarse_grid_is_the_exact_convolution(backend, case, mirror, mode, fine, step):
     spectrum = backend.spectrum(case.on[0], (160, 416), mirror)
     expected = reference.band_pass(case.image, fine, 1.3 * fine, mode)[::step, ::step]
-    assert_allclose(case.get(backend.band_pass(spectrum, fine, 1.3 * fine, step)), expected, atol=1e-5)
+    assert_allclose(
+        case.get(backend.band_pass(spectrum, fine, 1.3 * fine, step, (0, 0), expected.shape)), expected, atol=1e-5
+    )
 
 
 def test_enlarge(backend, case):
     y, x = np.indices(case.shape) / 3
-    found = case.get(backend.enlarge(backend.thin(case.on[0], 3), 3, case.shape))
-    assert_allclose(found, reference.sample(case.image[::3, ::3], x, y), atol=1e-5)
+    found = case.get(backend.enlarge(backend.thin(case.on[0], 3), 3, case.shape, (1.5, -0.75)))
+    assert_allclose(found, reference.sample(case.image[::3, ::3], x - 0.5, y + 0.25), atol=1e-5)
+
+
+@pytest.mark.parametrize(("step", "start"), [(1, (0, 0)), (2, (-1, 0)), (4, (-3, -2))])
+def test_cell_means(backend, case, step, start):
+    with_gaps = np.where(case.valid, 30 + 2 * case.image, np.nan)
+    restored = backend.restore(*case.on, 30.0, 2.0)
+    assert_allclose(case.get(restored), with_gaps, rtol=1e-6)
+    shape = thinned(case.shape, step, start)
+    means, valid = map(case.get, backend.cell_means(restored, step, start, shape, 29.0, 4.0))
+    for row, column in np.ndindex(shape):
+        top, left = start[1] + step * row, start[0] + step * column
+        cell = with_gaps[max(top, 0) : top + step, max(left, 0) : left + step]
+        assert valid[row, column] == (np.isfinite(cell).mean() > 0.5)
+        assert means[row, column] == pytest.approx((np.nanmean(cell) - 29) / 4 if valid[row, column] else 0, abs=1e-5)
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+def test_resample_is_a_cubic_spline(backend, case, samples):
+    turned = np.array([[0.8, 0.5], [-0.4, 0.9]])
+    nodes = np.einsum("ij,jyx->iyx", turned, np.mgrid[:3, :3][::-1] * 20.0) + 1.3
+    mesh = Mesh(nodes, origin=(0.1, -0.05), scale=1 / 20)
+    values, known = map(case.get, backend.resample(backend.spline(case.on[0]), case.on[1], mesh, (30, 50), samples))
+
+    def places(dx, dy):
+        y, x = np.indices((30, 50))
+        return np.einsum("ij,jyx->iyx", turned, [x + 2 + dx, y - 1 + dy]) + 1.3
+
+    offsets = (np.arange(samples) + 0.5) / samples - 0.5
+    points = [places(dx, dy)[::-1] for dx in offsets for dy in offsets]
+    expected = np.mean([ndimage.map_coordinates(case.image, at, mode="nearest") for at in points], axis=0)
+    x, y = places(0, 0)
+    depth = np.min([x, y, case.shape[1] - 1 - x, case.shape[0] - 1 - y], axis=0)
+    share = reference.sample(case.valid.astype(float), x, y)
+    decided = (abs(share - 0.7) > 1e-4) & (abs(depth + 0.5) > 1e-4)
+    assert_array_equal(known[decided], ((depth > -0.5) & (share > 0.7))[decided])
+    inner = known & (depth > 2)
+    assert inner.sum() > 20 and not values[~known].any()
+    assert_allclose(values[inner], expected[inner], atol=2e-5)
+
+
+@pytest.mark.parametrize("rows", [[4, 0], [0, 0, 1, 3, 3, 4, 4]])
+def test_pick_takes_fewer_rows_or_more(backend, rows):
+    image, columns = np.arange(35, dtype=np.float32).reshape(5, 7), [6, 2, 2]
+    picked = backend.pick(backend.upload(image), np.array(rows), np.array(columns))
+    assert backend.download(picked).tolist() == [[7 * row + column for column in columns] for row in rows]
+
+
+def test_counts_become_bytes(backend):
+    counts = backend.upload(np.array([[0, 1, 255, 256, 7000]], np.float32))
+    assert backend.download(backend.as_bytes(counts)).tolist() == [[0, 1, 255, 255, 255]]
+
+
+def test_a_buffer_is_used_again_only_when_its_last_view_is_gone():
+    buffers = Buffers()
+    image = buffers.zeros((600, 600))
+    address, view = image.ctypes.data, image[5:][:, 3].T
+    del image
+    assert not np.shares_memory(buffers.empty((600, 600)), view)
+    del view
+    assert buffers.empty((590, 600)).ctypes.data == address
 
 
 def test_histograms(backend, case):
@@ -72,7 +138,11 @@ def test_clean_is_four_connected_and_combine_adds(backend, case):
         [reference.clean(image, case.valid, row[0], 3) for image, row in zip(images, factors, strict=True)]
     )
     assert_array_equal([case.get(clean) for clean in cleans], expected)
-    index, combined, weighted = backend.combine(cleans, factors)
+    index, combined, weighted = backend.combine(
+        [backend.upload(image) for image in images],
+        [case.on[1]] * len(images),
+        [Share(row[0], 3, *row[1:]) for row in factors],
+    )
     assert_array_equal(index, np.flatnonzero(expected.any(axis=0)))
     values = expected.reshape(2, -1)[:, index]
     assert_allclose(combined, factors[:, 1] @ np.maximum(values - factors[:, :1], 0), atol=1e-6)
@@ -100,8 +170,8 @@ def test_the_maxima_above_the_cut_are_found_in_row_order(backend):
 def test_a_grid_may_start_between_pixels(backend, case):
     spectrum, (y, x) = backend.spectrum(case.on[0], (160, 416), True), np.indices(case.shape)
     whole = reference.band_pass(case.image, 16, 20, "reflect")
-    found = case.get(backend.band_pass(spectrum, 16, 20, 4, (1.5, 2.0)))
-    assert_allclose(found, reference.sample(whole, x + 1.5, y + 2.0)[:-2:4, :-2:4], atol=2e-3)
+    expected = reference.sample(whole, x + 1.5, y + 2.0)[:-2:4, :-2:4]
+    assert_allclose(case.get(backend.band_pass(spectrum, 16, 20, 4, (1.5, 2.0), expected.shape)), expected, atol=2e-3)
 
 
 def test_more_peaks_than_the_first_buffer_holds(backend):
@@ -180,7 +250,8 @@ def test_median_deviation(backend, case):
 
 
 def test_the_doctor_exercises_every_operation(cpu):
-    plumbing = {"upload", "download", "free_memory", "each", "thin", "spectrum"}  # these compute nothing, or serve all
+    # These compute nothing, or serve all.
+    plumbing = {"upload", "download", "free_memory", "constant", "each", "stream", "thin", "spectrum"}
     assert set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in dir(Backend) if name[0] != "_"} - plumbing
 
 

@@ -1,5 +1,6 @@
 """The default preset's score, its fits, and the same answer however a map is stored."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,12 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from gpusources import InputWarning, extract
+from gpusources.method.default import second_search
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.filaments import draw_filament, paint_filaments
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import simulate
-from tests.helpers import gaussian, rows_for, sky_map, stored
+from tests.helpers import assert_same_catalog, gaussian, rows_for, sky_map, stored
 
 
 @cache
@@ -44,6 +46,21 @@ def test_the_way_a_map_is_stored_changes_nothing(how, kept, within):
             assert (abs(flux / filled(before, "flux_250") - 1) < within).mean() > 0.9
     assert len(ratios) > 250 and np.isfinite(ratios).mean() >= kept
     assert (abs(np.array(ratios) - 1) < within).mean() > 0.9
+
+
+def test_a_hidden_candidate_that_fails_leaves_no_trace(monkeypatch):
+    sky = sky_map(noise=3.0)
+    without = extract(sky, method={"residual_search": False}).catalog
+    beside = []
+
+    def on_the_flanks(backend, images, searched, found, parameters):
+        beside.append(replace(found.candidates.moved(6, 5), hidden=np.ones(len(found.fits), bool)))
+        return beside[0]
+
+    monkeypatch.setattr(second_search, "hidden_candidates", on_the_flanks)
+    monkeypatch.setattr(second_search, "FIRST_LOOK", -np.inf)
+    assert_same_catalog(extract(sky).catalog["x", "flux_850"], without["x", "flux_850"])
+    assert len(beside[0]) == len(without) == 3
 
 
 def test_one_threshold_on_the_goodness_decides_and_doubt_says_why(crowded):
@@ -137,3 +154,10 @@ def test_a_catalog_gives_itself_again_also_with_another_band(preset):
 def test_a_retired_parameter_is_taken_with_a_warning():
     with pytest.warns(InputWarning, match="no longer has the parameter.*grain"):
         assert len(extract(sky_map(), method={"grain": 2}).catalog) == 3
+
+
+def test_clear_still_sets_the_five_parameters_that_took_its_place():
+    with pytest.warns(InputWarning, match="clear is retired.*bonus_significance"):
+        parameters = extract(sky_map(), method={"clear": 8, "edge_significance": 20}).catalog.meta["parameters"]
+    jobs = ("bonus", "excess", "hidden", "edge", "compact")
+    assert [parameters[f"{job}_significance"] for job in jobs] == [8, 8, 8, 20, 8]

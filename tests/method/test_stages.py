@@ -49,14 +49,13 @@ def test_a_gaussian_peaks_at_its_centre_and_a_ridge_has_no_peak(cpu):
 def peaks_of(*rows):
     x, y, height, width = np.array(rows, float).T
     one = np.ones(len(x))
-    return Peaks(x, y, height, width, BEAM * one, 0 * one, one, one / 2, one / 2, one / 10, width)
+    return Peaks(x, y, height, width, BEAM * one, 0 * one, one, one / 2, one / 2, one / 10, width, one < 0)
 
 
 def test_the_score_is_its_formula():
     expected = (
         DEFAULTS.height_weight * np.log(8)
         + DEFAULTS.noise_weight * np.log(16)
-        + DEFAULTS.drop_weight * np.log(0.5)
         + DEFAULTS.ridge_weight * 0.1
         + DEFAULTS.zero_point
     )
@@ -69,7 +68,7 @@ def test_peaks_of_one_place_are_one_source_whose_images_add_their_evidence(cpu):
         cpu, planes, [peaks_of((20, 20, 9, 4), (21, 20, 8, 6), (60, 60, 9, 4)), peaks_of((20, 20, 9, 4))], DEFAULTS
     )
     assert len(found) == 2 and np.isfinite(found.terms[:, :, 0]).tolist() == [[True, True], [True, False]]
-    both, one = found.scores(DEFAULTS)[0] - DEFAULTS.proposal
+    both, one = found.scores(replace(DEFAULTS, compact_weight=0))[0] - DEFAULTS.proposal
     assert both == pytest.approx(2 * one)
 
 

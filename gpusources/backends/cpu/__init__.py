@@ -1,22 +1,26 @@
 """The CPU backend: threaded FFTs, and compiled loops that threads run on strips of rows or of sources."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy import fft
 
-from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
-from gpusources.backends.cpu import dust, fitting, images, peaks, ridges, scales, sources
+from gpusources.backends.arrays import ArrayOperations, between_nodes, thinned
+from gpusources.backends.cpu import dust, fitting, images, peaks, resampling, ridges, scales, sources, transforms
+from gpusources.backends.cpu.buffers import Buffers
 from gpusources.backends.protocol import Array, Item, Made, Point, Shape
+from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import SAMPLES, Stamps
 from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
 from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
+from gpusources.backends.protocol.resampling import Mesh
 
 MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and the loops take all the time
+MOST_AHEAD = 4  # items of a stream
 LEAST_WORK = 200_000  # pixels: less is not worth handing to a thread
 IN_EACH = "gpusources-band"
 STAMP_WORK = 5_000  # pixels that take as long as a stamp
@@ -32,6 +36,18 @@ class CpuBackend(ArrayOperations):
     def __init__(self, threads: int) -> None:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="gpusources")
+        self._buffers = Buffers()
+
+    def __exit__(self, *details: object) -> None:
+        self._buffers.close()
+
+    def __enter__(self) -> Self:
+        self._buffers = Buffers()
+        return self
+
+    @property
+    def _workshop(self) -> transforms.Workshop:
+        return transforms.Workshop(self._split, self._free, self._buffers)
 
     @property
     def _free(self) -> int:
@@ -59,54 +75,76 @@ class CpuBackend(ArrayOperations):
         with ThreadPoolExecutor(2, thread_name_prefix=IN_EACH) as pool:
             return list(pool.map(work, items))
 
+    def stream(self, work: Callable[[Item], Made], items: Iterable[Item], pixels: int) -> Iterator[Made]:
+        if self._free == 1 or pixels > MOST_AT_ONCE:
+            yield from map(work, items)
+            return
+        with ThreadPoolExecutor(2, thread_name_prefix=IN_EACH) as pool:
+            ahead: deque[Future[Made]] = deque()
+            for item in items:
+                ahead.append(pool.submit(work, item))
+                if len(ahead) > MOST_AHEAD:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+
+    def constant(self, table: np.ndarray) -> Array:
+        return table
+
     def download(self, array: Array) -> np.ndarray:
         return array
 
     def fill(self, image: Array, valid: Array, mirror: bool) -> Array:
-        nearest_row = np.empty(image.shape, np.int32)
+        nearest_row = self._buffers.empty(image.shape, np.int32)
         self._split(images.nearest_rows, image.shape[1], valid, nearest_row)
-        filled = np.empty_like(image)
+        filled = self._buffers.empty(image.shape)
         self._split(images.fill, len(image), image, valid, nearest_row, mirror, filled)
         return filled
 
-    def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
-        enlarged = np.empty(shape, np.float32)
-        self._split(images.enlarge, shape[0], image, step, enlarged, each=shape[1])
+    def as_bytes(self, image: Array) -> Array:
+        return np.minimum(image, 255, out=np.empty(image.shape, np.uint8), casting="unsafe")
+
+    def enlarge(self, image: Array, step: int, shape: Shape, first: Point = (0, 0)) -> Array:
+        rows = between_nodes(shape[0], image.shape[0], step, first[1])
+        columns = between_nodes(shape[1], image.shape[1], step, first[0])
+        enlarged = self._buffers.empty(shape)
+        self._split(images.enlarge, shape[0], image, rows, columns, enlarged, each=shape[1])
         return enlarged
 
-    def _gather(self, image: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        gathered = np.empty((len(rows), len(columns)), np.float32)
-        self._split(images.gather, len(rows), image, rows, columns, gathered)
-        return gathered
+    def cell_means(
+        self, image: Array, step: int, start: tuple[int, int], shape: Shape, offset: float, unit: float
+    ) -> tuple[Array, Array]:
+        means, valid = self._buffers.empty(shape), np.empty(shape, bool)
+        levels = np.float32(offset), np.float32(unit)
+        self._split(resampling.cell_means, shape[0], image, step, *start, *levels, means, valid, each=shape[1])
+        return means, valid
+
+    def restore(self, image: Array, valid: Array, offset: float, unit: float) -> Array:
+        restored = self._buffers.empty(image.shape)
+        levels = np.float32(offset), np.float32(unit)
+        self._split(resampling.restore, len(image), image, valid, *levels, restored, each=image.shape[1])
+        return restored
+
+    def spline(self, image: Array) -> Array:
+        coefficients = self._buffers.empty(image.shape)
+        self._split(resampling.spline, len(image), image, coefficients, each=image.shape[1])
+        return coefficients
+
+    def resample(
+        self, coefficients: Array, valid: Array, mesh: Mesh, shape: Shape, samples: int
+    ) -> tuple[Array, Array]:
+        values, covered = self._buffers.empty(shape), np.empty(shape, bool)
+        place = mesh.nodes, float(mesh.origin[0]), float(mesh.origin[1]), float(mesh.scale), samples
+        self._split(resampling.resample, shape[0], coefficients, valid, *place, values, covered, each=8 * shape[1])
+        return values, covered
 
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
-        return Spectrum(
-            fft.rfft2(self._gather(image, *padding(image.shape, padded, mirror)), workers=self._free),
-            image.shape,
-            padded,
-        )
+        return transforms.forward(self._workshop, image, padded, mirror)
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
-        rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
-        height, width = thinned(spectrum.shape, step, first)
-        modes = np.empty((rows.shape[1], columns.shape[1]), np.complex64)
-        self._split(
-            scales.band_filter,
-            len(modes),
-            spectrum.modes,
-            rows,
-            columns,
-            *shift_factors(spectrum.padded, step, first),
-            modes,
-        )
-        # Columns that the filter empties, and rows of the padding, need no transform.
-        passed = modes[:, : np.count_nonzero(columns[0])]
-        transformed = fft.ifft(passed, axis=0, workers=self._free, overwrite_x=True)
-        if not np.shares_memory(transformed, modes):
-            passed[:] = transformed
-        image = np.empty((height, width), np.float32)
-        self._split(_inverse_rows, height, modes, spectrum.padded[1] // step, image)
-        return image
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point, shape: Shape) -> Array:
+        if transforms.is_direct(spectrum, fine, coarse, step, first, shape):
+            return transforms.by_convolution(self._workshop, spectrum, fine, coarse)
+        return transforms.by_transform(self._workshop, spectrum, fine, coarse, step, first, shape)
 
     def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
         counts = np.zeros((len(images), 2, HISTOGRAM_BINS), np.int64)
@@ -114,22 +152,32 @@ class CpuBackend(ArrayOperations):
             total += sum(self._split(scales.histogram, len(image), image.view(np.uint32), valid))
         return counts
 
-    def clean(self, image: Array, valid: Array, threshold: float, smallest: int) -> Array:
+    def _clusters(self, image: Array, valid: Array, threshold: float, smallest: int) -> np.ndarray:
+        """Return the rising flat indices of the pixels that `clean` keeps."""
         above = np.concatenate(self._split(scales.above, len(image), image, valid, np.float32(threshold)))
-        cleaned = np.zeros(image.shape, np.float32)
-        scales.keep_clusters(above, image, smallest, cleaned)
+        return above[scales.in_large_clusters(above, image.shape[1], smallest)]
+
+    def clean(self, image: Array, valid: Array, threshold: float, smallest: int) -> Array:
+        kept, cleaned = self._clusters(image, valid, threshold, smallest), self._buffers.zeros(image.shape)
+        cleaned.put(kept, image.take(kept))
         return cleaned
 
-    def combine(self, cleans: Sequence[Array], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        seen = np.zeros(cleans[0].shape, bool)
-        for clean in cleans:
-            self._split(scales.mark, len(seen), clean, seen)
+    def combine(
+        self, images: Sequence[Array], valids: Sequence[Array], shares: Sequence[Share]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def kept_in(number: int) -> np.ndarray:
+            return self._clusters(images[number], valids[number], shares[number].threshold, shares[number].smallest)
+
+        by_image = self.each(kept_in, range(len(images)), images[0].size)
+        seen = np.zeros(images[0].size, bool)
+        for kept in by_image:
+            seen[kept] = True
         index = np.flatnonzero(seen)
         combined, weighted = np.zeros((2, len(index)), np.float32)
-        for clean, (threshold, gain, weight) in zip(cleans, factors.astype(np.float32), strict=True):
-            value = clean.ravel()[index]
-            combined += gain * np.maximum(value - threshold, 0)
-            weighted += weight * value
+        for image, kept, share in zip(images, by_image, shares, strict=True):
+            place, value = np.searchsorted(index, kept), image.take(kept)
+            combined[place] += np.float32(share.gain) * (value - np.float32(share.threshold))
+            weighted[place] += np.float32(share.weight) * value
         return index, combined, weighted
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -197,12 +245,12 @@ class CpuBackend(ArrayOperations):
         return sums
 
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
-        image = np.zeros(shape, np.float32)
+        image = self._buffers.zeros(shape)
         self._split(sources.paint, shape[0], ellipses, image)
         return image
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
-        smooth = np.empty_like(image)
+        smooth = self._buffers.empty(image.shape)
         self._split(images.background, len(image), image, valid, covered, smooth)
         return smooth
 
@@ -217,7 +265,7 @@ class CpuBackend(ArrayOperations):
         return sums
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:
-        deviation = np.empty_like(image)
+        deviation = self._buffers.empty(image.shape)
         self._split(images.deviation, len(image), image, deviation)
         median = np.empty(thinned(image.shape, step), np.float32)
         self._split(images.sampled_median, len(median), deviation, valid, step, median)
@@ -229,7 +277,7 @@ class CpuBackend(ArrayOperations):
         return coldness, column
 
     def dust_column(self, image: Array, coldness: Array, c: float, gain: float) -> Array:
-        column = np.empty_like(image)
+        column = self._buffers.empty(image.shape)
         self._split(dust.column, len(image), image, coldness, np.float32(c), np.float32(gain), column)
         return column
 
@@ -243,17 +291,6 @@ def _stamp_terms(
         made = np.empty((some.stop - first, terms, SAMPLES), np.float32)
         fitting.stamp_terms(*stamps, models, rows[some], made)
         yield some, made
-
-
-def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: np.ndarray) -> None:
-    """Transform a few rows at a time, so that they stay in the cache.
-
-    Strips start on fixed rows for any thread count.
-    """
-    strip = 64
-    for top in range(-(-start // strip) * strip, stop, strip):
-        rows = image[top : top + strip]
-        rows[:] = fft.irfft(modes[top : top + len(rows)], length, axis=1)[:, : rows.shape[1]]
 
 
 def _fit_dust(start: int, stop: int, images: Sequence[Array], bands: np.ndarray, *out: np.ndarray) -> None:

@@ -17,6 +17,7 @@ LATE = (
     "stamp_products",
     "paint",
     "enlarge",
+    "restore",
     "clean",
     "background",
     "deblend",

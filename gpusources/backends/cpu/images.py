@@ -10,28 +10,31 @@ from gpusources.backends.protocol.cleaning import MEDIAN_SIZE
 from gpusources.backends.protocol.footprints import DIRECTIONS, ONE_SIDED
 
 Image = np.ndarray
+Between = tuple[np.ndarray, np.ndarray, np.ndarray]  # see `between_nodes`
 STRIP = 32  # rows
 FAR = 1 << 28  # a row beyond any image
 
 
 @compiled
-def gather(start: int, stop: int, image: Image, rows: np.ndarray, columns: np.ndarray, out: Image) -> None:
-    for i in range(start, stop):
-        source = image[rows[i]]
+def gather_columns(image: Image, columns: np.ndarray, out: Image) -> None:
+    """Put the given columns of each of the image's rows."""
+    for i in range(len(image)):
+        source, target = image[i], out[i]
         for j in range(len(columns)):
-            out[i, j] = source[columns[j]]
+            target[j] = source[columns[j]]
 
 
 @compiled
 def nearest_rows(start: int, stop: int, valid: Image, out: Image) -> None:
     """For a range of columns, the row of the nearest valid pixel in the same column."""
     for i in range(len(valid)):
-        for j in range(start, stop):
-            out[i, j] = i if valid[i, j] else (out[i - 1, j] if i else FAR)
+        known, above, here = valid[i, start:stop], out[max(i - 1, 0), start:stop], out[i, start:stop]
+        for j in range(len(here)):
+            here[j] = i if known[j] else (above[j] if i else FAR)
     for i in range(len(valid) - 2, -1, -1):
-        for j in range(start, stop):
-            if abs(out[i + 1, j] - i) < abs(out[i, j] - i):
-                out[i, j] = out[i + 1, j]
+        below, here, row = out[i + 1, start:stop], out[i, start:stop], np.int32(i)
+        for j in range(len(here)):
+            here[j] = below[j] if abs(below[j] - row) < abs(here[j] - row) else here[j]
 
 
 @compiled
@@ -125,17 +128,26 @@ def background(start: int, stop: int, image: Image, valid: Image, covered: Image
 
 @compiled
 def deviation(start: int, stop: int, image: Image, out: Image) -> None:
-    """Standard deviation of 3x3 pixels, with the edges repeated."""
+    """Put the standard deviation of the 3x3 pixels round each, with the edges repeated."""
     height, width = image.shape
+    padded = np.empty(width + 2, np.float32)
+    totals, squares = np.empty(width, np.float32), np.empty(width, np.float32)
     for i in range(start, stop):
+        centres, target = image[i], out[i]
         for j in range(width):
-            total = squares = 0.0
-            for y in (max(i - 1, 0), i, min(i + 1, height - 1)):
-                for x in (max(j - 1, 0), j, min(j + 1, width - 1)):
-                    value = np.float64(image[y, x]) - image[i, j]
-                    total += value
-                    squares += value * value
-            out[i, j] = math.sqrt(max(squares / 9 - (total / 9) ** 2, 0.0))
+            totals[j] = squares[j] = 0
+        for y in (max(i - 1, 0), i, min(i + 1, height - 1)):
+            line = image[y]
+            padded[0], padded[width + 1] = line[0], line[width - 1]
+            for j in range(width):
+                padded[j + 1] = line[j]
+            for j in range(width):  # differences from the centre keep the digits that float32 would lose
+                left, middle, right = padded[j] - centres[j], padded[j + 1] - centres[j], padded[j + 2] - centres[j]
+                totals[j] += left + middle + right
+                squares[j] += left * left + middle * middle + right * right
+        ninth = np.float32(1 / 9)
+        for j in range(width):
+            target[j] = math.sqrt(max(squares[j] * ninth - (totals[j] * ninth) ** 2, np.float32(0)))
 
 
 @compiled
@@ -178,15 +190,13 @@ def _select(values: np.ndarray, count: int, rank: int) -> float:
 
 
 @compiled
-def enlarge(start: int, stop: int, image: np.ndarray, step: int, out: np.ndarray) -> None:
-    height, width = image.shape
+def enlarge(start: int, stop: int, image: Image, rows: Between, columns: Between, out: Image) -> None:
+    """Put a range of rows, each interpolated between two of the image's and then along itself."""
+    line = np.empty(image.shape[1], np.float32)
+    before, after, weight = columns
     for i in range(start, stop):
-        low, high, row = image[i // step], image[min(i // step + 1, height - 1)], out[i]
-        down, share = np.float32(i % step / step), np.float32(1 / step)
-        left = low[0] + (high[0] - low[0]) * down
-        for k in range((len(row) - 1) // step + 1):
-            after = min(k + 1, width - 1)
-            right = low[after] + (high[after] - low[after]) * down
-            for j in range(k * step, min(k * step + step, len(row))):
-                row[j] = left + (right - left) * (np.float32(j - k * step) * share)
-            left = right
+        upper, lower, down, target = image[rows[0][i]], image[rows[1][i]], rows[2][i], out[i]
+        for k in range(len(line)):
+            line[k] = upper[k] + (lower[k] - upper[k]) * down
+        for j in range(len(target)):
+            target[j] = line[before[j]] + (line[after[j]] - line[before[j]]) * weight[j]

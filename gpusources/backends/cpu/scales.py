@@ -23,6 +23,51 @@ def band_filter(
             target[j] = np.complex64(complex(mode.real * gain, mode.imag * gain))
 
 
+@inlined
+def _add_pairs(left: np.ndarray, right: np.ndarray, near: np.float32, far: np.float32, out: np.ndarray) -> None:
+    """Add two taps on each side of a symmetric kernel. `left` starts at the far one, and `right` at the near one."""
+    for j in range(len(out)):
+        out[j] += near * (left[j + 1] + right[j]) + far * (left[j] + right[j + 1])
+
+
+@compiled
+def convolve_pair(
+    start: int, stop: int, image: Image, rows: np.ndarray, columns: np.ndarray, halves: np.ndarray, out: Image
+) -> None:
+    """Put the difference of two separable, symmetric convolutions, whose kernels' right `halves` are given.
+
+    `rows` and `columns` say which pixels stand for those of the image with a margin of the kernels' reach.
+    """
+    width, reach = image.shape[1], halves.shape[1] - 1
+    fine, coarse = np.empty(width + 2 * reach, np.float32), np.empty(width + 2 * reach, np.float32)
+    fine_inner, coarse_inner = fine[reach:], coarse[reach:]
+    for i in range(start, stop):
+        line, target, fine_weight, coarse_weight = image[i], out[i], halves[0, 0], halves[1, 0]
+        for j in range(width):
+            fine_inner[j], coarse_inner[j] = fine_weight * line[j], coarse_weight * line[j]
+        for k in range(1, reach, 2):  # two distances at a time halve the stores
+            a, b = image[rows[i + reach - k]], image[rows[i + reach + k]]
+            c, d = image[rows[i + reach - k - 1]], image[rows[i + reach + k + 1]]
+            fine_near, fine_far, coarse_near, coarse_far = (
+                halves[0, k],
+                halves[0, k + 1],
+                halves[1, k],
+                halves[1, k + 1],
+            )
+            for j in range(width):
+                near, far = a[j] + b[j], c[j] + d[j]
+                fine_inner[j] += fine_near * near + fine_far * far
+                coarse_inner[j] += coarse_near * near + coarse_far * far
+        for k in range(reach):
+            for j in (k, width + reach + k):
+                fine[j], coarse[j] = fine_inner[columns[j]], coarse_inner[columns[j]]
+        for j in range(width):
+            target[j] = fine_weight * fine_inner[j] - coarse_weight * coarse_inner[j]
+        for k in range(1, reach, 2):
+            _add_pairs(fine[reach - k - 1 :], fine[reach + k :], halves[0, k], halves[0, k + 1], target)
+            _add_pairs(coarse[reach - k - 1 :], coarse[reach + k :], -halves[1, k], -halves[1, k + 1], target)
+
+
 @compiled
 def histogram(start: int, stop: int, bits: Image, valid: Image) -> np.ndarray:
     counts = np.zeros((2, HISTOGRAM_BINS), np.int64)
@@ -57,8 +102,8 @@ def above(start: int, stop: int, image: Image, valid: Image, threshold: float) -
 
 
 @compiled
-def keep_clusters(index: np.ndarray, image: Image, smallest: int, out: Image) -> None:
-    width = image.shape[1]
+def in_large_clusters(index: np.ndarray, width: int, smallest: int) -> np.ndarray:
+    """Return, for rising flat pixel indices, whether each is in a 4-connected cluster of at least `smallest`."""
     upper = neighbours_above(index, width)
     parent = np.arange(len(index))
     for p in range(len(index)):
@@ -69,17 +114,10 @@ def keep_clusters(index: np.ndarray, image: Image, smallest: int, out: Image) ->
     area = np.zeros(len(index), np.int64)
     for p in range(len(index)):
         area[root(parent, p)] += 1
+    is_kept = np.empty(len(index), np.bool_)
     for p in range(len(index)):
-        if area[root(parent, p)] >= smallest:
-            i, j = divmod(index[p], width)
-            out[i, j] = image[i, j]
-
-
-@compiled
-def mark(start: int, stop: int, clean: Image, seen: Image) -> None:
-    for i in range(start, stop):
-        for j in range(clean.shape[1]):
-            seen[i, j] |= clean[i, j] > 0
+        is_kept[p] = area[root(parent, p)] >= smallest
+    return is_kept
 
 
 @inlined

@@ -27,6 +27,17 @@ def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
 
 
 @inlined
+def _hole(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
+    """Return the range of columns strictly inside a shape, in the row at `dy` from its centre. It may be empty."""
+    a, b, c = ellipse[3], ellipse[4], ellipse[5]
+    square = a - (a * c - b * b) * dy * dy
+    if not square > 0:
+        return 0, 0
+    centre, reach = ellipse[0] - b * dy / a, math.sqrt(square) / a
+    return math.floor(centre - reach) + 1, math.ceil(centre + reach)
+
+
+@inlined
 def _steepness(wing: float) -> float:
     """The factor s that puts the half maximum at q = 1."""
     return math.expm1(LN2 * wing) / wing if wing > 1e-9 else LN2
@@ -126,20 +137,16 @@ def ring_sums(start: int, stop: int, image: Image, usable: Image, ellipses: np.n
         top, bottom = _rows(ellipse)
         count = total = squares = inside = 0.0
         for i in range(top, bottom):
-            dy = i - ellipse[1]
-            left, right = _columns(ellipse, dy)
-            whole = not ellipse[3]
-            a, b, c = ellipse[3], 2 * ellipse[4] * dy, ellipse[5] * dy * dy
-            for j in range(left, right):
-                dx = j - ellipse[0]
-                inside += whole | ((a * dx + b) * dx + c >= 1)
-            if not 0 <= i < height:
-                continue
-            first = min(max(left, 0), width)
-            line, known, offset = image[i, first : max(right, 0)], usable[i, first : max(right, 0)], first - ellipse[0]
-            for j in range(len(line)):
-                dx = offset + j
-                used = (whole | ((a * dx + b) * dx + c >= 1)) & known[j]
-                value = np.float64(line[j]) if used else 0.0
-                count, total, squares = count + used, total + value, squares + value * value
+            left, right = _columns(ellipse, i - ellipse[1])
+            hole_left, hole_right = _hole(ellipse, i - ellipse[1])
+            hole_left, hole_right = min(max(hole_left, left), right), min(max(hole_right, left), right)
+            for first, last in ((left, hole_left), (max(hole_right, hole_left), right)):
+                inside += max(last - first, 0)
+                if not 0 <= i < height:
+                    continue
+                first, last = min(max(first, 0), width), max(last, 0)
+                line, known = image[i, first:last], usable[i, first:last]
+                for j in range(len(line)):
+                    value = np.float64(line[j]) if known[j] else 0.0
+                    count, total, squares = count + known[j], total + value, squares + value * value
         sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = count, total, squares, inside - count

@@ -16,10 +16,12 @@ from cupyx.scipy import fft
 from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
 from gpusources.backends.protocol import Array, Point, Shape
+from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import PROFILE, SAMPLES, Stamps
 from gpusources.backends.protocol.footprints import DIRECTIONS
 from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
 from gpusources.backends.protocol.peaks import Zone
+from gpusources.backends.protocol.resampling import Mesh
 from gpusources.errors import DeviceError
 
 DRIVER_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
@@ -44,10 +46,12 @@ class CudaBackend(ArrayOperations):
         self.name, self._index, self._sharers = f"cuda:{index} ({properties['name'].decode()})", index, sharers
         if properties["major"] * 10 + properties["minor"] < 75 and cupy.cuda.nvrtc.getVersion()[0] >= 13:
             raise RuntimeError(f"CUDA 13 cannot compile for the {self.name}: install gpusources with the extra cuda12")
+        self._constants: dict[int, tuple[np.ndarray, Array]] = {}
         self._borrowed: list[tuple[int, int, int]] = []
         with self:  # Use each library once, so that a broken one fails here and `auto` can fall back.
             self._run = Launcher(properties["multiProcessorCount"])
-            image = self.band_pass(self.spectrum(cupy.ones((32, 32), np.float32), (32, 32), False), 1.0, math.inf, 1)
+            spectrum = self.spectrum(cupy.ones((32, 32), np.float32), (32, 32), False)
+            image = self.band_pass(spectrum, 1.0, math.inf, 1, (0, 0), (32, 32))
             self.download(self.clean(image, image > 0, 0.5, 1))
 
     def __enter__(self) -> Self:
@@ -63,6 +67,7 @@ class CudaBackend(ArrayOperations):
         The plans stay, within the caller's limits, so the next tile finds them.
         """
         current, size, memsize = self._borrowed.pop()
+        self._constants = {}
         with suppress(*DRIVER_ERRORS):  # after a fault, every call fails
             plans = cupy.fft.config.get_plan_cache()
             plans.set_size(size)
@@ -80,6 +85,11 @@ class CudaBackend(ArrayOperations):
             free, total = cupy.cuda.runtime.memGetInfo()
             return min(free + cupy.get_default_memory_pool().free_bytes(), total / self._sharers)
 
+    def constant(self, table: np.ndarray) -> Array:
+        if id(table) not in self._constants:  # the table is kept too, so that no other gets its id
+            self._constants[id(table)] = table, self.upload(table)
+        return self._constants[id(table)][1]
+
     def download(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
 
@@ -89,6 +99,42 @@ class CudaBackend(ArrayOperations):
         self._run.pixels("fill", image.shape, image, valid, nearest_row, *image.shape, int(mirror), filled)
         return filled
 
+    def as_bytes(self, image: Array) -> Array:
+        return cupy.minimum(image, 255).astype(np.uint8)
+
+    def enlarge(self, image: Array, step: int, shape: Shape, first: Point = (0, 0)) -> Array:
+        enlarged, place = cupy.empty(shape, np.float32), (float(first[0]), float(first[1]), step)
+        self._run.pixels("enlarge", shape, image, *image.shape, *place, *shape, enlarged)
+        return enlarged
+
+    def cell_means(
+        self, image: Array, step: int, start: tuple[int, int], shape: Shape, offset: float, unit: float
+    ) -> tuple[Array, Array]:
+        means, valid = cupy.empty(shape, np.float32), cupy.empty(shape, bool)
+        levels = float(offset), float(unit)
+        self._run.pixels("cell_means", shape, image, *image.shape, step, *start, *levels, *shape, means, valid)
+        return means, valid
+
+    def restore(self, image: Array, valid: Array, offset: float, unit: float) -> Array:
+        restored = cupy.empty(image.shape, np.float32)
+        self._run.items("restore", image.size, image, valid, image.size, float(offset), float(unit), restored)
+        return restored
+
+    def spline(self, image: Array) -> Array:
+        filtered, coefficients = cupy.empty(image.shape, np.float32), cupy.empty(image.shape, np.float32)
+        self._run.pixels("spline_filter", image.shape, image, *image.shape, 1, 0, filtered)
+        self._run.pixels("spline_filter", image.shape, filtered, *image.shape, 0, 1, coefficients)
+        return coefficients
+
+    def resample(
+        self, coefficients: Array, valid: Array, mesh: Mesh, shape: Shape, samples: int
+    ) -> tuple[Array, Array]:
+        values, covered = cupy.empty(shape, np.float32), cupy.empty(shape, bool)
+        source = coefficients, valid, *coefficients.shape
+        place = self.upload(mesh.nodes), *mesh.nodes.shape[1:], *map(float, (*mesh.origin, mesh.scale))
+        self._run.pixels("resample", shape, *source, *place, samples, *shape, values, covered)
+        return values, covered
+
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
         if self._borrowed:  # the cap grows with the images, and never evicts a plan that is already there
             plans, needed = cupy.fft.config.get_plan_cache(), max(PLAN_IMAGES * 4 * math.prod(padded), LEAST_PLAN_BYTES)
@@ -96,16 +142,16 @@ class CudaBackend(ArrayOperations):
             plans.set_memsize(max(plans.get_memsize(), plans.get_curr_memsize(), needed))
         rows, columns = map(self.upload, padding(image.shape, padded, mirror))
         modes = fft.rfft2(cupy.take(cupy.take(image, columns, axis=1), rows, axis=0))
-        return Spectrum(cupy.ascontiguousarray(modes), image.shape, padded)
+        return Spectrum(cupy.ascontiguousarray(modes), image.shape, padded, mirror)
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point, shape: Shape) -> Array:
         rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
         modes = cupy.empty((rows.shape[1], columns.shape[1]), np.complex64)
         factors = map(self.upload, (rows, columns, *shift_factors(spectrum.padded, step, first)))
         self._run.pixels(
             "band_filter", modes.shape, spectrum.modes, *spectrum.modes.shape, *factors, *modes.shape, modes
         )
-        height, width = thinned(spectrum.shape, step, first)
+        height, width = shape
         return cupy.ascontiguousarray(
             fft.irfft2(modes, s=thinned(spectrum.padded, step), overwrite_x=True)[:height, :width]
         )
@@ -126,18 +172,23 @@ class CudaBackend(ArrayOperations):
         self._run.items("keep_clusters", image.size, image, labels, areas, image.size, smallest, cleaned)
         return cleaned
 
-    def combine(self, cleans: Sequence[Array], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        size = cleans[0].size
+    def combine(
+        self, images: Sequence[Array], valids: Sequence[Array], shares: Sequence[Share]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        size = images[0].size
         sums, seen = cupy.zeros((2, size), np.float32), cupy.zeros(size, bool)
-        for clean, row in zip(cleans, factors.tolist(), strict=True):
-            self._run.items("combine", size, clean, size, *row, sums, seen)
+        for image, valid, share in zip(images, valids, shares, strict=True):
+            clean = self.clean(image, valid, share.threshold, share.smallest)
+            factors = map(float, (share.threshold, share.gain, share.weight))
+            self._run.items("combine", size, clean, size, *factors, sums, seen)
         index = cupy.flatnonzero(seen)  # a sync, for the length
         combined, weighted = self.download(cupy.take(sums, index, axis=1))
         return self.download(index), combined, weighted
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         positions, values = self.upload(np.array([x, y], float)), cupy.empty((len(images), len(x)), float)
-        for number, image in enumerate(images):
+        for number, given in enumerate(images):
+            image = given.astype(np.float32) if given.dtype == bool else given
             self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
         return self.download(values)
 
@@ -185,7 +236,7 @@ class CudaBackend(ArrayOperations):
         self, stamps: Stamps, models: np.ndarray, rows: np.ndarray, terms: int
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Parts of the `rows`: their range, their numbers on the device, and their terms."""
-        tables = self.upload(models), self.upload(PROFILE)
+        tables = self.upload(models), self.constant(PROFILE)
         for first in range(0, len(rows), STAMPS_AT_ONCE):
             some = slice(first, min(first + STAMPS_AT_ONCE, len(rows)))
             numbers, count = self.upload(rows[some]), some.stop - first

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from gpusources.backends.protocol import cleaning, dust, fits, footprints, images, peaks, ridges
+from gpusources.backends.protocol import cleaning, dust, fits, footprints, images, peaks, resampling, ridges
 
 BLOCK = 256
 TILE = 32
 BLOCKS_PER_PROCESSOR = 16  # kernels stride over the rest
 _SHARED = {
     name: value
-    for module in (cleaning, dust, fits, footprints, images, peaks, ridges)
+    for module in (cleaning, dust, fits, footprints, images, peaks, resampling, ridges)
     for name, value in vars(module).items()
     if name.isupper() and isinstance(value, int | float)
 }

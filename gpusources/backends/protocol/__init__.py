@@ -1,6 +1,6 @@
 """What the method asks of a device: a few image operations, and a few more for each algorithm."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
 from gpusources.backends.protocol.cleaning import CleaningOperations
@@ -9,6 +9,7 @@ from gpusources.backends.protocol.fits import FitOperations
 from gpusources.backends.protocol.footprints import FootprintOperations
 from gpusources.backends.protocol.images import Array, ImageOperations, Point, Shape
 from gpusources.backends.protocol.peaks import PeakOperations
+from gpusources.backends.protocol.resampling import ResamplingOperations
 from gpusources.backends.protocol.ridges import RidgeOperations
 
 __all__ = ["Array", "Backend", "Item", "Made", "Point", "Shape"]
@@ -19,6 +20,7 @@ Made = TypeVar("Made")
 
 class Backend(
     ImageOperations,
+    ResamplingOperations,
     CleaningOperations,
     FootprintOperations,
     PeakOperations,
@@ -32,13 +34,19 @@ class Backend(
     name: str
 
     def free_memory(self) -> float | None:
-        """Bytes that the device has left, or None if it uses the host's memory."""
+        """Return the bytes that the device has left, or None if it uses the host's memory."""
 
     def __enter__(self) -> "Backend":
-        """Work on the device happens inside `with`."""
+        """Return the backend, ready for work. All work on the device happens inside `with`."""
 
     def __exit__(self, *details: object) -> None:
         """Give back what was borrowed from the process."""
 
     def each(self, work: Callable[[Item], Made], items: Sequence[Item], pixels: int) -> list[Made]:
-        """The work on each item, which takes images of so many `pixels`. Several may run at once, in other threads."""
+        """Return the result of the work on each item, in their order. Several may run at once, in other threads.
+
+        The work takes images of so many `pixels`, which decides how many may.
+        """
+
+    def stream(self, work: Callable[[Item], Made], items: Iterable[Item], pixels: int) -> Iterator[Made]:
+        """Yield the work on each item, as `each` would. The next few may be made while the caller uses this one."""

@@ -12,12 +12,25 @@ LEAST_COLDNESS, MOST_COLDNESS, DUST_STEPS = 1 / 60, 1 / 5, 7
 
 
 class DustOperations(Protocol):
-    def fit_dust(self, images: Sequence[Array], bands: np.ndarray) -> tuple[Array, Array]:
-        """The inverse temperature u and the column N that best give each pixel's values as N gain / expm1(c u).
+    """The fits of a modified blackbody to each pixel."""
 
-        `bands` has a row (c, gain, weight) per image, and the weights are of the relative residuals. N is 0 where a
-        value is not positive, or u ends on a limit.
+    def fit_dust(self, images: Sequence[Array], bands: np.ndarray) -> tuple[Array, Array]:
+        """Return images of the inverse temperature u and of the column N that best give each pixel's values.
+
+        The model of a band is N * gain / expm1(c u). N is 0 where a value is not positive, or u ends on a limit.
+
+        Parameters
+        ----------
+        images : sequence of (rows, columns) arrays
+            The intensity of each band, at one resolution.
+        bands : (bands, 3) array
+            For each image: c = h nu / k in K, the gain, and the weight of its relative residual.
+
+        Returns
+        -------
+        coldness, column : (rows, columns) arrays
+            u is in 1/K. The unit of N is that of the images over that of the gains.
         """
 
     def dust_column(self, image: Array, coldness: Array, c: float, gain: float) -> Array:
-        """The column N that gives the image at the inverse temperature `coldness`."""
+        """Return the column N that gives each pixel's value at the inverse temperature `coldness`."""

@@ -35,7 +35,7 @@ RESIDUAL, BODY, POINT, FIRST_SHAPE_TERM, TERMS = 0, 1, 2, 3, 10
 
 
 class Stamps(NamedTuple):
-    """By stamp, on the device."""
+    """The stamps of a fit, on the device. The first axis of the first three arrays runs over stamps."""
 
     values: Array  # float32, by sample in row order
     places: Array  # int32, by sample: the sample at whose place it was read, which for a masked one is another
@@ -45,16 +45,32 @@ class Stamps(NamedTuple):
 
 
 class FitOperations(Protocol):
+    """The sums over stamps from which sources are fitted."""
+
     def cut_stamps(self, image: Array, valid: Array, lattices: np.ndarray) -> np.ndarray:
-        """The samples round each float64 row (x, y, spacing), with NaN for those that lack data."""
+        """Return the SAMPLES values round each float64 row (x, y, spacing), with NaN for those that lack data."""
 
     def stamp_misfits(self, stamps: Stamps, models: np.ndarray, whiteners: Array) -> np.ndarray:
-        """By stamp and whitener W, the sum of the squares of r W, where the row r is the stamp less all its models."""
+        """Return, by stamp and whitener W, the sum of the squares of r W.
+
+        The row r is the stamp less all its models.
+        """
 
     def stamp_products(
         self, stamps: Stamps, models: np.ndarray, precisions: Array, weights: Array, rows: np.ndarray, terms: int
     ) -> np.ndarray:
-        """For the stamps in the int32 `rows`, the matrix X P X' of their first `terms` X.
+        """Return the normal equations X P X' of some stamps, in an array of shape (rows, terms, terms).
 
-        P is the sum of the symmetric `precisions`, each times the stamp's float32 weight for it.
+        The rows of X are a stamp's first `terms`, sample by sample. P is the weighted sum of the `precisions`.
+
+        Parameters
+        ----------
+        models : (models, MODEL_COLUMNS) float64 array
+            Lengths are in pixels, and fluxes in the image's unit times pixels.
+        precisions : (backgrounds, SAMPLES, SAMPLES) float32 array
+            The symmetric inverse covariances.
+        weights : (stamps, backgrounds) float32 array
+            In the image's unit to the power -2.
+        rows : (rows,) int32 array
+            The stamps that are wanted.
         """

@@ -19,19 +19,33 @@ ONE_SIDED = 1e-6
 
 
 class FootprintOperations(Protocol):
+    """The operations that draw, split and sum the pixels of ellipses."""
+
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
-        """The sum of the sources' profiles."""
+        """Return an image of the sum of the sources' profiles."""
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
-        """The image with its `covered` pixels interpolated along rows, columns and both diagonals (Sect. 2.6)."""
+        """Return the image with its `covered` pixels interpolated along rows, columns and diagonals (Sect. 2.6)."""
 
     def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Per source, of its share of `total` times the image (Eq. 15): the sum, then six moment sums.
+        """Return each source's flux and moments in its own share of the image (Eq. 15).
 
-        The moments are of 1, dx, dy, dx^2, dx dy and dy^2, over the positive pixels.
+        That share is the source's profile over the `total` of all profiles.
+
+        Parameters
+        ----------
+        image, valid, total : (rows, columns) arrays
+            The background-subtracted image, its mask, and the `paint` of the `ellipses`.
+
+        Returns
+        -------
+        (sources, 7) array
+            The sum, in the image's unit times pixels. Then the sums over its positive pixels, times 1, dx, dy, dx^2,
+            dx dy and dy^2 in pixels.
         """
 
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Per source, inside the limit and outside the shape, if any: count, sum, sum of squares, and pixels not
-        usable.
+        """Return four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
+
+        They are the count of usable pixels, their sum, the sum of their squares, and the count of the other pixels.
         """

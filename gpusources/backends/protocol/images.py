@@ -28,41 +28,66 @@ class Spectrum(NamedTuple):
     modes: Array
     shape: Shape
     padded: Shape
+    mirror: bool
+    image: Array = None  # a backend may keep it, to convolve it directly with narrow Gaussians
 
 
 class ImageOperations(Protocol):
+    """The operations that move, smooth, count and read whole images."""
+
     def upload(self, host: np.ndarray) -> Array:
-        """Put an image or mask on the device. Neither side may change it afterwards."""
+        """Return an image or mask on the device. Neither side may change it afterwards."""
+
+    def constant(self, table: np.ndarray) -> Array:
+        """Return a table on the device. It is sent only the first time, and must never change."""
 
     def download(self, array: Array) -> np.ndarray:
-        """Bring an array to the host."""
+        """Return an array of the device on the host."""
 
     def thin(self, array: Array, step: int) -> Array:
-        """Every `step`-th row and column."""
+        """Return every `step`-th row and column of an array."""
+
+    def pick(self, array: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """Return the pixels at the crossings of some rows and columns, which must lie within the array."""
 
     def count(self, mask: Array) -> int:
-        """Of its true pixels."""
+        """Return the number of a mask's true pixels."""
 
     def maximum(self, one: Array, other: Array) -> Array:
-        """The greater value at each pixel."""
+        """Return the greater of two images' values at each pixel."""
 
-    def enlarge(self, image: Array, step: int, shape: Shape) -> Array:
-        """Undo `thin` by bilinear interpolation."""
+    def as_bytes(self, image: Array) -> Array:
+        """Return an image of counts as uint8. Those above 255 become 255."""
+
+    def enlarge(self, image: Array, step: int, shape: Shape, first: Point = (0, 0)) -> Array:
+        """Return the bilinear values of an image whose pixels lie `step` apart from the position `first`.
+
+        Beyond its outer pixels, their values are repeated.
+        """
 
     def fill(self, image: Array, valid: Array, mirror: bool) -> Array:
-        """Give each masked pixel the value of the nearest valid one, or of its mirror image in that one."""
+        """Return the image with each masked pixel set to the nearest valid one, or to its mirror image in that one."""
 
     def spectrum(self, image: Array, padded: Shape, mirror: bool) -> Spectrum:
-        """Pad with repeated or mirrored edges, and transform."""
+        """Return the Fourier transform of an image that is padded with repeated or mirrored edges."""
 
-    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point = (0, 0)) -> Array:
-        """G(fine) * image - G(coarse) * image (Eq. 1), at every `step`-th pixel from the position `first`.
+    def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point, shape: Shape) -> Array:
+        """Return G(fine) * image - G(coarse) * image (Eq. 1), as a float32 image in the image's own unit.
 
-        An infinite FWHM subtracts nothing.
+        Parameters
+        ----------
+        fine, coarse : float
+            The FWHM of the Gaussians G, in pixels. An infinite one subtracts nothing. A negative one undoes a smoothing
+            of that size.
+        step, first, shape
+            The result has `shape` points, which lie `step` pixels apart from the position `first`.
         """
 
     def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
-        """Counts of valid pixels by image, sign (positive first) and bin. The last bin holds what is not finite."""
+        """Return the counts of valid pixels, in an array of shape (images, 2, HISTOGRAM_BINS).
+
+        The second axis is the sign, with positive values first. The last bin holds what is not finite.
+        """
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Bilinear values by image and position. Positions beyond an edge take the edge's value."""
+        """Return bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""

@@ -20,14 +20,17 @@ class Zone(NamedTuple):
 
 
 class PeakOperations(Protocol):
-    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
-        """Rows (x, y, height) of the valid local maxima above `least`, in the order of their pixels.
+    """The operations of the default preset on whole single scales."""
 
-        Each is the top of the quadratic through its neighbours. Those on the border are left out.
+    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
+        """Return the valid local maxima above `least`, in the order of their pixels.
+
+        Each is the top of the quadratic through its neighbours. Those on the border are left out. The array has the
+        shape (maxima, 3): x and y in pixels, and the height in the image's unit.
         """
 
     def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
-        """For int32 `pixels` (x, y), rows of the sigma in the zone round each, and the count of pixels that gave it.
+        """Return, for each int32 row (x, y) of `pixels`, the sigma in the zone round it and the count behind that.
 
         The sigma s makes the mean of v^2 / (v^2 + k s^2) that of a normal law, so bright neighbours hardly count.
         Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else.

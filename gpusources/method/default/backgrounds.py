@@ -23,7 +23,10 @@ GAPS = (X[:, None] - X) + 1j * (Y[:, None] - Y)
 
 
 class Backgrounds(NamedTuple):
-    """By background. Each covariance C is scaled to the determinant 1 within the space of its whitener."""
+    """The possible backgrounds, along each array's first axis.
+
+    Each covariance C is scaled to the determinant 1 within the space of its whitener.
+    """
 
     precisions: np.ndarray  # the inverse of C, blind to a plane
     whiteners: np.ndarray  # they take a residual to unit normal values, blind also to what a source could explain
@@ -33,24 +36,35 @@ class Backgrounds(NamedTuple):
 
 
 def _noise(length: float) -> np.ndarray:
-    """White noise under a Gaussian of this sigma."""
+    """Return the covariance of white noise under a Gaussian whose sigma is `length`."""
     return np.exp(-((abs(GAPS) / length) ** 2) / 4)
 
 
 def _cirrus(length: float, angle: float = 0.0, ratio: float = 1.0) -> np.ndarray:
-    """Power falls as the cube of the frequency, and faster within `length`. `ratio` stretches it along `angle`."""
+    """Return the covariance of a field whose power falls as the cube of the frequency, and faster within `length`.
+
+    `ratio` stretches it along `angle`, which makes a ridge.
+    """
     turned = GAPS * np.exp(-1j * angle)
     return -np.sqrt((turned.real / ratio) ** 2 + turned.imag**2 + length**2)
 
 
 def _blind_to(*patterns: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what the patterns do not."""
+    """Return orthonormal columns that span all the stamps that the patterns do not."""
     return np.linalg.qr(np.column_stack(patterns), mode="complete")[0][:, len(patterns) :]
 
 
 @lru_cache(maxsize=4)
 def backgrounds(sampling: float, ridge_ratio: float) -> Backgrounds:
-    """For a source whose FWHM is `sampling` spacings."""
+    """Return the 19 backgrounds that a source may lie on, as matrices of shape (19, 64, 64) without a unit.
+
+    Parameters
+    ----------
+    sampling : float
+        The FWHM of the source, in spacings of its stamp.
+    ridge_ratio : float
+        How much slower a ridge varies along its crest than across it.
+    """
     source = np.exp2(-4 * (X**2 + Y**2) / (sampling**2 + (FWHM_PER_SIGMA * SAMPLE_SIGMA) ** 2))
     plane = np.ones(SAMPLES), X, Y
     off_plane = _blind_to(*plane)
@@ -58,6 +72,7 @@ def backgrounds(sampling: float, ridge_ratio: float) -> Backgrounds:
     single_scale = off_plane @ off_plane.T @ (source**2 - source / 2)
 
     def unit(covariance: np.ndarray) -> np.ndarray:
+        """Return a covariance scaled to the variance 1 at the scale of the source."""
         return covariance / (single_scale @ covariance @ single_scale)
 
     level, length = RIDGE
@@ -69,8 +84,10 @@ def backgrounds(sampling: float, ridge_ratio: float) -> Backgrounds:
     crossings = ridges[: DIRECTIONS // 2] + ridges[DIRECTIONS // 2 :]
     white = unit(_noise(SAMPLE_SIGMA))
     covariances = white + np.concatenate([singles, ridges, crossings])
+
     root = np.linalg.cholesky(off_source.T @ covariances @ off_source)
-    scale = np.exp(np.log(np.diagonal(root, axis1=1, axis2=2)).mean(axis=1))[:, None, None]
+    log_diagonal = np.log(np.diagonal(root, axis1=1, axis2=2))
+    scale = np.exp(log_diagonal.mean(axis=1))[:, None, None]  # it takes each determinant to 1
     whiteners = np.zeros(covariances.shape)
     whiteners[..., : off_source.shape[1]] = off_source @ np.linalg.inv(root / scale).mT
     precisions = off_plane @ np.linalg.inv(off_plane.T @ covariances @ off_plane) @ off_plane.T

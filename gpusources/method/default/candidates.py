@@ -5,17 +5,23 @@ from typing import Self
 
 import numpy as np
 
+from gpusources.backends.jit import compiled
 from gpusources.backends.protocol import Backend
-from gpusources.method import ellipses
 from gpusources.method.data import Plane, Rows
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
-from gpusources.method.default.score import WEIGHTS, joint_scores, peak_score, peak_terms
+from gpusources.method.default.score import HEIGHT, NOISE, TERM_COUNT, joint_scores, peak_score, peak_terms
 from gpusources.method.footprints import is_covered
+
+#: A peak that is weaker or coarser than its lead, or off to its side, may be a blend. In a source's position and size
+#: it counts by (odds * lead's width / its own) ** BLEND_POWER * exp(-(BLEND_FALL * gap in the lead's widths) ** 2).
+BLEND_POWER, BLEND_FALL = 3, 3
 
 
 @dataclass
 class Candidates(Rows):
+    """Sources as their peaks suggest them, before any fit. Lengths are in pixels of the working grid."""
+
     width: np.ndarray  # of the peak that leads it
     fineness: np.ndarray  # the square of the images' median beam over that width, at most 1
     size: np.ndarray  # the FWHM that its peaks suggest, without the beam
@@ -23,12 +29,13 @@ class Candidates(Rows):
     covered: np.ndarray  # by searched image: it has data there
     warm: np.ndarray  # by searched image: see `Plane`
     hidden: np.ndarray  # it showed only when the others were subtracted
+    cut: np.ndarray  # an edge of the data cuts all its peaks
 
     @classmethod
     def at(cls, x: np.ndarray, y: np.ndarray, size: float) -> Self:
-        """At given positions, with no peaks."""
+        """Return candidates without peaks, at given positions and all of one size."""
         each, none = np.ones(len(x)), np.empty((len(x), 0), bool)
-        terms = np.empty((len(x), 0, len(WEIGHTS)))
+        terms = np.empty((len(x), 0, TERM_COUNT))
         return cls(
             x,
             y,
@@ -38,16 +45,45 @@ class Candidates(Rows):
             terms=terms,
             covered=none,
             warm=none,
-            hidden=each < 0,
+            hidden=np.zeros(len(x), bool),
+            cut=np.zeros(len(x), bool),
         )
 
     def scores(self, parameters: DefaultParameters) -> tuple[np.ndarray, np.ndarray]:
-        return joint_scores(self.terms, self.covered, self.warm, self.fineness, parameters)
+        """Return each one's score in the images that show mass, and in those that show heat."""
+        cold, warm = joint_scores(self.terms, self.covered, self.warm, self.fineness, parameters)
+        best = self.best_terms(parameters)
+        quiet = np.minimum(np.exp(best[:, HEIGHT] - best[:, NOISE]), 1)  # 1 where its scale has nothing but noise
+        compact = parameters.compact_weight * self.fineness * quiet
+        return cold + compact, warm + compact
+
+    def best_terms(self, parameters: DefaultParameters) -> np.ndarray:
+        """Return the terms of each one's best peak in any image."""
+        scores = np.nan_to_num(peak_score(self.terms, parameters), nan=-np.inf)
+        return self.terms[np.arange(len(self)), scores.argmax(axis=1)]
 
 
 def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters: DefaultParameters) -> Candidates:
-    """Peaks take their turn by score, with fine ones favoured. Each joins an earlier one near it, or leads a source."""
-    peaks, image = Peaks.join(images), np.repeat(np.arange(len(images)), [len(part) for part in images])
+    """Return the candidate sources that the peaks of all images and scales make.
+
+    Peaks take their turn by score - fine_first * ln(width). Each joins the nearest earlier leader within
+    same_source * sqrt(width * leader's width), or else leads a source. The position and the size of a source are
+    weighted means over its peaks.
+
+    Parameters
+    ----------
+    planes : list of Plane
+        The searched images.
+    images : list of Peaks
+        The peaks of all scales in each.
+
+    Returns
+    -------
+    Candidates
+        Arrays of shape (candidates,) or (candidates, images). Lengths are in pixels of the working grid.
+    """
+    peaks = Peaks.join(images)
+    image = np.repeat(np.arange(len(images)), [len(part) for part in images])
     terms = peak_terms(peaks, parameters)
     score = peak_score(terms, parameters)
     merit = score - parameters.fine_first * np.log(peaks.width)
@@ -57,48 +93,67 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
 
     lead = _leads(peaks, parameters.same_source)
     leads, owner = np.unique(lead, return_inverse=True)
-    # A peak that is coarser than the lead, or off to its side, may be a blend.
     gap = np.hypot(peaks.x - peaks.x[lead], peaks.y - peaks.y[lead]) / peaks.width[lead]
-    weight = (np.exp(score - score[lead]) * peaks.width[lead] / peaks.width) ** 3 * np.exp(-((3 * gap) ** 2))
+    against_lead = np.exp(score - score[lead]) * peaks.width[lead] / peaks.width
+    weight = against_lead**BLEND_POWER * np.exp(-((BLEND_FALL * gap) ** 2))
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(owner, weight * values) / np.bincount(owner, weight)
 
-    best = np.full((len(leads), len(images), len(WEIGHTS)), np.nan)
     by_score = np.argsort(-score, kind="stable")
-    first = by_score[np.unique((owner * len(images) + image)[by_score], return_index=True)[1]]
-    best[owner[first], image[first]] = terms[first]
+    source_and_image = owner * len(images) + image
+    _, first = np.unique(source_and_image[by_score], return_index=True)
+    best = by_score[first]
+    best_terms = np.full((len(leads), len(images), TERM_COUNT), np.nan)
+    best_terms[owner[best], image[best]] = terms[best]
+
     x, y = mean(peaks.x), mean(peaks.y)
+    typical_beam = np.median([plane.beam for plane in planes])
     return Candidates(
         x=x,
         y=y,
         width=peaks.width[leads],
-        fineness=np.minimum(np.median([plane.beam for plane in planes]) / peaks.width[leads], 1) ** 2,
+        fineness=np.minimum(typical_beam / peaks.width[leads], 1) ** 2,
         size=np.sqrt(mean(peaks.size**2)),
-        terms=best,
+        terms=best_terms,
         covered=np.column_stack([is_covered(backend, plane, x, y) for plane in planes]),
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),
+        cut=peaks.cut[leads],
     )
 
 
 def _leads(peaks: Peaks, same: float) -> np.ndarray:
-    """For each peak the nearest earlier lead within `same` sqrt(w1 w2), or else itself."""
-    wide, narrow = ellipses.neighbours(peaks.x, peaks.y, same * peaks.width)
-    early, late = np.minimum(wide, narrow), np.maximum(wide, narrow)
-    gap = np.hypot(peaks.x[early] - peaks.x[late], peaks.y[early] - peaks.y[late])
-    gap /= same * np.sqrt(peaks.width[early] * peaks.width[late])
-    early, late, gap = early[gap < 1], late[gap < 1], gap[gap < 1]
-    joins = np.flatnonzero(survivors(len(peaks), early, late)[early])
-    joins = joins[np.argsort(gap[joins], kind="stable")]
-    joins = joins[np.unique(late[joins], return_index=True)[1]]
-    lead = np.arange(len(peaks))
-    lead[late[joins]] = early[joins]
+    """Return, for each peak, the nearest earlier lead within `same` sqrt(w1 w2), or else the peak itself."""
+    by_x = np.argsort(peaks.x, kind="stable")
+    reach = same * np.sqrt(peaks.width * peaks.width.max(initial=0))
+    first, end = (np.searchsorted(peaks.x[by_x], peaks.x + side * reach) for side in (-1, 1))
+    circles = np.column_stack([peaks.x, peaks.y, same * peaks.width])
+    return _join_in_turn(circles, np.argsort(by_x), first, end)
+
+
+@compiled
+def _join_in_turn(circles: np.ndarray, place: np.ndarray, first: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Return the `_leads` of rows (x, y, radius).
+
+    In order of x a peak has its `place`, and those that it may join lie from `first` to before `end`.
+    """
+    lead, lead_at = np.arange(len(circles)), np.full(len(circles), -1)
+    for peak in range(len(circles)):
+        nearest = 1.0
+        for other in lead_at[first[peak] : end[peak]]:
+            if other >= 0:
+                square = (circles[peak, 0] - circles[other, 0]) ** 2 + (circles[peak, 1] - circles[other, 1]) ** 2
+                gap = square / (circles[peak, 2] * circles[other, 2])
+                if gap < nearest:
+                    nearest, lead[peak] = gap, other
+        if lead[peak] == peak:
+            lead_at[place[peak]] = peak
     return lead
 
 
 def survivors(count: int, early: np.ndarray, late: np.ndarray) -> np.ndarray:
-    """Which rows are left if each in turn removes the `late` ones that it is `early` to."""
+    """Return whether each of `count` rows is left, if each `early` row that is itself left removes its `late` one."""
     kept, removed = np.zeros((2, count), bool)
     while (undecided := ~kept & ~removed).any():
         waiting = np.zeros(count, bool)

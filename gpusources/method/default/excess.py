@@ -13,8 +13,11 @@ from scipy import ndimage, sparse
 from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Channel, Plane, require_finite
-from gpusources.method.decomposition import Decomposition, thin_mask
-from gpusources.method.default.scales import first_point, scales_of
+from gpusources.method.decomposition import Decomposition
+from gpusources.method.default.scales import scales_of
+from gpusources.method.lattice import move_mask
+from gpusources.method.planes import toward
+from gpusources.sky.noise import noisiest
 
 LONGEST_WARM = 170.0  # microns
 LEAST_RATIO, BEST_RATIO = 1.5, 2.2  # of the wavelengths
@@ -26,45 +29,81 @@ ROUNDS = 3
 
 
 def choose_pair(channels: list[Channel]) -> tuple[Plane, Plane] | None:
-    """The warm and the cold band, if there are such."""
-    usable = {c.wavelength: c.observed for c in channels if c.detect and not c.own and c.wavelength and _is_round(c)}
+    """Return the warm and the cold band that give a cold excess, or None if there are no such bands."""
+    usable = {
+        channel.wavelength: channel.observed
+        for channel in channels
+        if channel.detect and not channel.own and channel.wavelength and _is_round(channel)
+    }
     short = max((wavelength for wavelength in usable if wavelength <= LONGEST_WARM), default=None)
-    longer = [
-        w for w, plane in usable.items() if short and w >= LEAST_RATIO * short and plane.beam >= usable[short].beam
-    ]
-    if not short or not longer:
+    if not short:
         return None
-    return usable[short], usable[min(longer, key=lambda wavelength: abs(math.log(wavelength / short / BEST_RATIO)))]
+    longer = [long for long in usable if long >= LEAST_RATIO * short and _is_coarser(usable[long], usable[short])]
+    if not longer:
+        return None
+    best = min(longer, key=lambda long: abs(math.log(long / short / BEST_RATIO)))
+    return usable[short], usable[best]
+
+
+def _is_coarser(plane: Plane, other: Plane) -> bool:
+    """Return whether a plane is no finer than the other, both in its beam and in its lattice."""
+    return plane.beam >= other.beam and plane.lattice.step >= other.lattice.step
 
 
 def _is_round(channel: Channel) -> bool:
+    """Return whether a band's beam is round enough to be matched with another."""
     major, minor, _ = ellipses.axes(channel.detection.beam_size)
     return bool(major <= MOST_ELONGATED * minor)
 
 
 def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plane | None:
-    """A plane with the cold band's beam, masked where either band is. The cirrus has one colour in `reach` beams."""
+    """Return the cold excess, or None if no two bands give one.
+
+    With the warm band smoothed to the cold band's beam, and the largest scales taken out of both::
+
+        excess = cold - colour * warm
+
+    Parameters
+    ----------
+    reach : float
+        The sigma of the area in which the cirrus has one colour, in beams.
+
+    Returns
+    -------
+    Plane
+        It has the cold band's beam, lattice and unit, and is masked where either band is.
+    """
     if not (pair := choose_pair(channels)):
         return None
     warm, cold = pair
     scale, blur = scales_of(cold.beam, cold.max_size)[1], math.sqrt(cold.beam**2 - warm.beam**2)
-    largest, first, valid = LARGEST * cold.max_size, first_point(cold, scale.step), warm.valid & cold.valid
-    parts = [Decomposition(backend, plane, largest, mirror=True) for plane in pair]
-    template = parts[0].between(math.hypot(scale.fine, blur), math.hypot(scale.coarse, blur), scale.step, first)
-    single = parts[1].between(scale.fine, scale.coarse, scale.step, first)
-    known = thin_mask(backend, valid, scale.step, first).astype(np.float32)
-    template, single, known = map(backend.download, (template * known, single * known, known))
-    cell, gather, spread = min(reach * cold.beam, HALO_SHARE * cold.halo) / CELLS, [], []
-    for length, count, start, anchor in zip(valid.shape, known.shape, first[::-1], cold.anchor[::-1], strict=True):
-        nodes = anchor + cell * np.arange(math.floor(-anchor / cell), math.ceil((length - 1 - anchor) / cell) + 1)
-        gather.append(_weights(nodes, start + scale.step * np.arange(count), 0.4 * cell))
-        spread.append(_weights(np.arange(length), nodes, 0.8 * cell))
-    cells = [
-        (gather[0] @ image @ gather[1].T).astype(float) for image in (template**2, single**2, template * single, known)
+    largest, lattice = LARGEST * cold.max_size, scale.lattice(cold)
+    valid = cold.valid & move_mask(backend, warm.valid, warm.lattice, cold.lattice)
+    parts = [
+        Decomposition(backend, plane, largest, mirror=True) for plane in (toward(backend, warm, cold.lattice), cold)
     ]
-    predicted = parts.pop(0).between(blur, math.hypot(largest, blur))  # each spectrum is let go once it is used
-    predicted *= backend.upload(spread[0] @ (_cirrus_colour(*cells).astype(np.float32) @ spread[1].T))
-    excess = parts.pop().between(0.0, largest)
+    template = parts[0].between(math.hypot(scale.fine, blur), math.hypot(scale.coarse, blur), lattice)
+    single = parts[1].between(scale.fine, scale.coarse, lattice)
+    known = move_mask(backend, valid, cold.lattice, lattice).astype(np.float32)
+    template, single, known = map(backend.download, (template * known, single * known, known))
+
+    # The colour is found in coarse cells. By axis, one matrix gathers the scale into them, and one spreads them again.
+    cell = min(reach * cold.beam, HALO_SHARE * cold.halo) / CELLS
+    gather, spread = [], []
+    for axis in (1, 0):
+        length, anchor = cold.grid_shape[1 - axis], cold.anchor[axis]
+        nodes = anchor + cell * np.arange(math.floor(-anchor / cell), math.ceil((length - 1 - anchor) / cell) + 1)
+        gather.append(_weights(nodes, lattice.axes()[axis], 0.4 * cell))
+        spread.append(_weights(cold.lattice.axes()[axis], nodes, 0.8 * cell))
+    products = template**2, single**2, template * single, known
+    cells = [(gather[0] @ image @ gather[1].T).astype(float) for image in products]
+    colour = _cirrus_colour(*cells).astype(np.float32)
+    del products
+
+    finest = math.sqrt(cold.blur)  # what the cold band has on its lattice
+    predicted = parts.pop(0).between(math.hypot(finest, blur), math.hypot(largest, blur), cold.lattice)
+    predicted *= backend.upload(spread[0] @ (colour @ spread[1].T))
+    excess = parts.pop().between(finest, largest)
     excess -= predicted
     excess *= valid
     return replace(
@@ -75,18 +114,21 @@ def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plan
         complete=warm.complete and cold.complete,
         warm=False,
         derived=True,
+        noise=noisiest([warm.noise, cold.noise]),
         holes=(),
+        pixels=None,
     )
 
 
 def _weights(wanted: np.ndarray, known: np.ndarray, sigma: float) -> sparse.csr_array:
-    """The matrix that takes values at the `known` places of a line to Gaussian means at the `wanted` ones."""
-    weights = np.maximum(np.exp(-(((wanted[:, None] - known) / sigma) ** 2) / 2) - 1e-3, 0).astype(np.float32)
+    """Return the matrix that takes values at the `known` places of a line to Gaussian means at the `wanted` ones."""
+    gaussian = np.exp(-(((wanted[:, None] - known) / sigma) ** 2) / 2)
+    weights = np.maximum(gaussian - 1e-3, 0).astype(np.float32)  # the tails are cut, so that the matrix is sparse
     return sparse.csr_array(weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-9)))
 
 
 def _cirrus_colour(warm: np.ndarray, cold: np.ndarray, cross: np.ndarray, fill: np.ndarray) -> np.ndarray:
-    """The slope of cold on warm round each cell, from the cells' mean squares of each and their mean product.
+    """Return the slope of cold on warm round each cell, from the cells' mean squares and their mean product.
 
     A cell counts by the inverse of what the slope leaves in it, so one that holds a source hardly counts.
     """

@@ -13,45 +13,55 @@ from gpusources.method.default.parameters import DefaultParameters
 
 @dataclass(frozen=True)
 class Images:
+    """The bands of a field and its cold excess, by the part that each takes in the method."""
+
     channels: list[Channel]
     excess: list[Plane]  # the cold excess, if there is one
 
     @classmethod
     def of(cls, backend: Backend, channels: list[Channel], parameters: DefaultParameters) -> Self:
+        """Return the images of some bands, with the cold excess if it is wanted and they give one."""
         excess = cold_excess(backend, channels, parameters.colour_reach) if parameters.cold_excess else None
         return cls(channels, [excess] if excess else [])
 
     @property
     def observed(self) -> list[Plane]:
-        """They are measured."""
+        """Return the planes in which fluxes are measured."""
         return [channel.observed for channel in self.channels]
 
     @property
     def detect(self) -> np.ndarray:
+        """Return whether each band is a detection band."""
         return np.array([channel.detect for channel in self.channels])
 
     @property
     def decomposed(self) -> list[Plane]:
-        """Every band is, for the check of its alignment."""
+        """Return the planes that are split into single scales. Every band is, for the check of its alignment."""
         return [channel.detection for channel in self.channels] + self.excess
 
     @property
     def searched(self) -> list[int]:
-        """Those of `decomposed` that give candidates."""
+        """Return the numbers of those of `decomposed` that give candidates."""
         return np.flatnonzero([*self.detect, *[True] * len(self.excess)]).tolist()
 
     @property
     def sharpest(self) -> list[int]:
-        """Of those, the one with the finest beam that shows mass, and the one that shows heat."""
+        """Return the numbers of the searched image of mass and of that of heat that have the finest beams."""
         by_beam = sorted(self.searched, key=lambda n: self.decomposed[n].beam)
-        return sorted({self.decomposed[n].warm: n for n in reversed(by_beam)}.values())
+        finest_by_warmth = {self.decomposed[n].warm: n for n in reversed(by_beam)}
+        return sorted(finest_by_warmth.values())
 
     @property
     def by_colour(self) -> bool:
-        """Whether the cold excess can tell a source from cirrus. It takes a cloud, as a column density shows."""
+        """Return whether the cold excess can tell a source from cirrus: only in a cloud with a column density."""
         return bool(self.excess) and any(channel.wavelength is None for channel in self.channels)
 
     @property
+    def interferometer(self) -> bool:
+        """Return whether all the searched images lack the large scales, and so the cirrus."""
+        return all(self.decomposed[number].interferometer for number in self.searched)
+
+    @property
     def shaping(self) -> list[Plane]:
-        """They give the shapes."""
+        """Return the planes to which shapes are fitted."""
         return [channel.observed for channel in self.channels if channel.detect] + self.excess

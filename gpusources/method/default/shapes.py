@@ -1,35 +1,34 @@
-"""The shapes of sources, fitted to all detection images at once by damped Gauss-Newton steps.
+"""The shapes of sources, fitted to all detection images at once by damped Gauss-Newton steps."""
 
-A source's *figure* is the vector that the priors are stated in: x, y, ln FWHM and two ellipticities with a typical
-beam, the edge and the cusp.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpusources.backends.protocol import Backend
-from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, POINT, RESIDUAL, TERMS
+from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, RESIDUAL, TERMS
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
 from gpusources.method.default.candidates import Candidates
-from gpusources.method.default.fluxes import BOTH, RIDGE, bounded_solution, overlaps, relax
+from gpusources.method.default.fluxes import overlaps, relax
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.default.shape_equations import shape_equations, two_parts_significance
+from gpusources.method.default.shape_parameters import COUNT, LOG_WIDTH, OUTLINE, PROFILE, ShapeSpace, jacobian
 from gpusources.method.default.stamps import StampSet
 
-POSITION, LOG_WIDTH, OUTLINE, PROFILE = slice(0, 2), 2, slice(2, 5), slice(5, 7)
-FIGURE = TERMS - FIRST_SHAPE_TERM
-SHAPE = slice(FIRST_SHAPE_TERM, TERMS)
-#: Within these edges and cusps a profile falls steadily.
-LEAST_PROFILE, MOST_PROFILE = (-0.3, -0.8), (1.5, 1.0)
-LONGEST_STEP = 1.0  # scatters of the priors
+#: Iterations before the stamps are cut anew, for the sizes that they give.
+ROUGH_ITERATIONS = 4
+LONGEST_STEP = 1.0  # scatters of the priors: within this the model is nearly linear
+#: A step that turns back multiplies the damping factor by the first, and any other step by the second, up to 1.
+DAMPING_FALL, DAMPING_RISE = 0.5, 1.3
+#: In units of `envelope`. Before its body has widened, a source shows only a part of its point's significance.
+ENVELOPE_HINT = 0.5
 
 
 @dataclass
 class Fits(Shapes):
     """Shapes, and what their fit says of them. The second axis runs over the fitted images."""
 
-    expected: np.ndarray  # the figure that the priors centre on
+    expected: np.ndarray  # the shape parameters that the priors centre on
     fluxes: np.ndarray  # by image: of the body and the point
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
@@ -40,15 +39,20 @@ class Fits(Shapes):
 
 
 class ShapeFitter:
-    """`planes` are the images that have a say. With `fixed`, no source moves."""
+    """Fits one shape to each source in all the `planes`. With `fixed`, no source moves."""
 
     def __init__(self, backend: Backend, planes: list[Plane], parameters: DefaultParameters, fixed: bool) -> None:
-        self._backend, self._planes, self._parameters, self._fixed = backend, planes, parameters, fixed
-        by_beam = sorted((plane for plane in planes if not plane.derived), key=lambda plane: plane.beam) or planes
+        self._backend, self._planes, self._parameters = backend, planes, parameters
+        # What is made from the other bands counts only if there is nothing else.
+        self._observed = [number for number, plane in enumerate(planes) if not plane.derived] or [*range(len(planes))]
+        by_beam = sorted((planes[number] for number in self._observed), key=lambda plane: plane.beam)
+        #: The size matrix of the typical beam, which is the median one, and its FWHM.
         self.beam_size = by_beam[(len(by_beam) - 1) // 2].beam_size
         self.beam = float(ellipses.width(self.beam_size))
+        self._space = ShapeSpace(self.beam_size, max(plane.max_size for plane in planes), fixed, parameters)
 
     def start(self, candidates: Candidates) -> Fits:
+        """Return round sources without flux, at the positions and sizes that their peaks suggest."""
         count = len(candidates)
         shapes = Shapes(
             candidates.x,
@@ -59,7 +63,7 @@ class ShapeFitter:
         )
         return Fits(
             **shapes.arrays(),
-            expected=self._figures(shapes),
+            expected=self._space.parameters_of(shapes),
             fluxes=np.zeros((count, len(self._planes), 2)),
             significance=np.zeros((count, len(self._planes))),
             cirrus=np.zeros((count, len(self._planes))),
@@ -70,170 +74,144 @@ class ShapeFitter:
         )
 
     def fit(self, fits: Fits, chosen: np.ndarray, iterations: int, observer: Observer | None = None) -> Fits:
-        """Cut stamps round the sources in the mask `chosen`, and fit those. The others stay as they are."""
-        parameters, rows = self._parameters, np.flatnonzero(chosen)
+        """Return the fits after the `chosen` sources have taken steps until they rest. The others stay as they are.
+
+        With its neighbours subtracted, each source minimises::
+
+            sum over images of (band weight * r' P r) + sum over shape parameters of ((value - expected) / scatter) ** 2
+
+        where r is the residual in its stamp, and P the inverse covariance of the background there.
+
+        Parameters
+        ----------
+        fits : Fits
+            All sources. Lengths are in pixels of the working grid, and fluxes in each plane's normalised unit.
+        chosen : (sources,) bool array
+            The sources round which stamps are cut.
+        iterations : int
+            The most steps. With 0, only the fluxes are solved.
+        observer : Observer, optional
+            It is told how far the fluxes change in each step.
+        """
+        parameters, images, rows = self._parameters, len(self._planes), np.flatnonzero(chosen)
         fits = fits.copy()
         if not len(rows):
             return fits
         stamps = StampSet(self._backend, self._planes, fits, rows, parameters)
-        i, k, overlap = overlaps(fits, fits.model + self.beam_size)
+        source, neighbour, overlap = overlaps(fits, fits.model + self.beam_size)
+        pairs = [(source, neighbour)] * images
         weights = stamps.weigh(fits, fits.fluxes)
-        fits.fluxes = relax(stamps, fits, rows, fits.fluxes, weights, [(i, k)] * len(self._planes), 2, 1.0)
+        fits.fluxes = relax(stamps, fits, rows, fits.fluxes, weights, pairs, rounds=2, tolerance=1.0)
         if np.isinf(fits.change[rows]).any():  # new sources were part of the residual
             weights = stamps.weigh(fits, fits.fluxes)
         fits.cirrus[rows] = weights.cirrus
-        moving, damping, last = chosen.copy(), np.ones(len(fits)), np.zeros((len(fits), FIGURE))
+
+        moving, damping, last_step = chosen.copy(), np.ones(len(fits)), np.zeros((len(fits), COUNT))
         for _ in range(min(iterations, parameters.iterations)):
             now = np.flatnonzero(moving)
-            wanted = np.repeat(moving[rows], len(self._planes))
+            wanted = np.repeat(moving[rows], images)
             normal = stamps.products(fits, fits.fluxes, weights, wanted, TERMS).reshape(len(now), -1, TERMS, TERMS)
-            stepped, step, damping[now] = self._step(fits[now], normal, damping[now], last[now])
-            last[now] = step
+            stepped, last_step[now], damping[now] = self._step(fits[now], normal, damping[now], last_step[now])
             if observer:
                 self._note(observer, fits.fluxes, stepped.fluxes - fits.fluxes[now])
             fits.put(now, stepped)
-            change = np.where(moving, fits.change, 0)
-            moving = chosen & (change + np.bincount(i, overlap * change[k], len(fits)) > parameters.tolerance)
+            own_change = np.where(moving, fits.change, 0)
+            neighbours_change = np.bincount(source, overlap * own_change[neighbour], len(fits))
+            moving = chosen & (own_change + neighbours_change > parameters.tolerance)
             if not moving.any():
                 break
         return fits
 
-    def _note(self, observer: Observer, fluxes: np.ndarray, steps: np.ndarray) -> None:
-        changes = abs(steps).sum(axis=(0, 2)) / np.maximum(fluxes.sum(axis=(0, 2)), 1e-30)
-        for plane, change in zip(self._planes, changes.tolist(), strict=True):
-            observer.note("convergence", band=plane.name, change=change)
+    def fit_roughly(self, fits: Fits, chosen: np.ndarray | None = None) -> Fits:
+        """Return the fits after a few steps of the `chosen` sources, or else of all."""
+        return self.fit(fits, np.ones(len(fits), bool) if chosen is None else chosen, ROUGH_ITERATIONS)
 
-    def with_envelopes(self, fits: Fits, chosen: np.ndarray, iterations: int) -> Fits:
-        """Try a point within each source that is compact or has a sharp peak. Keep it where both parts are real."""
+    def first_significance(self, fits: Fits, chosen: np.ndarray) -> np.ndarray:
+        """Return the best significance of each of the `chosen` new sources, at its first shape. The others get 0."""
+        rows, significance = np.flatnonzero(chosen), np.zeros(len(fits))
+        if len(rows):
+            stamps = StampSet(self._backend, self._planes, fits, rows, self._parameters)
+            weights = stamps.weigh(fits, fits.fluxes)
+            normal = stamps.products(fits, fits.fluxes, weights, np.ones(stamps.usable.shape, bool), FIRST_SHAPE_TERM)
+            by_image = normal[:, BODY, RESIDUAL] / np.sqrt(normal[:, BODY, BODY] + 1e-100)
+            significance[rows] = by_image.reshape(len(rows), -1).max(axis=1)
+        return significance
+
+    def with_envelopes(self, fits: Fits, chosen: np.ndarray) -> Fits:
+        """Return the fits with a point within each `chosen` source in which both a body and a point are significant.
+
+        It is tried for the sources that are compact and bright, and for those that have a sharp peak.
+        """
         parameters = self._parameters
         width = ellipses.width(fits.model + self.beam_size)
-        compact = (width < parameters.compact * self.beam) & (fits.significance.max(axis=1) > parameters.clear)
-        tried = (compact | (fits.two_parts > parameters.envelope / 2)) & chosen & ~fits.enveloped
+        is_compact = width < parameters.compact * self.beam
+        is_bright = fits.significance.max(axis=1) > parameters.compact_significance
+        has_sharp_peak = fits.two_parts > ENVELOPE_HINT * parameters.envelope
+        tried = ((is_compact & is_bright) | has_sharp_peak) & chosen & ~fits.enveloped
+
         trial = fits.copy()
-        size = np.maximum(width[tried], parameters.envelope_size * self.beam) ** 2 - self.beam**2
-        trial.model[tried], trial.profile[tried] = size[:, None, None] * np.eye(2), fits.expected[tried, PROFILE]
-        trial.expected[tried, OUTLINE] = self._figures(trial[tried])[:, OUTLINE]
+        envelope_square = np.maximum(width[tried], parameters.envelope_size * self.beam) ** 2 - self.beam**2
+        trial.model[tried] = envelope_square[:, None, None] * np.eye(2)
+        trial.profile[tried] = fits.expected[tried, PROFILE]
+        trial.expected[tried, OUTLINE] = self._space.parameters_of(trial[tried])[:, OUTLINE]
         trial.enveloped[tried] = True
         for _ in range(2):  # the first weights are those of a poor fit
-            trial = self.fit(trial, tried, iterations)
+            trial = self.fit_roughly(trial, tried)
         kept = tried & (trial.two_parts > parameters.envelope)
         trial.put(~kept, fits[~kept])
         return trial
 
     def settled(self, fits: Fits) -> Shapes:
-        """Noise can only make a point look larger, so a size counts in full from twice the significance it needs."""
-        growth = np.log(ellipses.width(fits.model + self.beam_size) / self.beam) / fits.width_error
-        share = np.clip(growth / max(self._parameters.resolved, 1e-9) - 0.5, 0, 1)
+        """Return the final shapes, in which a size that is not significant has shrunk toward that of a point.
+
+        Noise can only make a point look larger. So a size counts from half of `resolved` on, and in full from 1.5
+        times it.
+        """
+        significance = np.log(ellipses.width(fits.model + self.beam_size) / self.beam) / fits.width_error
+        share = np.clip(significance / max(self._parameters.resolved, 1e-9) - 0.5, 0, 1)
         model = fits.model * np.where(fits.enveloped, 1, share)[:, None, None]
         return Shapes(fits.x, fits.y, model=model, profile=fits.profile, enveloped=fits.enveloped).copy()
 
-    def _figures(self, shapes: Shapes) -> np.ndarray:
-        xx, xy, yy = ellipses.entries(shapes.model + self.beam_size).T
-        square = np.sqrt(xx * yy - xy**2)
-        outline = np.log(square) / 2, (xx - yy) / 2 / square, xy / square
-        return np.column_stack([shapes.x, shapes.y, *outline, shapes.profile])
-
-    def _bounded(self, fits: Fits, figures: np.ndarray) -> Fits:
-        """With these figures, as far as they are allowed."""
-        parameters, expected = self._parameters, fits.expected
-        shift = figures[:, POSITION] - expected[:, POSITION]
-        allowed = parameters.shift * np.exp(expected[:, LOG_WIDTH]) * (not self._fixed)
-        shift *= np.minimum(allowed / (np.hypot(*shift.T) + 1e-30), 1)[:, None]
-        log_width, plus, cross = figures[:, OUTLINE].T
-        square = np.exp(2 * np.minimum(log_width, expected[:, LOG_WIDTH] + np.log(parameters.most_growth)))
-        mean = np.sqrt(1 + plus**2 + cross**2)
-        size = square[:, None, None] * ellipses.symmetric(mean + plus, cross, mean - plus)
-        large, small, angle = ellipses.eigen(size - self.beam_size)
-        most = max(plane.max_size for plane in self._planes) ** 2
-        x, y = (expected[:, POSITION] + shift).T
-        return replace(
-            fits,
-            x=x,
-            y=y,
-            model=ellipses.from_eigen(np.clip(large, 0, most), np.clip(small, 0, most), angle),
-            profile=np.clip(figures[:, PROFILE], LEAST_PROFILE, MOST_PROFILE),
-        )
-
-    def _scatter(self, fits: Fits) -> np.ndarray:
-        """Of the priors."""
-        parameters = self._parameters
-        position = 1e-6 if self._fixed else parameters.position_scatter
-        outline = parameters.size_scatter, parameters.shape_scatter, parameters.shape_scatter
-        scatter = np.tile([position, position, *outline, *[parameters.profile_scatter] * 2], (len(fits), 1))
-        scatter[:, POSITION] *= np.exp(fits.expected[:, LOG_WIDTH, None])
-        return scatter
+    def _note(self, observer: Observer, fluxes: np.ndarray, steps: np.ndarray) -> None:
+        """Tell the observer by what share a step has changed the fluxes of each image."""
+        changes = abs(steps).sum(axis=(0, 2)) / np.maximum(fluxes.sum(axis=(0, 2)), 1e-30)
+        for plane, change in zip(self._planes, changes.tolist(), strict=True):
+            observer.note("convergence", band=plane.name, change=change)
 
     def _step(
-        self, fits: Fits, normal: np.ndarray, damping: np.ndarray, last: np.ndarray
+        self, fits: Fits, normal: np.ndarray, damping: np.ndarray, last_step: np.ndarray
     ) -> tuple[Fits, np.ndarray, np.ndarray]:
-        """The fits after one step, that step in scatters, and its damping. A step that turns back is damped more."""
-        fluxes, right = bounded_solution(normal, fits.fluxes, fits.enveloped[:, None])
-        squares = (fluxes * right).sum(axis=-1)
-        say = np.maximum(1 - self._parameters.shown**2 / (squares + 1e-30), 0)
-        # The same cirrus lies in all images, so several say little more than one.
-        say /= np.maximum(say.sum(axis=1, keepdims=True), 1)
-        # The fluxes follow the shape, so they are taken out of its equations.
-        coupling = normal[..., BOTH, SHAPE]
-        following = _free_inverse(normal[..., BOTH, BOTH], fluxes > 0) @ coupling
-        curvature = normal[..., SHAPE, SHAPE] * (1 + RIDGE * np.eye(FIGURE)) - coupling.mT @ following
-        slope = normal[..., SHAPE, RESIDUAL] - ((fluxes - fits.fluxes)[..., None, :] @ coupling)[..., 0, :]
+        """Return the fits after one step, that step in scatters of the priors, and its damping factor."""
+        equations = shape_equations(normal, fits.fluxes, fits.enveloped, self._parameters.shown)
+        shape_parameters = self._space.parameters_of(fits)
+        scatter = self._space.prior_scatter(fits.expected)
 
-        figures, scatter = self._figures(fits), self._scatter(fits)
-        chain = _chain(figures) * scatter[:, None]
-        matrix = chain.mT @ np.einsum("ni,nijk->njk", say, curvature) @ chain + np.eye(FIGURE)
-        pull = np.einsum("ni,nij,njk->nk", say, slope, chain, optimize=["einsum_path", (0, 1), (0, 1)])
-        pull -= (figures - fits.expected) / scatter
-        covariance = np.linalg.inv(matrix)
+        # In units of the scatters, the curvature of the priors is the identity.
+        chain = jacobian(shape_parameters) * scatter[:, None]
+        curvature = np.einsum("ni,nijk->njk", equations.band_weight, equations.curvature)
+        precision = chain.mT @ curvature @ chain + np.eye(COUNT)
+        in_order = ["einsum_path", (0, 1), (0, 1)]
+        pull = np.einsum("ni,nij,njk->nk", equations.band_weight, equations.slope, chain, optimize=in_order)
+        pull -= (shape_parameters - fits.expected) / scatter
+        covariance = np.linalg.inv(precision)
         step = (covariance @ pull[..., None])[..., 0]
-        damping = np.where((step * last).sum(axis=1) < 0, damping / 2, np.minimum(1.3 * damping, 1))
-        step *= (damping / np.maximum(abs(step).max(axis=1) / LONGEST_STEP, 1))[:, None]
 
-        moved = self._bounded(fits, figures + step * scatter)
-        taken = (self._figures(moved) - figures) / scatter
-        fluxes -= (following @ (chain @ taken[..., None])[:, None])[..., 0]
-        moved.fluxes = np.maximum(fluxes, 0)
-        hole = right[..., 0] / np.sqrt(normal[..., BODY, BODY] + 1e-100)
-        moved.significance = np.where(squares > 0, np.sqrt(abs(squares)), hole)
+        turns_back = (step * last_step).sum(axis=1) < 0
+        damping = np.where(turns_back, DAMPING_FALL * damping, np.minimum(DAMPING_RISE * damping, 1))
+        excess_length = np.maximum(abs(step).max(axis=1) / LONGEST_STEP, 1)
+        step *= (damping / excess_length)[:, None]
+        moved = self._space.bounded(fits, shape_parameters + step * scatter, fits.expected)
+        taken = (self._space.parameters_of(moved) - shape_parameters) / scatter
+
+        flux_fall = equations.flux_response @ (chain @ taken[..., None])[:, None]
+        moved.fluxes = np.maximum(equations.fluxes - flux_fall[..., 0], 0)
+        moved.significance = equations.significance
         moved.compactness = (self.beam / ellipses.width(moved.model + self.beam_size)) ** 2
-        from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
-        moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(from_data)
-        moved.two_parts = self._two_parts(normal, fits.fluxes, fits.enveloped)
+        precision_from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
+        moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(precision_from_data)
+        observed = self._observed
+        moved.two_parts = two_parts_significance(normal[:, observed], fits.fluxes[:, observed], fits.enveloped)
         # For a bright source the errors are the mismatch of its profile, and not the noise.
-        in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, matrix, taken)))
+        in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, precision, taken)))
         moved.change = np.minimum(in_errors, abs(taken).max(axis=1) / self._parameters.mismatch)
         return moved, step, damping
-
-    def _two_parts(self, normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray) -> np.ndarray:
-        """The body must be more than a point could give. A point that is kept must be more than a smaller body."""
-        real = [number for number, plane in enumerate(self._planes) if not plane.derived] or slice(None)
-        normal, fluxes = normal[:, real], fluxes[:, real]
-        terms = [RESIDUAL, POINT, BODY, *range(FIRST_SHAPE_TERM + OUTLINE.start, FIRST_SHAPE_TERM + OUTLINE.stop)]
-        left = normal[..., terms, :][..., terms]
-        left[~enveloped, :, 3:], left[~enveloped, :, :, 3:] = 0, 0
-        while left.shape[-1] > 2:
-            pivot = left[..., -1:, -1:] * (1 + 100 * RIDGE) + 1e-100
-            left = left[..., :-1, :-1] - left[..., :-1, -1:] * left[..., -1:, :-1] / pivot
-        precision = abs(left[..., 1, 1]) + 1e-100
-        point = (fluxes[..., 1] + left[..., 1, 0] / precision) * np.sqrt(precision)
-        unlike = normal[..., BODY, BODY] - normal[..., BODY, POINT] ** 2 / (normal[..., POINT, POINT] + 1e-100)
-        return np.minimum(point.max(axis=1), (fluxes[..., 0] * np.sqrt(abs(unlike))).max(axis=1))
-
-
-def _free_inverse(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The inverses of 2x2 matrices within their `free` rows and columns, and 0 outside."""
-    both = free[..., None] & free[..., None, :]
-    return ellipses.inverse(np.where(both, matrix * (1 + RIDGE * np.eye(2)), np.eye(2))) * both
-
-
-def _chain(figures: np.ndarray) -> np.ndarray:
-    """The derivatives of the models' columns by the figures."""
-    log_width, plus, cross = figures[:, OUTLINE].T
-    mean = np.sqrt(1 + plus**2 + cross**2)
-    by_outline = [
-        [2 * (mean + plus), plus / mean + 1, cross / mean],
-        [2 * cross, 0 * mean, 1 + 0 * mean],
-        [2 * (mean - plus), plus / mean - 1, cross / mean],
-    ]
-    chain = np.tile(np.eye(FIGURE), (len(figures), 1, 1))
-    chain[:, OUTLINE, OUTLINE] = (np.exp(2 * log_width) * np.array(by_outline)).transpose(2, 0, 1)
-    return chain

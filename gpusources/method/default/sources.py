@@ -20,13 +20,27 @@ def as_sources(
     width: np.ndarray,
     flags: np.ndarray,
 ) -> Sources:
-    """`width` is that of the scale in which each was found, and `flags` hold for all its bands."""
+    """Return the sources with their peaks, fluxes, sizes, footprints and flags in every band.
+
+    Parameters
+    ----------
+    detect : (bands,) bool array
+        Whether each of the `planes` is a detection band.
+    fluxes : Fluxes
+        Those of the `shapes`, in the planes' normalised units. What is returned is in the bands' own units.
+    width : (sources,) array
+        The width of the scale in which each source was found, in pixels.
+    flags : (sources,) int array
+        The flags that hold for all bands of a source.
+    """
     scale = np.hypot(width[:, None], [plane.beam for plane in planes])
-    sources = Sources.unmeasured(Detections(shapes.x, shapes.y, scale, fluxes.significance, np.ones(len(shapes))))
+    detections = Detections(shapes.x, shapes.y, scale, fluxes.significance, np.ones(len(shapes)))
+    sources = Sources.unmeasured(detections)
     sources.put(slice(None), shapes)
     for band, plane in enumerate(planes):
         parts, total = fluxes.parts[:, band], fluxes.total[:, band]
-        unit = np.where(is_covered(backend, plane, shapes.x, shapes.y) & np.isfinite(total), plane.unit, np.nan)
+        is_measured = is_covered(backend, plane, shapes.x, shapes.y) & np.isfinite(total)
+        unit = np.where(is_measured, plane.unit, np.nan)
         mixture = profiles.mixture(parts)
         per_flux = (mixture * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
         size = profiles.half_maximum(plane, shapes, parts)

@@ -12,8 +12,10 @@ from gpusources.method import ellipses
 from gpusources.method.data import Plane, Shapes, require_finite
 from gpusources.method.default.backgrounds import GAPS, backgrounds
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.neighbours import touching
 
-LEAST_SPACING = 1.2  # pixels: closer samples would show the pixels
+LEAST_SPACING = 1.2  # nodes of a plane's lattice, or pixels of its map: closer samples would show them
+MOST_ALONG_BEAM = 5.0  # spacings: a stamp must hold the ends of a long beam, or a point would pass for a ridge
 LEAST_SAMPLES = SAMPLES // 4
 NEIGHBOUR_REACH = 1.5  # FWHM: a source this near to a stamp is subtracted from it
 LEAST_CHANCE = 0.01  # of a background that counts
@@ -29,7 +31,7 @@ class Weights:
 
 
 def model_table(shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
-    """The models of `FitOperations`, by source and then by image, from the fluxes of the body and the point in each."""
+    """Return the models of `FitOperations`, by source and then by image, given the two fluxes in each image."""
     table = np.empty((*fluxes.shape[:2], MODEL_COLUMNS))
     table[..., :-2] = np.column_stack([shapes.x, shapes.y, ellipses.entries(shapes.model), shapes.profile])[:, None]
     table[..., -2:] = fluxes
@@ -37,21 +39,23 @@ def model_table(shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
 
 
 class StampSet:
-    """Of the `chosen` sources, by source and then by image. All the others are subtracted as they stand."""
+    """The stamps of the `chosen` sources, by source and then by image. The others are subtracted as they stand."""
 
     def __init__(
         self, backend: Backend, planes: list[Plane], shapes: Shapes, chosen: np.ndarray, parameters: DefaultParameters
     ) -> None:
         self._backend, self._backgrounds = backend, backgrounds(parameters.sampling, parameters.ridge_ratio)
-        self._precisions = backend.upload(self._backgrounds.precisions)
+        self._precisions = backend.constant(self._backgrounds.precisions)
         fwhm = ellipses.width(shapes.model[:, None] + [plane.beam_size for plane in planes])
-        spacing = np.maximum(fwhm[chosen] / parameters.sampling, LEAST_SPACING)
+        spacing = _spacing(planes, shapes[chosen], parameters)
         layout, values = np.empty((*spacing.shape, LAYOUT_COLUMNS)), np.empty((*spacing.shape, SAMPLES), np.float32)
         for number, plane in enumerate(planes):
-            share, core, wing = plane.beam_parts
-            layout[:, number, :3] = lattices = np.column_stack([shapes.x[chosen], shapes.y[chosen], spacing[:, number]])
+            share, core, wing = plane.blurred_beam_parts
+            layout[:, number, :3] = np.column_stack([shapes.x[chosen], shapes.y[chosen], spacing[:, number]])
             layout[:, number, 3:] = share, *ellipses.entries(core), *ellipses.entries(wing)
-            values[:, number] = backend.cut_stamps(plane.image, plane.valid, lattices)
+            columns, rows = plane.lattice.to_nodes(shapes.x[chosen], shapes.y[chosen])
+            in_nodes = np.column_stack([columns, rows, spacing[:, number] / plane.lattice.step])
+            values[:, number] = backend.cut_stamps(plane.image, plane.valid, in_nodes)
         self._masked = np.isnan(values).sum(axis=-1)
         self.usable = self._masked <= SAMPLES - LEAST_SAMPLES
         values, places = _filled(values.reshape(-1, SAMPLES))
@@ -62,9 +66,18 @@ class StampSet:
         self._stamps = Stamps(*map(backend.upload, arrays))
 
     def weigh(self, shapes: Shapes, fluxes: np.ndarray) -> Weights:
-        """Each background counts by its posterior chance, with its variance fitted to the residual."""
+        """Return the weight of each possible background under each stamp.
+
+        With its variance v fitted to the N free values of the residual, a background has a posterior chance q in
+        proportion to its prior times v ** (-N / 2). Its weight is q / v.
+
+        Parameters
+        ----------
+        fluxes : (sources, images, 2) array
+            The fluxes of the body and the point of all `shapes`, in each plane's normalised unit.
+        """
         known = self._backgrounds
-        whiteners = self._backend.upload(known.whiteners)
+        whiteners = self._backend.constant(known.whiteners)
         misfits = self._backend.stamp_misfits(self._stamps, model_table(shapes, fluxes), whiteners)
         freedom = np.maximum(known.freedom - self._masked.reshape(-1, 1), 1)
         variance = require_finite(misfits, "the fit of a source") / freedom + self._least_variance
@@ -72,40 +85,59 @@ class StampSet:
         chance = np.maximum(chance - LEAST_CHANCE, 0)
         chance /= chance.sum(axis=1, keepdims=True)
         weights = chance / variance * self.usable.reshape(-1, 1)
-        return Weights(
-            self._backend.upload(weights.astype(np.float32)), 1 - (chance @ known.noise).reshape(self.usable.shape)
-        )
+        noise_share = (chance @ known.noise).reshape(self.usable.shape)
+        return Weights(on_device=self._backend.upload(weights.astype(np.float32)), cirrus=1 - noise_share)
 
     def products(
         self, shapes: Shapes, fluxes: np.ndarray, weights: Weights, wanted: np.ndarray, terms: int
     ) -> np.ndarray:
-        """The normal equations of the stamps in the mask `wanted`, in their order."""
+        """Return the normal equations of the stamps in the mask `wanted`, of shape (stamps, terms, terms)."""
         rows, models = np.flatnonzero(wanted).astype(np.int32), model_table(shapes, fluxes)
         sums = self._backend.stamp_products(self._stamps, models, self._precisions, weights.on_device, rows, terms)
         return require_finite(sums, "the fit of a source").astype(float)
 
 
+def _spacing(planes: list[Plane], shapes: Shapes, parameters: DefaultParameters) -> np.ndarray:
+    """Return the distance between the samples of a stamp, by source and image."""
+    spacing = np.empty((len(shapes), len(planes)))
+    for number, plane in enumerate(planes):
+        fwhm = ellipses.width(shapes.model + plane.beam_size)
+        beam_length = float(ellipses.axes(plane.beam_size)[0])
+        wanted = np.maximum(fwhm / parameters.sampling, beam_length / MOST_ALONG_BEAM)
+        spacing[:, number] = np.maximum(wanted, LEAST_SPACING * max(plane.lattice.step, plane.pixel))
+    return spacing
+
+
 def _filled(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A masked sample repeats the nearest that has data, and the models are read at the place of that one."""
+    """Return the values of stamps with no gaps, and the sample at whose place each was read.
+
+    A masked sample repeats the nearest that has data, and the models are read at the place of that one.
+    """
     places = np.tile(np.arange(SAMPLES, dtype=np.int32), (len(values), 1))
     missing = np.isnan(values)
     stamp, sample = np.nonzero(missing & ~missing.all(axis=1, keepdims=True))
-    nearest = _BY_DISTANCE[sample, missing[stamp[:, None], _BY_DISTANCE[sample]].argmin(axis=1)]
+    missing_by_distance = missing[stamp[:, None], _BY_DISTANCE[sample]]
+    nearest = _BY_DISTANCE[sample, missing_by_distance.argmin(axis=1)]
     places[stamp, sample], values[stamp, sample] = nearest, values[stamp, nearest]
     return np.nan_to_num(values, copy=False), places
 
 
 def _members(shapes: Shapes, chosen: np.ndarray, half: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lists of `Stamps`, from the stamps' half widths and the sources' reaches, both by image."""
+    """Return the `starts` and `members` of `Stamps`, given the stamps' half widths and the sources' reaches.
+
+    Both of those are in pixels, by source and image.
+    """
     images, radius = reach.shape[1], reach.max(axis=1, initial=0)
     radius[chosen] = np.maximum(radius[chosen], half.max(axis=1, initial=0))
-    own, other = ellipses.touching(shapes.x, shapes.y, radius)
+    own, other = touching(shapes.x, shapes.y, radius)
     place = np.full(len(shapes), -1)
     place[chosen] = np.arange(len(chosen))
     own, other = own[place[own] >= 0], other[place[own] >= 0]
     gap = np.hypot(shapes.x[own] - shapes.x[other], shapes.y[own] - shapes.y[other])
     pair, image = np.nonzero(gap[:, None] < half[place[own]] + reach[other])
+    own_models = (chosen[:, None] * images + np.arange(images)).ravel()
     stamp = np.r_[np.arange(half.size), place[own[pair]] * images + image]
-    model = np.r_[(chosen[:, None] * images + np.arange(images)).ravel(), other[pair] * images + image]
+    model = np.r_[own_models, other[pair] * images + image]
     order = np.argsort(stamp, kind="stable")
-    return np.searchsorted(stamp[order], np.arange(half.size + 1)).astype(np.int32), model[order].astype(np.int32)
+    starts = np.searchsorted(stamp[order], np.arange(half.size + 1))
+    return starts.astype(np.int32), model[order].astype(np.int32)

@@ -12,17 +12,18 @@ from gpusources.method.default import extraction, search
 from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.sigmas import whole_sigma
-from gpusources.method.job import Found, Job, Survey
+from gpusources.method.job import Found, Job, Survey, Task
 from gpusources.method.presets import Preset
 from gpusources.method.tiles import Tile
 from gpusources.sky.frame import Frame
 
 
 def run_default(job: Job, parameters: DefaultParameters) -> Found:
+    """Return the sources that the default preset finds in a job's bands, or measures at its given positions."""
     backend, stages = job.backend, job.stages
     with stages.timed("preparation"):
         images = Images.of(backend, job.channels, parameters)
-    searched = [_search(job, images, number, parameters) for number in range(len(images.decomposed))]
+    searched = _search(job, images, parameters)
     compact = [part.compact(parameters) for part in searched[: len(job.channels)]]
     offsets = alignment.offsets(compact, [channel.detection.beam for channel in job.channels])
     if job.given is None:
@@ -32,37 +33,48 @@ def run_default(job: Job, parameters: DefaultParameters) -> Found:
     return Found(stages.run("measurement", Sources, measure, depends=[job.everything, asdict(parameters)]), offsets)
 
 
-def _search(job: Job, images: Images, number: int, parameters: DefaultParameters) -> search.Searched:
-    plane, is_band = images.decomposed[number], number < len(job.channels)
-    sigmas = job.known["sigmas"][number] / plane.unit if job.known else None
-    searched = job.stages.run(
-        "search",
-        search.Searched.restore,
-        partial(search.search, job.backend, plane, parameters, job.recording if is_band else Observer(), sigmas),
-        depends=[job.keys[number] if is_band else job.everything, plane.warm, plane.halo, asdict(parameters)],
-        name=f"search-{plane.name.replace('/', '-')}",
-        always=job.recorder is not None,
-    )
-    job.stages.observer.advance(1 / len(images.decomposed))
-    return searched
+def _search(job: Job, images: Images, parameters: DefaultParameters) -> list[search.Searched]:
+    """Return the first search of every image. Images that are to be saved are made in turn, and never resumed."""
+
+    def compute(number: int, observer: Observer) -> search.Searched:
+        plane = images.decomposed[number]
+        sigmas = job.known["sigmas"][number] / plane.unit if job.known else None
+        observer = observer if number < len(job.channels) else Observer()
+        return search.search(job.backend, plane, parameters, observer, sigmas)
+
+    if job.recorder is not None:
+        with job.stages.timed("search"):
+            return [compute(number, job.recorder) for number in range(len(images.decomposed))]
+    tasks = []
+    for number, plane in enumerate(images.decomposed):
+        pixels = job.keys[number] if number < len(job.channels) else job.everything
+        depends = [pixels, plane.warm, plane.halo, asdict(parameters)]
+        tasks.append(Task(f"search-{plane.name.replace('/', '-')}", partial(compute, number), depends))
+    share = partial(job.backend.each, pixels=max(plane.image.size for plane in images.decomposed))
+    return job.stages.run_each("search", search.Searched.restore, tasks, share)
 
 
 def _magnitudes(job: Job, parameters: DefaultParameters, tile: Tile) -> np.ndarray:
-    """By image and scale. An image with fewer scales has no counts in the rest."""
+    """Return the `search.survey` of a tile's own pixels, by image. An image with fewer scales is padded with 0."""
     core = np.zeros(tile.shape, bool)
     core[tile.own()] = True
     planes = Images.of(job.backend, job.channels, parameters).decomposed
     parts = [search.survey(job.backend, plane, core) for plane in planes]
-    return np.array([np.pad(part, [(0, max(map(len, parts)) - len(part)), (0, 0)]) for part in parts])
+    most_scales = max(len(part) for part in parts)
+    return np.array([np.pad(part, [(0, most_scales - len(part)), (0, 0), (0, 0)]) for part in parts])
 
 
 def _sigmas(frame: Frame, parameters: DefaultParameters, parts: Iterable[tuple[Tile, np.ndarray]]) -> np.ndarray:
+    """Return the whole field's two sigmas by image and scale, in the bands' units, from the counts of all its tiles."""
     by_image = reduce(np.add, (part.astype(float) for _, part in parts))
-    return np.array([[whole_sigma(scale) for scale in image] for image in by_image])
+    return np.apply_along_axis(whole_sigma, -1, by_image)
 
 
 def surveys(parameters: DefaultParameters) -> tuple[Survey, ...]:
+    """Return what the tiles of a field must share before they are searched: its sigmas."""
     return (Survey("sigmas", _magnitudes, _sigmas),)
 
 
-PRESET = Preset(DefaultParameters(), method=run_default, surveys=surveys, fitted=True, device_bytes=(6, 44))
+PRESET = Preset(
+    DefaultParameters(), method=run_default, surveys=surveys, fitted=True, on_lattices=True, device_bytes=(6, 44)
+)

@@ -1,4 +1,4 @@
-"""Every tunable number of the search for filaments, which is the same in both presets."""
+"""The parameters of the search for filaments, which is the same in all presets."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ from gpusources.method.parameters import parameter
 
 @dataclass(frozen=True)
 class FilamentParameters:
+    """The numbers that `--set` changes. `docs/filaments.md` describes the steps that they enter."""
+
     filament_significance: float = parameter(2.3, "The mean significance along a stretch of a crest", "sigma", 1, 1000)
     filament_point: float = parameter(1.3, "The significance of a point of its crest", "sigma", 0.5, 1000)
     filament_least_scale: float = parameter(1.9, "The finest scale that is searched", "beams", 0.7, 100)

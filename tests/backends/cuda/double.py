@@ -198,6 +198,10 @@ def maximum(one, other):
     return _computed(np.maximum, one, other)
 
 
+def minimum(one, other):
+    return _computed(np.minimum, one, other)
+
+
 def count_nonzero(a):
     return _computed(np.count_nonzero, a)
 
@@ -214,12 +218,14 @@ def flatnonzero(a):
 def rfft2(x):
     device.plans.use(("forward", x.shape), _device_only(x).nbytes)
     device.counts["fft bytes"] += x.host.nbytes
+    device.counts["fft pixels"] += x.size
     return _computed(scipy.fft.rfft2, x)
 
 
 def irfft2(x, s, overwrite_x=False):
     device.plans.use(("inverse", s), _device_only(x).nbytes)
     device.counts["fft bytes"] += x.host.nbytes
+    device.counts["fft pixels"] += s[0] * s[1]
     with device.working():  # cuFFT's result is undefined for any other input
         ends = x.host[:, [0, -1] if s[1] % 2 == 0 else [0]]
         if abs(ends - np.roll(ends[::-1], 1, axis=0).conj()).max() > 1e-4 * abs(x.host).max():
@@ -317,6 +323,7 @@ def _modules():
         ndarray=ndarray,
         RawModule=RawModule,
         maximum=maximum,
+        minimum=minimum,
         cuda=_checked_names(
             cupy.cuda,
             runtime=runtime,

@@ -13,9 +13,9 @@ from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.config.settings import Settings
 from gpusources.method.default import extraction
 from gpusources.method.presets import preset_named
-from gpusources.run import memory
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
 from gpusources.simulation import parity
 from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources
@@ -28,7 +28,7 @@ def ragged_maps(size=151, wavelengths=(160, 250, 350)):
     return maps
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", ["default", "paper", "paper-2012"])
 @pytest.mark.parametrize("device", ["emulated", pytest.param("gpu", marks=pytest.mark.gpu)], indirect=True)
 def test_the_catalog_and_images_are_the_cpu_backend_s(device, preset):
     maps = ragged_maps()
@@ -49,7 +49,7 @@ def test_the_estimate_covers_the_counted_memory_and_the_largest_field_fits(doubl
     field = Setup.open(Settings(bands=bands, preset=preset, pixel=6), Monitor())
     with double.installed() as device:
         from gpusources.backends import cuda
-        from gpusources.run.pipeline import extract_field
+        from gpusources.revision.extracting import extract_field
 
         cuda.LEAST_PLAN_BYTES = 0
         extract_field(Setup.open(Settings(bands=bands, preset=preset, pixel=6, device="cuda"), Monitor()), Monitor())

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.helpers import gpusources
+
 
 class Compiled(Exception):
     """Stops CuPy before it hands the code to the driver."""
@@ -66,9 +68,24 @@ def test_what_only_a_host_compiler_accepts_is_refused(compile_for):
         compile_for('extern "C" __global__ void k(float* x) { *x = M_PI; }', "80")
 
 
-def test_the_image_installs_the_cupy_that_is_checked():
+@pytest.mark.parametrize("cuda", [12, 13])
+def test_the_image_installs_the_cupy_that_is_checked(cuda):
     root = Path(__file__).parents[3]
     checked, installed = (
-        re.search(r"cupy-cuda12x==(\d+\.\d+)", (root / name).read_text())[1] for name in ("run.py", "Dockerfile")
+        re.search(rf"cupy-cuda{cuda}x==(\d+\.\d+)", (root / name).read_text())[1]
+        for name in ("run.py", "container/install.sh")
     )
     assert checked == installed
+
+
+def test_the_doctor_compiles_with_no_driver_and_names_a_broken_file(cuda_packages, monkeypatch):
+    from gpusources.backends.cuda import compilation
+
+    sources = {"dust.cu": compilation.kernel_sources()["dust.cu"]}
+    monkeypatch.setattr(compilation, "ARCHITECTURES", (80,))
+    monkeypatch.setattr(compilation, "kernel_sources", lambda: sources)
+    run = gpusources("doctor", "--device", "cpu", "--compile")
+    assert run.status == 0 and "sm_80: 2 kernels compiled\nAll kernels compile." in run.out
+    sources["broken.cu"] = 'extern "C" __global__ void k(float* x) { *x = M_PI; }'
+    run = gpusources("doctor", "--device", "cpu", "--compile")
+    assert run.status == 1 and "broken.cu" in run.out and "M_PI" in run.out
