@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING, Any
 from gpusources.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gpusources.api import cores, density, edit, extract, match, publish
+    from gpusources.api import batch, completeness, cores, density, edit, extract, load, match, publish
     from gpusources.inputs.request import Band
-    from gpusources.store.result import Result, load
+    from gpusources.revision.result import Result
+    from gpusources.survey.survey import Survey
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Band",
     "InputError",
     "InputWarning",
     "Result",
+    "Survey",
     "__version__",
+    "batch",
+    "completeness",
     "cores",
     "density",
     "edit",
@@ -25,8 +29,10 @@ __all__ = [
     "match",
     "publish",
 ]
-_HOMES = dict.fromkeys(("extract", "density", "cores", "edit", "match", "publish"), "api")
-_HOMES |= {"Result": "store.result", "load": "store.result", "Band": "inputs.request"}
+_HOMES = dict.fromkeys(
+    ("extract", "batch", "load", "completeness", "density", "cores", "edit", "match", "publish"), "api"
+)
+_HOMES |= {"Result": "revision.result", "Survey": "survey.survey", "Band": "inputs.request"}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,8 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from astropy.io.fits import Header
 from astropy.wcs import WCS
@@ -13,13 +14,15 @@ from gpusources.config.file import read_config
 from gpusources.config.options import OPTIONS
 from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError, InputWarning
+from gpusources.inputs.parsing import as_text, as_whole, checked
 from gpusources.inputs.request import Amount, Band, Image
-from gpusources.run.cores import revised
-from gpusources.run.dust_maps import DustMaps, make_dust_maps
-from gpusources.run.monitor import Monitor
-from gpusources.run.pipeline import extract_field
-from gpusources.run.setup import Setup
-from gpusources.store.result import Result
+from gpusources.maps.dust_maps import DustMaps, make_dust_maps
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import ODD_DISTANCE, Setup
+from gpusources.revision.extracting import extract_field
+from gpusources.revision.masses import revised
+from gpusources.revision.result import Result, opened
+from gpusources.revision.result import load as load_run
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -27,8 +30,9 @@ if TYPE_CHECKING:
 
     from gpusources.publishing.matching import Match
     from gpusources.publishing.publication import Publication
+    from gpusources.survey.survey import Survey
 
-Run: TypeAlias = Result | str | os.PathLike[str]
+Run: TypeAlias = "Result | Survey | str | os.PathLike[str]"
 Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
 _COMMAND_ONLY = [name for name, option in OPTIONS.items() if not option.python]
 
@@ -66,6 +70,102 @@ def extract(
     return result
 
 
+def batch(
+    fields: "Table | str | os.PathLike[str] | Iterable[Table | str | os.PathLike[str]]",
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    **options: Any,
+) -> "Survey":
+    """Extract many fields into a folder, and return them as one survey. Finished fields are not run again.
+
+    Args:
+        fields: A table with a row for each map, or its file. Or maps that are a field each, or config files.
+        output: The folder. A survey may be larger than the memory, so it is always written.
+        overwrite: Replace the results of fields whose maps or settings have changed.
+        **options: Those of `extract`, for all fields, and `workers` or `scheduler` for Dask.
+
+    Example:
+        >>> survey = gpusources.batch(["band250.fits", "band350.fits"], "survey")
+        >>> list(survey.fields), "field" in survey.catalog.colnames
+        (['band250', 'band350'], True)
+    """
+    from astropy.table import Table
+
+    from gpusources.config.fields import read_fields
+    from gpusources.survey.batch import run_batch
+    from gpusources.survey.cluster import Cluster
+
+    monitor = Monitor()
+    cluster = Cluster(options.pop("workers", None), options.pop("scheduler", None), options.get("device") or "auto")
+    asked = read_fields([fields] if isinstance(fields, Table | str | os.PathLike) else fields, monitor.warn)
+    survey = run_batch(asked, Path(output), cluster, options | {"overwrite": overwrite or None}, monitor)
+    _warn(monitor.warnings + survey.warnings)
+    return survey
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """Return the `Result` of the run in a folder, or the `Survey`. Images are read when they are asked for.
+
+    Example:
+        >>> gpusources.load("out").images["background-250"].header["BUNIT"]
+        'MJy/sr'
+    """
+    from gpusources.survey.survey import is_survey, load_survey
+
+    return load_survey(folder) if is_survey(folder) else load_run(folder)
+
+
+def completeness(
+    run: Run,
+    *,
+    trials: int = 10,
+    sources: int | None = None,
+    band: str | float | None = None,
+    flux: tuple[float, float] | None = None,
+    size: "tuple[Amount, Amount] | None" = None,
+    table: "Table | str | os.PathLike[str] | None" = None,
+    seed: int = 0,
+) -> Any:
+    """Return a `Result` or a `Survey` with trials, on which its mass function then rests. No file is written.
+
+    The arguments are the options of the command. `flux` is in Jy, and `size` in arcsec.
+
+    Example:
+        >>> tried = gpusources.completeness(gpusources.cores("out", distance=300), trials=8)
+        >>> tried.catalog.meta["cores"]["completeness"] is not None
+        True
+    """
+    from gpusources.simulation.injection import Request
+    from gpusources.store.folder import Checkpoints
+    from gpusources.survey.cluster import Cluster
+    from gpusources.survey.completeness import Experiment
+    from gpusources.survey.revising import seed_of
+    from gpusources.survey.survey import is_survey, opened_survey
+
+    def tried(result: Result, label: str, own_seed: int) -> Result:
+        experiment = Experiment(result, label, replace(request, seed=own_seed), "auto", None)
+        return experiment.run(Cluster(), Monitor(), Checkpoints())
+
+    fluxes, sizes = ((ends and ",".join(map(str, ends))) or None for ends in (flux, size))
+    count, each = checked("trials", trials, as_whole(1)), checked("sources", sources, as_whole(1))
+    request = Request(count or 1, each, checked("band", band, as_text), fluxes, sizes, table)
+    if not is_survey(run):
+        with opened(cast(Result, run)) as result:
+            new = tried(result, "The run", seed)
+        _warn([message for message in new.warnings if message not in result.warnings])
+        return new
+    with opened_survey(cast("Survey", run)) as survey:
+        done = {}
+        are_fluxes_given = fluxes is not None or table is not None
+        for name, field in survey.fields.items():
+            if len(field.catalog) or are_fluxes_given:  # an empty field has no errors from which to choose them
+                done[name] = tried(field, name, seed_of(name, seed))
+        survey = survey.changed(done)
+    _warn(survey.warnings)
+    return survey
+
+
 def density(
     bands: "Maps | None" = None,
     *,
@@ -93,22 +193,37 @@ def cores(
     distance: "Amount | None" = None,
     temperature: "Amount | None" = None,
     gas_temperature: "Amount | None" = None,
-    opacity: float | None = None,
+    opacity: float | str | None = None,
     beta: float | None = None,
     mu: float | None = None,
     calibration: float | Mapping[str | float, float] | None = None,
     sed_bands: Iterable[str | float] | str | None = None,
     colour_correction: bool | None = None,
-) -> Result:
+    optical_depth: bool | None = None,
+) -> Any:
     """A result, or the run in a folder, with masses, temperatures and kinds for this distance. No file is written.
 
-    What is not given stays as the run had it. The mass function is in `catalog.meta["cores"]`.
+    A survey gives a `Survey`. What is not given stays as the run had it.
+    The mass function is in `catalog.meta["cores"]`.
 
     Example:
         >>> gpusources.cores("out", distance="1.4kpc").catalog.meta["cores"]["distance"]
         1400.0
     """
-    return revised(run, {key: value for key, value in locals().items() if key != "run"})
+    options = {key: value for key, value in locals().items() if key != "run"}
+    from gpusources.survey.survey import is_survey, opened_survey
+
+    if is_survey(run):
+        with opened_survey(cast("Survey", run)) as survey:
+            changed = survey.changed({name: revised(field, options) for name, field in survey.fields.items()})
+        _warn([message for message in changed.warnings if message not in survey.warnings])
+        return changed
+    with opened(cast(Result, run)) as result:
+        new = revised(result, options)
+    added = [message for message in new.warnings if message not in result.warnings]
+    # Programs that make errors of warnings have always been free to give any distance. `new.warnings` has that one.
+    _warn([message for message in added if not message.startswith(ODD_DISTANCE)])
+    return new
 
 
 def edit(
@@ -119,28 +234,40 @@ def edit(
     kind: Mapping[int, str] | None = None,
     reliable: Mapping[int, bool] | None = None,
     comment: Mapping[int, str] | None = None,
+    temperature: "Mapping[int, Amount] | None" = None,
     table: "Table | str | os.PathLike[str] | None" = None,
-) -> Result:
+) -> Any:
     """A new result, with sources dropped, added or reclassified. No file is written.
 
     Args:
-        run: A result, or the folder of a run.
+        run: A result, or the folder of a run. A survey gives a `Survey`.
         drop: The ids of the sources to drop.
         add: One position or several: a `SkyCoord`, a pair of ICRS degrees, or a text as `--add` takes it.
-        kind: By id: protostellar, prestellar, candidate, unbound, or none for what is no core.
+        kind: By id: protostellar, prestellar, candidate, unbound, core, ionised, or none for what is no core.
         reliable: By id: whether it is accepted.
         comment: By id: any text.
-        table: Edits as the report saves them, with the columns id, ra, dec, action, kind, reliable and comment.
+        temperature: By id: the temperature that its mass is to rest on, in K.
+        table: Edits as the report saves them, by id or by ra and dec: action, kind, reliable, temperature, comment.
 
     Example:
         >>> checked = gpusources.edit("out", drop=2, comment={1: "has an outflow"})
         >>> 2 in checked.catalog["id"], str(checked.catalog["comment"][0])
         (False, 'has an outflow')
     """
-    from gpusources.run.edit_requests import edit_run, from_options, from_table
+    from gpusources.revision.edit_requests import edit_run, from_options
+    from gpusources.survey.revising import edit_survey
+    from gpusources.survey.survey import is_survey, opened_survey
 
-    asked, monitor = [] if table is None else from_table(table), Monitor()
-    result = edit_run(run, asked + from_options(drop, add, kind=kind, reliable=reliable, comment=comment), monitor)
+    asked, monitor = (
+        from_options(drop, add, kind=kind, reliable=reliable, comment=comment, temperature=temperature),
+        Monitor(),
+    )
+    if is_survey(run):
+        with opened_survey(cast("Survey", run)) as survey:
+            result: Any = edit_survey(survey, table, asked, monitor)
+    else:
+        with opened(cast(Result, run)) as first:
+            result = edit_run(first, table, asked, monitor)
     _warn(monitor.warnings)
     return result
 
@@ -163,11 +290,15 @@ def match(
     """
     from gpusources.publishing.matching import match_catalogs
 
-    return match_catalogs(first, second, radius, reliable)
+    found = match_catalogs(first, second, radius, reliable)
+    _warn(found.warnings)
+    return found
 
 
-def publish(run: Run, *, prefix: str) -> "Publication":
+def publish(run: Run, *, prefix: str, labels: str = "names") -> "Publication":
     """A paper's tables for the reliable sources of a run. `write` on what it returns adds the figures.
+
+    With `labels="cds"` the columns have the standard labels of the CDS, such as `RAdeg` and `e_S250`.
 
     Example:
         >>> paper = gpusources.publish("out", prefix="HGBS")
@@ -176,7 +307,7 @@ def publish(run: Run, *, prefix: str) -> "Publication":
     """
     from gpusources.publishing.publication import Publication
 
-    return Publication(run, prefix)
+    return Publication(run, prefix, labels)
 
 
 def _settings(

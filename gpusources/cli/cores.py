@@ -11,11 +11,24 @@ from gpusources.config.options import PHYSICS
 @o.takes(*PHYSICS)
 def cores(folder: o.Run, **options: Any) -> None:
     """Add masses, temperatures, kinds and the mass function to a finished run, or revise them."""
-    from gpusources.cli.display import cores_text, plain
-    from gpusources.run.cores import revise_folder
-    from gpusources.run.setup import odd_distance
+    from gpusources.cli.display import Display, cores_text, plain, survey_text
+    from gpusources.planning.setup import ODD_DISTANCE
+    from gpusources.revision.masses import revised
+    from gpusources.revision.result import revising
+    from gpusources.survey.revising import revise_masses
+    from gpusources.survey.survey import is_survey
 
-    result = revise_folder(folder, options)
-    for message in odd_distance(result.catalog.meta["cores"]["distance"]):
-        echo(f"Warning: {message}", err=True)
+    if is_survey(folder):
+        with Display() as display:
+            survey = revise_masses(folder, options, display)
+            for message in survey.warnings:
+                display.warn(message)
+        echo(f"{survey_text(survey)}See catalog.ecsv and mass-function.pdf in {plain(folder)}")
+        return
+    with revising(folder) as revision:
+        result = revised(revision.result, options)
+        revision.save(result)
+    for message in result.warnings:
+        if message not in revision.result.warnings or message.startswith(ODD_DISTANCE):
+            Display().show_warning(message)
     echo(f"{cores_text(result.catalog)}See catalog.ecsv and mass-function.pdf in {plain(folder)}")

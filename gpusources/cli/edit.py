@@ -19,10 +19,11 @@ def edit(
     add: Annotated[Several, Option(metavar="'RA DEC'", help="Add a source, in ICRS, or 'galactic L B'.")] = None,
     kind: Annotated[Several, Option(metavar="ID=KIND", help=f"One of {', '.join(KINDS)}.")] = None,
     reliable: Annotated[Several, Option(metavar="ID=true|false", help="Accept or reject a source.")] = None,
+    temperature: Annotated[Several, Option(metavar="ID=K", help="A core's own temperature, for its mass.")] = None,
     comment: Annotated[Several, Option(metavar="ID=TEXT", help="A comment on a source.")] = None,
     table: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Edits as the report saves them: id, ra, dec, action, kind, reliable, comment."),
+        Option(metavar="FILE", help="Edits, by id or by ra and dec: action, kind, reliable, temperature, comment."),
     ] = None,
     **options: Any,
 ) -> None:
@@ -30,14 +31,16 @@ def edit(
     output = o.output_folder(options["output"])
     from gpusources.cli.display import Display, cores_text, plain
     from gpusources.outputs.catalog import words
-    from gpusources.run.edit_requests import edit_folder, from_options, from_table
+    from gpusources.revision.edit_requests import edit_folder, from_options
+    from gpusources.survey.revising import edit_survey_folder
+    from gpusources.survey.survey import is_survey
 
-    lists = {"kind": kind, "reliable": reliable}
+    lists = {"kind": kind, "reliable": reliable, "temperature": temperature}
     by_id = {name: _by_id(name, [p for text in texts or () for p in text.split(",")]) for name, texts in lists.items()}
-    asked = from_table(table) if table else []
-    asked += from_options(drop, add, comment=_by_id("comment", comment or []), **by_id)
+    asked = from_options(drop, add, comment=_by_id("comment", comment or []), **by_id)
     with Display() as display:
-        catalog = edit_folder(folder, output, asked, bool(options["overwrite"]), display).catalog
+        edit_into = edit_survey_folder if is_survey(folder) else edit_folder
+        catalog = edit_into(folder, output, table, asked, bool(options["overwrite"]), display).catalog
     done = words(catalog, "edited")
     added = ", ".join(str(number) for number, text in zip(catalog["id"], done, strict=True) if "added" in text)
     echo(f"{len(catalog)} sources, of which {(done != '').sum()} are edited." + f" Added: {added}." * bool(added))

@@ -5,22 +5,24 @@ from typing import TYPE_CHECKING, Any
 from typer import echo
 
 from gpusources.cli import options as o
+from gpusources.cli.process import warm_up
 
 if TYPE_CHECKING:
     from gpusources.config.settings import Settings
-    from gpusources.store.result import Result
+    from gpusources.revision.result import Result
 
 
 @o.takes(*o.EVERY)
 def extract(**options: Any) -> None:
     """Find and measure the sources in the maps of one field."""
+    warm_up(options["files"] or [])
     run_extraction(o.settings_from(options))
 
 
 def run_extraction(settings: "Settings") -> "Result | None":
     folder = o.output_folder(settings.output)
     from gpusources.cli.display import Display, field_text, summary_text
-    from gpusources.run.setup import Setup
+    from gpusources.planning.setup import Setup
     from gpusources.survey.runs import run_field
 
     with Display() as display:

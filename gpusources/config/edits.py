@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from gpusources.inputs.parsing import as_number, as_switch, as_text, suggest
+from gpusources.inputs import quantities
+from gpusources.inputs.parsing import as_number, as_switch, as_text, as_whole, suggest
 
 ACTIONS = ("drop", "add", "set")
 #: "none" says that a source is no core.
-KINDS = ("protostellar", "prestellar", "candidate", "unbound", "none")
+KINDS = ("protostellar", "prestellar", "candidate", "unbound", "core", "ionised", "none")
 LONGEST_COMMENT = 1000
 
 
@@ -33,7 +34,9 @@ FIELDS: dict[str, Callable[[object], object]] = {
     "dec": as_number(-90, 90),
     "kind": _one_of(KINDS),
     "reliable": as_switch,
+    "temperature": quantities.temperature,
     "comment": _comment,
+    "step": as_whole(1),  # the edits of one command share it, and are applied together
 }
 
 
@@ -41,5 +44,7 @@ def as_edits(value: object) -> tuple[dict[str, Any], ...]:
     entries: list[Any] = list(value) if isinstance(value, Iterable) else [value]
     for entry in entries:
         if not isinstance(entry, Mapping) or not {"action", "ra", "dec"} <= set(entry) <= set(FIELDS):
-            raise ValueError("each edit is a table with action, ra and dec, and perhaps kind, reliable and comment")
+            raise ValueError(
+                "each edit is a table with action, ra and dec, and any of kind, reliable, temperature, comment, step"
+            )
     return tuple({key: FIELDS[key](item) for key, item in entry.items()} for entry in entries)

@@ -12,14 +12,14 @@ import tomli_w
 
 from gpusources.config.options import OPTIONS
 from gpusources.errors import InputError
-from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, PER_BAND, is_file_name
+from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, PER_BAND, is_file_name, is_none
 from gpusources.inputs.parsing import checked, decode, suggest
 from gpusources.inputs.request import Band
 
 CONFIG_FORMAT = 1
 LARGEST_CONFIG = 4 << 20  # bytes
 LONGEST_LINE, MOST_DOTS = 8000, 100
-_PATHS = (*BAND_IMAGES, "positions", "output")
+_PATHS = (*BAND_IMAGES, "positions", "output", "trials")
 
 
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
             data = file.read(LARGEST_CONFIG + 1)
         if len(data) > LARGEST_CONFIG or data.startswith(b"SIMPLE  ="):
             raise InputError("it is no config file, or is larger than 4 MB. Give maps without --config.")
-        return _interpret(_parsed(decode(data)), path.absolute().parent)
+        return interpret(_parsed(decode(data)), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path after --config.") from None
     except UnicodeDecodeError as error:
@@ -57,7 +57,8 @@ def _parsed(text: str) -> dict[str, Any]:
         raise InputError("it has a value that is nested too deep, or a number that is too long. Correct it.") from None
 
 
-def _interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+def interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return the arguments of `Settings` that the keys of a config file give. Its paths start at the `folder`."""
     table = _known(table, ("format", "band", *OPTIONS, *PER_BAND), folder, "")
     if "format" in table:  # a run wrote it, and the runs that knew no column density must keep their bands
         table.setdefault("density", False)
@@ -100,9 +101,48 @@ def _located(key: str, value: Any, folder: Path) -> Any:
         return {name: _located(key, item, folder) for name, item in value.items()}
     if key == "offset" and not (isinstance(value, str) and is_file_name(value)):
         return value
+    if key == "primary_beam" and is_none(value):
+        return value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"{key} = {reprlib.repr(value)} is not a path. Write the file's name in quotes.")
     return folder / os.path.expanduser(value)
+
+
+def settings_values(resolved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `Settings` that a run's resolved settings give."""
+    values = {"density": False, **resolved}  # the runs that knew no column density must keep their bands
+    bands = tuple(Band(**band) for band in values.pop("band"))
+    return values | {"bands": bands}
+
+
+def relocated(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return a run's resolved settings with the paths that its config file at `path` gives now.
+
+    That file's paths are relative, so they hold after the project has been moved or copied. If the run's folder was
+    moved alone, the files are still where the settings say.
+    """
+    try:
+        stated = _parsed(decode(path.read_bytes()))
+    except (OSError, ValueError):
+        return settings
+
+    def moved(then: dict[str, Any], now: Any) -> dict[str, Any]:
+        found = dict(then)
+        for key in then.keys() & set(_PATHS) if isinstance(now, dict) else ():
+            if Path(then[key]).is_absolute() and isinstance(now.get(key), str):
+                here = os.path.normpath(path.parent.resolve() / now[key])
+                if Path(here).name == Path(then[key]).name and (_exists(here) or not _exists(then[key])):
+                    found[key] = here
+        return found
+
+    entries = stated.get("band") if isinstance(stated.get("band"), list) else []
+    by_name = {str(entry.get("name")): entry for entry in entries or () if isinstance(entry, dict)}
+    return moved(settings, stated) | {"band": [moved(band, by_name.get(band["name"])) for band in settings["band"]]}
+
+
+def _exists(name: str) -> bool:
+    """Return whether a file is there. Its name may end in an HDU, like mask.fits[1]."""
+    return os.path.exists(name) or os.path.exists(re.sub(r"\[[^\]]*\]$", "", name))
 
 
 def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:

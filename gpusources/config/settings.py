@@ -8,7 +8,7 @@ from gpusources.backends import device_index
 from gpusources.config.options import OPTIONS, Options, as_assignments
 from gpusources.config.tuning import Tuning, tuned
 from gpusources.dust.census import Physics
-from gpusources.dust.model import Dust
+from gpusources.dust.model import Dust, split_opacity
 from gpusources.errors import InputError
 from gpusources.inputs.band_options import PER_BAND
 from gpusources.inputs.parsing import as_text, checked, suggest
@@ -24,12 +24,14 @@ def physics_of(options: Options) -> Physics | None:
         return None
     return Physics(
         distance=options.distance,
-        dust=Dust(options.opacity, options.beta, options.mu),
+        dust=Dust.of(options.opacity, options.beta, options.mu),
         temperature=options.temperature,
         gas_temperature=options.gas_temperature,
         calibration=options.calibration,
         sed_bands=options.sed_bands,
         colour_correction=options.colour_correction,
+        optical_depth=options.optical_depth,
+        opacity_wavelength=split_opacity(options.opacity)[1],
     )
 
 
@@ -53,7 +55,7 @@ class Settings(Options):
             raise InputError(f"There are {len(self.bands)} maps. Give 1 to {MOST_BANDS}, as files or with --config.")
         if (self.center is None) != (self.size is None):
             raise InputError("A cut-out needs both --center and --size. Give both, or neither.")
-        for name in ("temperature", "sed_bands", "colour_correction"):
+        for name in ("temperature", "sed_bands", "colour_correction", "optical_depth"):
             if getattr(self, name) and not self.distance:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} is for masses, which need the distance. Give --distance too.")
@@ -80,7 +82,7 @@ class Settings(Options):
 
     @property
     def dust(self) -> Dust:
-        return Dust(self.opacity, self.beta, self.mu)
+        return Dust.of(self.opacity, self.beta, self.mu)
 
     @property
     def physics(self) -> Physics | None:

@@ -1,1 +1,1 @@
-"""One run: its settings, the steps in order, checkpoints, progress, the result and its folder."""
+"""The steps of an extraction, over windows of a field. A whole field is one window."""

@@ -1,29 +1,14 @@
 """The filaments of a run: lines and profiles for the whole field."""
 
-import math
-
 import numpy as np
 from astropy.table import Table
 
-from gpusources.errors import InputError
 from gpusources.method.filaments import profiles
 from gpusources.method.filaments.crests import Points
 from gpusources.method.filaments.parameters import FilamentParameters
 from gpusources.method.filaments.tracing import trace
 from gpusources.outputs.filaments import filament_tables
 from gpusources.sky.frame import Frame
-
-
-def filament_band(frame: Frame, name: str | None) -> int:
-    """The named band, else the column density, else the detection band nearest to 250 microns."""
-    names = [band.name for band in frame.bands]
-    if name is not None:
-        named = [n for n, band in enumerate(frame.bands) if name in (band.name, band.title)]
-        if not named:
-            raise InputError(f"--filament-band names {name!r}, but the bands are: {', '.join(names)}.")
-        return named[0]
-    ranks = [(not b.is_density, not b.detect, abs(math.log((b.wavelength or 1) / 250))) for b in frame.bands]
-    return ranks.index(min(ranks))
 
 
 def measure_field(

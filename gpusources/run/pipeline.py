@@ -1,29 +1,35 @@
 """The steps of an extraction, in order. They run over windows, and what needs the whole field is gathered here."""
 
-from dataclasses import asdict
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Column, Table
 
-from gpusources import backends
 from gpusources.method.data import Sources
 from gpusources.method.filaments.crests import Points
+from gpusources.method.flags import Doubt
 from gpusources.method.products import PROFILE_RADII, Cutout
-from gpusources.method.tiles import Tile, choose_copies
+from gpusources.method.tiles import Tile, choose_copies, lay_tiles
 from gpusources.outputs import tables
-from gpusources.outputs.catalog import build_catalog, declared, ranking
+from gpusources.outputs.catalog import add_primary_beam, build_catalog, declared, ranking
 from gpusources.outputs.filaments import add_filaments
 from gpusources.outputs.images import ImageMaker, Picture
 from gpusources.outputs.kinds import FILAMENT_IMAGES
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
 from gpusources.run import filaments, findings, steps
-from gpusources.run.cores import with_physics
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
-from gpusources.run.windows import Outcome, WholeField, Windows
-from gpusources.store.folder import Folder
-from gpusources.store.result import Result, write_result
+from gpusources.run.bands import DeviceBands
+from gpusources.run.products import Products, band_products, image_kinds
+from gpusources.run.windows import Outcome, Windows
+from gpusources.store.canvas import Canvas
+from gpusources.store.extraction import Extraction
+from gpusources.store.images import Images
+
+#: Gives each band's `BandProducts.profiles`.
+Profiles = Callable[[], list[np.ndarray]]
 
 
 class Merged(NamedTuple):
@@ -32,41 +38,46 @@ class Merged(NamedTuple):
     sources: Sources
     ids: np.ndarray
     device: str
+    offsets: np.ndarray  # of the bands: see `alignment.offsets`
+    setup: Setup  # with the beams that they were fitted under
 
 
-def extract_field(setup: Setup, monitor: Monitor, folder: Folder | None = None) -> Result | None:
-    """As one window."""
-    with WholeField(setup, monitor, folder) as windows:
-        return extract(setup, windows, monitor, folder)
-
-
-def extract(setup: Setup, windows: Windows, monitor: Monitor, folder: Folder | None) -> Result | None:
-    """Extract, and with a `folder` also checkpoint and write. Returns None if it already holds this run."""
-    contents = windows.contents()
-    if folder and folder.begin(setup.key(contents), setup.own_files(), setup.files()):
-        return None
+def extract(setup: Setup, windows: Windows, monitor: Monitor) -> Extraction:
+    """Return the catalog, images and tables of a field whose `windows` have been asked for their contents."""
     found = find_sources(setup, windows, monitor)
-    profiles, points = _make_products(setup, windows, found)
+    setup = found.setup
+    later = windows.bands_for_later() if setup.filaments is None else None
+    if later:
+        profiles, points = _put_off_products(setup, windows.canvas, found, later), list[Points]()
+    else:
+        profiles, points = _make_products(setup, windows, found)
     windows.release()
     of_filaments = {}
     if setup.filaments is not None:
         with monitor.stage("filaments"):
             of_filaments = _measure_filaments(setup, windows, setup.filaments, points)
     with monitor.stage("products"):
-        result = _assemble(setup, windows, found, profiles, of_filaments, monitor)
-    if setup.settings.edits:
-        from gpusources.run.editing import edited  # it runs this pipeline for the rows that it changes
-
-        with monitor.stage("edits"):
-            result = edited(result, setup.settings.edits, monitor)
-    if folder:
-        with monitor.stage("writing"):
-            write_result(result, folder, setup.settings.threads or backends.available_threads())
-    return result
+        return _assemble(setup, windows, found, profiles, of_filaments, monitor)
 
 
 def find_sources(setup: Setup, windows: Windows, monitor: Monitor) -> Merged:
-    """Several windows first share what the preset needs of the whole field."""
+    """Return the field's sources. If they show that a beam is overstated, they are fitted again under the true one."""
+    found = _search(setup, windows, monitor)
+    shares = findings.beam_shares(setup.frame, found.sources)
+    # A model that is wider than its source would claim too much flux.
+    if setup.settings.steps.fitted and min(shares) < 1 and not setup.beams_known:
+        monitor.tables.clear()
+        windows.use(setup := setup.with_beams(shares))
+        found = _search(setup, windows, monitor)
+    windows.use(found.setup)
+    for number, origin in found.setup.noise_origins.items():
+        monitor.say(f"Band {setup.frame.bands[number].name}: detected against its uneven noise, from the {origin}.")
+    findings.warn_of_maps(setup.frame, found.sources, found.offsets, monitor)
+    return found
+
+
+def _search(setup: Setup, windows: Windows, monitor: Monitor) -> Merged:
+    """Return the sources of all windows. Several windows first share what the preset needs of the whole field."""
     preset, known = setup.settings.steps, dict[str, np.ndarray]()
     for survey in preset.surveys(preset.parameters) if len(windows.tiles) > 1 else ():
         step = partial(steps.survey, survey, dict(known))
@@ -89,20 +100,46 @@ def _merge(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -> Merged
         beam = min(band.fwhm for band in frame.bands) / frame.grid.pixel
         sources = sources[choose_copies(sources.x, sources.y, owner, depth, beam)]
         sources, ids = sources[ranking(sources, frame.detect)], np.arange(1, len(sources) + 1)
-        findings.doubt_on_rims(setup, sources)
     else:
         rows = np.concatenate([arrays["rows"] for arrays, _ in found.values()])
         deepest_first = np.argsort(-depth, kind="stable")
         sources = sources[deepest_first[np.unique(rows[deepest_first], return_index=True)[1]]]
         order = ranking(sources, frame.detect)
+        order = order[~np.isin(positions.ids[order], setup.unlisted)]
         sources, ids = sources[order], positions.ids[order]
+        if setup.accepted is not None:
+            sources.doubt[:] = np.where(np.isin(ids, list(setup.accepted)), 0, Doubt.FAINT)
     busiest = list(found.values())[int(np.argmax([len(part) for part in parts]))][1]
     monitor.tables.update(busiest["tables"])
-    findings.warn_of_maps(frame, sources, np.array(busiest["offsets"]), monitor)
-    return Merged(sources, ids, busiest["device"])
+    origins = {n: origin for _, notes in found.values() for n, origin in enumerate(notes["noise"]) if origin}
+    setup = replace(setup, noise_origins=origins)
+    return Merged(sources, ids, busiest["device"], np.array(busiest["offsets"]), setup)
 
 
-def _make_products(setup: Setup, windows: Windows, found: Merged) -> tuple[list[np.ndarray], list[Points]]:
+def _put_off_products(setup: Setup, canvas: Canvas, found: Merged, bands: Callable[[], DeviceBands]) -> Profiles:
+    """Give the canvas images that are made, a band at a time, when they are first asked for."""
+    frame, sources = setup.frame, found.sources.copy()
+    whole = lay_tiles(frame.grid.shape, max(frame.grid.shape), 0)[0]
+
+    @cache
+    def made(number: int) -> Products:
+        return band_products(bands(), sources, number)
+
+    def image(number: int, kind: str) -> np.ndarray:
+        return Picture(kind, "", made(number).images[kind]).pixels
+
+    def cutouts(number: int) -> Any:
+        return ImageMaker(frame).cutouts(frame.bands[number].name, made(number).cutouts, found.ids)
+
+    for number, facts in enumerate(frame.bands):
+        for kind in image_kinds(setup, number):
+            canvas.put(whole, Picture(kind, facts.name, partial(image, number, kind)))
+        if "cutouts" in setup.settings.save:
+            canvas.add(f"cutouts-{facts.name}", partial(cutouts, number))
+    return lambda: [made(number).profiles for number in range(len(frame.bands))]
+
+
+def _make_products(setup: Setup, windows: Windows, found: Merged) -> tuple[Profiles, list[Points]]:
     """The images go to the canvas. Gives each band's profiles, and the points of crests."""
     sources, bands = found.sources, setup.frame.bands
     x, y = setup.frame.grid.nearest(sources.x, sources.y)
@@ -120,8 +157,10 @@ def _make_products(setup: Setup, windows: Windows, found: Merged) -> tuple[list[
             cutouts[band] += [Cutout(int(rows[row]), top, left, arrays[name])] * bool(own[row])
     for facts, parts in zip(bands, cutouts, strict=True) if "cutouts" in setup.settings.save else ():
         parts.sort(key=lambda cutout: cutout.row)
-        windows.canvas.add(f"cutouts-{facts.name}", ImageMaker(setup.frame).cutouts(facts.name, parts, found.ids))
-    return list(profiles), [points[tile] for tile in windows.tiles if tile in points]
+        windows.canvas.add(
+            f"cutouts-{facts.name}", partial(ImageMaker(setup.frame).cutouts, facts.name, parts, found.ids)
+        )
+    return partial(list, profiles), [points[tile] for tile in windows.tiles if tile in points]
 
 
 def _measure_filaments(setup: Setup, windows: Windows, band: int, points: list[Points]) -> dict[str, Table]:
@@ -147,28 +186,33 @@ def catalog_of(setup: Setup, found: Merged) -> Table:
     catalog = build_catalog(setup.frame, sources, found.ids, settings.steps.fitted, meta)
     for band, beam in zip(catalog.meta["bands"], findings.measured_beams(setup.frame, sources), strict=True):
         band["measured_beam"] = beam
+    for number, origin in setup.noise_origins.items():
+        catalog.meta["bands"][number]["origins"]["noise"] = origin
+    for item in (item for item in setup.field.maps if "primary_beam" in item.layers):
+        add_primary_beam(catalog, item.name, setup.field.primary_beam_at(item, sources.x, sources.y))
     if positions is not None and positions.names is not None:
         catalog.add_column(declared("name", Column(positions.names[rows], dtype=str)), 1, "name")
     return catalog
 
 
 def _assemble(
-    setup: Setup,
-    windows: Windows,
-    found: Merged,
-    profiles: list[np.ndarray],
-    of_filaments: dict[str, Table],
-    monitor: Monitor,
-) -> Result:
+    setup: Setup, windows: Windows, found: Merged, profiles: Profiles, of_filaments: dict[str, Table], monitor: Monitor
+) -> Extraction:
     frame, catalog, pixel = setup.frame, catalog_of(setup, found), setup.frame.grid.pixel
-    made = {
-        "colours": tables.colours(catalog),
-        "intensities": tables.intensities(catalog, found.sources, profiles),
-        "profiles": tables.profile_table(catalog, profiles, pixel),
-    }
-    made |= {name: tables.diagnostics(name, monitor.tables[name], pixel) for name in tables.DIAGNOSTICS}
+    diagnostics = {name: list(monitor.tables[name]) for name in tables.DIAGNOSTICS}
+    as_found = catalog.copy()  # the user may change the result's catalog before its tables are made
+
+    def all_tables() -> dict[str, Table]:
+        by_band = profiles()
+        made = {
+            "colours": tables.colours(as_found),
+            "intensities": tables.intensities(as_found, found.sources, by_band),
+            "profiles": tables.profile_table(as_found, by_band, pixel),
+        }
+        return made | {name: tables.diagnostics(name, rows, pixel) for name, rows in diagnostics.items()} | of_filaments
+
     if of_filaments:
         add_filaments(catalog, of_filaments, pixel)
-    record = {"title": frame.title, "warnings": monitor.warnings, "seconds": monitor.seconds}
-    result = Result(catalog, windows.canvas.finish(), made | of_filaments, record)
-    return with_physics(result, setup.settings.physics) if setup.settings.physics else result
+    log = {"title": frame.title, "warnings": monitor.warnings, "seconds": monitor.seconds}
+    images = dict(sorted(windows.canvas.finish().items()))  # two bands are made at a time, in no fixed order
+    return Extraction(catalog, Images(images, frame.grid), cache(all_tables), log)

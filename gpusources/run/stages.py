@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from gpusources.method.data import Observer
-from gpusources.method.job import R
-from gpusources.run.monitor import Monitor
+from gpusources.method.job import R, Share, Task
+from gpusources.planning.monitor import Monitor, Notes
 from gpusources.store.folder import Checkpoints, digest
 
 
@@ -18,9 +18,6 @@ class Stages:
 
     def timed(self, title: str) -> AbstractContextManager[None]:
         return self._monitor.stage(title)
-
-    def forget(self) -> None:
-        self._monitor.tables.clear()
 
     def run(
         self,
@@ -45,3 +42,25 @@ class Stages:
             notes = {table: rows[before.get(table, 0) :] for table, rows in monitor.tables.items()}
             self._checkpoints.save(name, key, result.arrays(), notes)
             return result
+
+    def run_each(self, title: str, restore: Callable[..., R], tasks: list[Task], share: Share) -> list[R]:
+        monitor, checkpoints = self._monitor, self._checkpoints
+
+        def outcome(task: Task) -> tuple[R, dict[str, list], bool]:
+            """Return the task's result, its notes, and whether they come from a checkpoint."""
+            key = digest(title, task.depends) if checkpoints.folder else ""
+            if (saved := checkpoints.load(task.name, key)) is not None:
+                return restore(**saved[0]), saved[1], True
+            result = task.compute(notes := Notes(title))
+            checkpoints.save(task.name, key, result.arrays(), notes.tables)
+            monitor.advance(1 / len(tasks))
+            return result, notes.tables, False
+
+        with monitor.stage(title):
+            outcomes = share(outcome, tasks)
+        for task, (_, tables, resumed) in zip(tasks, outcomes, strict=True):
+            for table, rows in tables.items():
+                monitor.tables[table] += rows
+            if resumed:
+                monitor.say(f"Resumed: {task.name.replace('-', ' ')} was already done.")
+        return [result for result, _, _ in outcomes]

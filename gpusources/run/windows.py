@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -11,14 +13,13 @@ import numpy as np
 from gpusources import backends
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
-from gpusources.method.data import Channel
 from gpusources.method.job import Job
 from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.images import Picture
-from gpusources.run import memory
-from gpusources.run.bands import upload
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup, band_key
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup, band_key
+from gpusources.run.bands import DeviceBands
 from gpusources.run.stages import Stages
 from gpusources.store import parking
 from gpusources.store.canvas import Canvas, WholeCanvas
@@ -43,43 +44,51 @@ class Window:
     tile: Tile
     backend: Backend
     monitor: Monitor
-    emit: Callable[[Picture], None]
+    emit: Callable[[Picture], None] = lambda picture: None
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     lot: parking.Parking = field(default_factory=lambda: parking.Parking(None))
 
     def open(self) -> Self:
+        """Return the window, with its maps read."""
         whole = self.tile.shape == self.setup.frame.grid.shape
-        with self.monitor.stage("reading"):
-            bands = self.setup.read(self.monitor, None if whole else self.tile.window)
-        with self.monitor.stage("preparation"):
-            bands, temperature = self.setup.derive(self.backend, bands)
-            self.keys = self.backend.each(band_key, bands, 0) if self.checkpoints.folder else [""] * len(bands)
-            self.bands: list[Callable[[], Prepared]] = [self.lot.band(band) for band in bands]
-            self.temperature = None if temperature is None else self.lot.image(temperature)
-        self._channels: list[Channel] = []
+        self.keys: list[str] = []
+        self._read: list[Callable[[], Prepared]] = []
+        with self.monitor.stage("reading"), ThreadPoolExecutor(1) as hasher:
+            keys = []
+            for band in self.setup.read(self.monitor, None if whole else self.tile.window):
+                self._read.append(self.lot.band(band))
+                keys.append(hasher.submit(self._key, self._read[-1]))
+            self.keys = [key.result() for key in keys]
         return self
 
-    @property
-    def channels(self) -> list[Channel]:
-        if not self._channels:
-            with self.monitor.stage("preparation"):
-                self._channels = self.backend.each(
-                    lambda band: upload(self.backend, self.setup.frame, band(), self.tile.origin),
-                    self.bands,
-                    math.prod(self.tile.shape),
-                )
-        return self._channels
+    def _key(self, band: Callable[[], Prepared]) -> str:
+        return band_key(band()) if self.checkpoints.folder else ""
+
+    @cached_property
+    def bands(self) -> DeviceBands:
+        """The bands on the device."""
+        return DeviceBands(self.backend, self.setup, self.tile, self._read, kept=self.lot.folder is None)
+
+    def use(self, setup: Setup) -> None:
+        """Go on with other facts of the same maps."""
+        self.setup = self.bands.setup = setup
 
     def job(self, **more: Any) -> Job:
-        stages = Stages(self.monitor, self.checkpoints)
-        return Job(self.backend, self.channels, stages, self.keys, origin=self.tile.origin, **more)
+        """Return what a preset is given."""
+        with self.monitor.stage("preparation"):
+            channels = self.bands.channels()
+        keys = self.setup.checkpoint_keys(self.keys)
+        return Job(
+            self.backend, channels, Stages(self.monitor, self.checkpoints), keys, origin=self.tile.origin, **more
+        )
 
-    def keep_only_observed(self) -> None:
-        """Free the device of the detection images."""
-        self._channels = [Channel(c.observed, c.observed, c.detect, c.smooth) for c in self._channels]
-
-    def close(self) -> None:
-        self._channels = []
+    def bands_for_later(self) -> Callable[[], DeviceBands]:
+        """Return what gives the bands after the run has ended. A GPU has been given back by then, so the CPU serves."""
+        if self.backend.free_memory() is None:
+            bands = self.bands
+            return lambda: bands
+        on_host = backends.select("cpu", self.setup.settings.threads)
+        return cache(partial(DeviceBands, on_host, self.setup, self.tile, self._read))
 
 
 Step = Callable[[Window], Outcome]
@@ -96,6 +105,12 @@ class Windows(Protocol):
 
     def visit(self, stage: str, step: Callable[[Tile], Step]) -> Iterator[tuple[Tile, Outcome]]:
         """Run each tile's step on its window. The steps can be pickled."""
+
+    def use(self, setup: Setup) -> None:
+        """Visit from now on with other facts of the same maps."""
+
+    def bands_for_later(self) -> Callable[[], DeviceBands] | None:
+        """Return what gives the whole field's bands after the run, if its images can wait until they are asked for."""
 
     def release(self) -> None:
         """No more visits follow."""
@@ -127,6 +142,12 @@ class WholeField(ExitStack):
     def visit(self, stage: str, step: Callable[[Tile], Step]) -> Iterator[tuple[Tile, Outcome]]:
         yield self.tiles[0], step(self.tiles[0])(self._window)
 
+    def use(self, setup: Setup) -> None:
+        self._window.use(setup)
+
+    def bands_for_later(self) -> Callable[[], DeviceBands] | None:
+        return None if self._folder else self._window.bands_for_later()
+
     def release(self) -> None:
-        self._window.close()
+        del self._window
         self._device.close()

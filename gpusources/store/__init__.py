@@ -1,1 +1,1 @@
-"""What a run leaves: its result, its folder and its checkpoints."""
+"""What a run leaves: its catalog, images and tables, its folder and its checkpoints."""

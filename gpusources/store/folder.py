@@ -8,7 +8,7 @@ import shutil
 import threading
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -74,6 +74,21 @@ def finish_update(folder: Path) -> None:
             f"{folder}: its last update was stopped, and cannot be finished ({error.strerror}). Make it writable."
         ) from None
     shutil.rmtree(ready, ignore_errors=True)
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Keep writers out of a folder while it is read. Any number may read at once, and nothing is written for that."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            fcntl.flock(stack.enter_context((folder / STATE / "lock").open("rb")), fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another run is writing there. Wait for it.") from None
+        except (ImportError, OSError):  # the system has no such locks, or nothing has ever locked this folder
+            pass
+        yield
 
 
 class Checkpoints:
@@ -142,6 +157,7 @@ class Folder:
         if self._state["format"] != FOLDER_FORMAT:
             self._lock.release()
             raise InputError(f"{self.path}: was written by a later gpusources. Upgrade, or give another -o.")
+        self._remove_stale()
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -190,13 +206,13 @@ class Folder:
         self.keep(name)
 
     @contextmanager
-    def update(self, keep: bool = True) -> Iterator[None]:
+    def update(self, keep: bool = True, key: str = "") -> Iterator[None]:
         """Change a finished run, all or nothing. Its new files wait aside, and one renaming makes them count.
 
-        Without `keep`, the files that it does not write again are removed.
+        Without `keep`, the files that it does not write again are removed. With a `key`, it becomes that run.
         """
         self._staged = staged = self.path / STATE / STAGED
-        self._key, self._written = self._key or self._state["key"], set(self._state["files"] * keep)
+        self._key, self._written = key or self._key or self._state["key"], set(self._state["files"] * keep)
         shutil.rmtree(staged, ignore_errors=True)
         try:
             yield
@@ -206,6 +222,7 @@ class Folder:
             self._staged = None
             shutil.rmtree(staged, ignore_errors=True)
         finish_update(self.path)
+        self._remove_stale()
 
     def keep(self, name: str) -> None:
         """Count a file as part of this run."""
@@ -218,10 +235,25 @@ class Folder:
 
     def finish(self) -> None:
         """Remove what an earlier run left, and mark this one as whole."""
-        for name in set(self._state["files"]) - self._written:
+        stale = {*self._state["files"], *self._state.get("stale", ())} - self._written
+        self._save(finished=True, key=self._key, files=sorted(self._written), stale=sorted(stale))
+        if self._staged is None:
+            self._remove_stale()
+
+    def _remove_stale(self) -> None:
+        """Remove the files that the last run no longer has. They stay listed until then, in case this is stopped."""
+        for name in self._state.get("stale", ()):
             if (self.path / name).parent.resolve().is_relative_to(self.path.resolve()):
                 (self.path / name).unlink(missing_ok=True)
-        self._save(finished=True, key=self._key, files=sorted(self._written))
+        if self._state.get("stale"):
+            self._save(stale=[])
+
+    def take_over(self, subfolder: str, task: str) -> None:
+        """Count as this folder's own the files that another task has listed in a subfolder."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            listed = json.loads((self.path / subfolder / STATE / f"{task}.json").read_text())["files"]
+            present = {f"{subfolder}/{name}" for name in listed if (self.path / subfolder / name).exists()}
+            self._state["files"] = sorted({*self._state["files"], *present})
 
     def adopt(self, names: list[str]) -> None:
         """Take the files of a run whose folder was copied without its hidden state."""

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from gpusources.errors import InputError
-from gpusources.run.monitor import Monitor
-from gpusources.run.pipeline import extract, extract_field
-from gpusources.run.setup import Setup
-from gpusources.store.result import Result, open_run_folder
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.extracting import extract_field, extract_run
+from gpusources.revision.result import Result
+from gpusources.store.files import open_run_folder
 
 
 def run_field(setup: Setup, monitor: Monitor, path: Path) -> Result | None:
@@ -22,6 +23,6 @@ def run_field(setup: Setup, monitor: Monitor, path: Path) -> Result | None:
 
         cluster = Cluster(settings.workers, settings.scheduler, settings.device)
         with cluster, Tiles(setup, monitor, folder, cluster) as tiles:
-            result = extract(setup, tiles, monitor, folder)
+            result = extract_run(setup, tiles, monitor, folder)
             tiles.drop_large_checkpoints()
             return result

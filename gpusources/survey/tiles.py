@@ -13,13 +13,13 @@ import numpy as np
 
 from gpusources import backends
 from gpusources.errors import InputError
-from gpusources.inputs.field import check_content, content
+from gpusources.inputs.field import check_content
 from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.images import Picture
 from gpusources.outputs.kinds import IMAGES, kinds_of
-from gpusources.run import memory
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
 from gpusources.run.windows import Outcome, Step, Window
 from gpusources.store.canvas import Canvas, TiledCanvas, WholeCanvas
 from gpusources.store.folder import Checkpoints, Folder, digest
@@ -56,7 +56,7 @@ class Tiles(ExitStack):
             largest = max((tile.shape for tile in self.tiles), key=np.prod)
             memory.require(setup, backends.select("cpu"), largest, setup.settings.workers or 1)
         with self._monitor.stage("reading"):
-            files = [digest([(str(path.resolve()), _file_digest(path)) for path in setup.files()])]
+            files = [digest([_file_digest(path) for path in setup.files()])]
         self._key = setup.key(files, only_results=True)
         seen = [notes for _, (_, notes) in self._run("statistics", lambda tile: partial(_contents, setup, tile))]
         for band, item in enumerate(setup.field.maps):
@@ -77,6 +77,13 @@ class Tiles(ExitStack):
                 _, kind, band = name.split(" ")
                 self.canvas.put(tile, Picture(kind, band, arrays.pop(name)))
             yield tile, (arrays, notes)
+
+    def use(self, setup: Setup) -> None:
+        self._setup = setup
+        self._key = digest(self._key, [band.beam_share for band in setup.frame.bands])
+
+    def bands_for_later(self) -> None:
+        """No tile stays open."""
 
     def release(self) -> None:
         """The workers stay until the run ends."""
@@ -116,7 +123,7 @@ def _file_digest(path: Path) -> str:
 
 def _contents(setup: Setup, tile: Tile) -> Outcome:
     bands = setup.read(Monitor(), tile.core)
-    return {}, [[content(image) for image in (band.observed, band.detection) if image is not None] for band in bands]
+    return {}, [[pixels.content() for pixels in (band.observed, band.detection) if pixels] for band in bands]
 
 
 def _in_window(setup: Setup, tile: Tile, step: Step) -> Outcome:

@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from gpusources import Band, Result, extract, load
+from gpusources import Band, extract, load
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources, need, sky_map
@@ -119,8 +119,8 @@ def test_no_sources_and_5000_sources(browse, finished, tmp_path):
     extract(sky_map(sources=[], seed=4)).write(tmp_path / "none")
     assert browse(tmp_path / "none").inner_text("#count") == "0 of 0"
     run = load(finished)
-    many = Result(run.catalog[np.arange(5000) % len(run.catalog)], run._sources, run.tables, run._record)
-    many.write(tmp_path / "many")
+    run.catalog = run.catalog[np.arange(5000) % len(run.catalog)]
+    run.write(tmp_path / "many")
     page = browse(tmp_path / "many")
     assert page.inner_text("#count") == "5000 of 5000" and page.locator(".row").count() < 50
     assert (tmp_path / "many/report.html").stat().st_size < 15e6  # half the limit, for half of six bands

@@ -15,7 +15,7 @@ from astropy.io import fits
 from gpusources import load
 from gpusources.method.default import extraction
 from gpusources.method.paper import flattening
-from gpusources.store import result
+from gpusources.store import files
 from gpusources.store.folder import Checkpoints, Folder
 from tests.helpers import assert_same_catalog, gpusources
 
@@ -88,7 +88,7 @@ def test_two_runs_cannot_share_a_folder(command, tmp_path):
     ("owner", "name", "error", "last"),
     [
         (extraction, "extract", KeyboardInterrupt(), "search 350 excess"),
-        (result, "region_text", OSError(errno.ENOSPC, "No space left on device"), "measurement"),
+        (files, "region_text", OSError(errno.ENOSPC, "No space left on device"), "measurement"),
     ],
     ids=["Ctrl-C", "full disk"],
 )

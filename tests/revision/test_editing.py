@@ -70,7 +70,7 @@ def test_edits_survive_cores_completeness_report_and_a_repeat(checked, tmp_path)
     assert len(more.meta["settings"]["edits"]) == 8 and (tmp_path / "more/completeness/limits.ecsv").exists()
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", ["default", "paper", "paper-2012"])
 def test_a_neighbour_gives_up_the_light_of_a_source_that_is_added(preset):
     pair = [(0, 0, 6.0, 20, 20, 0), (26, 0, 3.0, 20, 20, 0)]
     one = Table({"ra": [source_position(0, 0).ra.deg], "dec": [source_position(0, 0).dec.deg]})

@@ -56,7 +56,7 @@ def test_a_loaded_run_has_the_completeness_of_its_folder(cloud, tmp_path):
     assert revised.meta["cores"]["completeness"] and revised.meta["cores"] == cores(folder).catalog.meta["cores"]
     injected = Table.read(folder / "completeness/injected.ecsv")
     under = filled(revised, "background_density")[np.asarray(revised["reliable"])]
-    models = load(folder)._values("background-density", injected["x"], injected["y"])
+    models = load(folder).images.at("background-density", injected["x"], injected["y"])
     assert np.median(models) == pytest.approx(np.nanmedian(under), rel=0.25)
 
 

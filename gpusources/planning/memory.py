@@ -8,7 +8,7 @@ import psutil
 
 from gpusources.backends.protocol import Backend
 from gpusources.errors import InputError
-from gpusources.run.setup import Setup
+from gpusources.planning.setup import Setup
 
 #: Bytes a pixel, beside those of the preset. For the CPU, the device is the host.
 PLAN_BYTES = 44  # on a GPU, for the work areas of cached FFT plans

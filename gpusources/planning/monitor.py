@@ -45,6 +45,17 @@ class Monitor(Observer):
         self.tables[table].append({"stage": self.current, **row})
 
 
+class Notes(Observer):
+    """Keeps the diagnostics of one task apart, while others run beside it."""
+
+    def __init__(self, stage: str) -> None:
+        self._stage = stage
+        self.tables: dict[str, list[dict[str, Any]]] = defaultdict(list)
+
+    def note(self, table: str, **row: float | str) -> None:
+        self.tables[table].append({"stage": self._stage, **row})
+
+
 class Recording(Observer):
     """Passes all on to a monitor, but for the intermediate images, which go to `sink`."""
 

@@ -1,20 +1,19 @@
 """The column density of a run: whether and how it is made, and the band that it becomes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import Backend
 from gpusources.config.settings import Settings
 from gpusources.dust import levels
-from gpusources.dust.density import Recipe, density_maps
+from gpusources.dust.density import Recipe
 from gpusources.dust.model import calibration_errors, fitted_bands, gives_temperature
 from gpusources.errors import InputError
 from gpusources.inputs import sampling
-from gpusources.inputs.field import Field, Prepared
+from gpusources.inputs.field import Field
 from gpusources.inputs.maps import Map
-from gpusources.run.monitor import Monitor
+from gpusources.planning.monitor import Monitor
 from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, BandFacts, Cards, is_density_unit
 
@@ -80,7 +79,7 @@ def plan_for_extraction(settings: Settings, field: Field, monitor: Monitor) -> D
     if settings.density is False and asked:
         raise InputError("--detect names the density, which --no-density turns off. Give only one of them.")
     warm = any((field.maps[n].wavelength or 0) <= LONGEST_WARM for n in usable_bands(settings, field))
-    if settings.density is False or not (asked or warm):
+    if settings.density is False or not (asked or (warm and settings.steps.seeks_density)):
         return None
     return plan_density(settings, field, monitor, bool(asked))
 
@@ -177,6 +176,7 @@ def _facts(recipe: Recipe, maps: list[Map], origins: list[str], detect: bool) ->
         beam=(beam, beam, 0.0),
         grid_angle=0.0,
         beam_size=recipe.beams[recipe.finest] ** 2 * np.eye(2),
+        pixel=maps[recipe.finest].pixel,
         beam_area=GAUSSIAN_AREA * beam**2,
         wings=None,
         max_size=maps[len(maps) // 2].max_size,
@@ -196,20 +196,3 @@ def corrected_bands(plan: DensityPlan, field: Field) -> tuple[int, ...]:
         if plan.facts.detect and item.detect and plan.recipe.wavelengths[n] <= LONGEST_WARM
         if "detection_image" not in item.layers and item.beam[0] == item.beam[1]
     )
-
-
-def with_density(
-    backend: Backend, plan: DensityPlan, field: Field, bands: list[Prepared]
-) -> tuple[list[Prepared], np.ndarray]:
-    """The bands with the column density as the last, and the temperature map."""
-    corrected, bands = corrected_bands(plan, field), list(bands)
-    images = [bands[n].observed for n in plan.bands]
-    density, temperature, *columns = density_maps(backend, plan.recipe, images, corrected)
-    hidden = [np.isnan(mask) for n in plan.bands if (mask := bands[n].detection) is not None]
-    searched = np.where(np.any(hidden, axis=0), np.float32(np.nan), density) if hidden else None
-    for n, column in zip(corrected, columns, strict=True):
-        band = bands[plan.bands[n]]
-        if band.detection is not None:
-            column[np.isnan(band.detection)] = np.nan
-        bands[plan.bands[n]] = replace(band, corrected=column)
-    return [*bands, Prepared(plan.facts, density, searched)], temperature

@@ -1,31 +1,33 @@
 """A run before its pixels are read: its settings, its field, and what follows from both."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from dataclasses import field as dataclass_field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import Backend
-from gpusources.config.options import affecting
+from gpusources.config.options import PHYSICS, affecting
 from gpusources.config.settings import Settings
 from gpusources.dust.census import require_masses
+from gpusources.errors import InputError
 from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
 from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import band_facts
 from gpusources.outputs.kinds import kinds_of
-from gpusources.run.density import DensityPlan, corrected_bands, plan_for_extraction, with_density
-from gpusources.run.filaments import filament_band
-from gpusources.run.monitor import Monitor
+from gpusources.planning.density import DensityPlan, corrected_bands, plan_for_extraction
+from gpusources.planning.monitor import Monitor
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Frame
 from gpusources.sky.grid import Window
+from gpusources.store.files import planned_files
 from gpusources.store.folder import digest
-from gpusources.store.result import planned_files
 
 NEAREST, FARTHEST = 30.0, 2e8  # pc
+ODD_DISTANCE = "The distance"  # starts the warning on one outside these
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,13 @@ class Setup:
     frame: Frame
     density: DensityPlan | None = None
     filaments: int | None = None  # the band in which they are sought
-    #: Changes the bands of a window that starts at a row and column, as when models are injected.
-    altering: Callable[[list[Prepared], tuple[int, int]], None] | None = None
+    beams_known: bool = False  # the frame has the beams that the sources are fitted under, so none is measured again
+    unlisted: tuple[int, ...] = ()  # ids of given positions that are measured with the others, and then left out
+    accepted: frozenset[int] | None = None  # the ids of the given positions that are reliable, if that is settled
+    #: By the number of each band whose noise is uneven, what that was found from. Reading the maps shows it.
+    noise_origins: Mapping[int, str] = dataclass_field(default_factory=dict)
+    #: Changes a band of a window that starts at a row and column, as when models are injected.
+    altering: Callable[[Prepared, tuple[int, int]], Prepared] | None = None
 
     @classmethod
     def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
@@ -45,8 +52,10 @@ class Setup:
                 f"The method no longer has the parameter(s) {', '.join(settings.tuning.retired)}, so they are ignored."
                 " `gpusources parameters` lists those that it has."
             )
+        for name, successors in settings.tuning.split.items():
+            monitor.warn(f"The parameter {name} is retired. Its value is used for {', '.join(successors)}.")
         field = Field.open(settings.request, monitor.warn)
-        frame, plan = field.frame(), plan_for_extraction(settings, field, monitor)
+        frame, plan = field.frame(), plan_for_extraction(replace(settings, **settings.found_with), field, monitor)
         if plan:
             corrected = {plan.bands[n] for n in corrected_bands(plan, field)}
             bands = [
@@ -61,16 +70,26 @@ class Setup:
             settings, field, frame, plan, filament_band(frame, settings.filament_band) if settings.filaments else None
         )
 
-    def read(self, monitor: Monitor, window: Window | None = None) -> list[Prepared]:
-        """The pixels of the maps on the grid, or on a window of it."""
-        bands = [self.field.prepare(item, monitor.warn, window) for item in self.field.maps]
-        if self.altering:
-            self.altering(bands, (window[0].start, window[1].start) if window else (0, 0))
-        return bands
+    def read(self, monitor: Monitor, window: Window | None = None) -> Iterator[Prepared]:
+        """Yield, one map after another, the pixels that the grid or a window of it needs."""
+        for item in self.field.maps:
+            band = self.field.prepare(item, monitor.warn, window)
+            origin = (window[0].start, window[1].start) if window else (0, 0)
+            yield self.altering(band, origin) if self.altering else band
 
-    def derive(self, backend: Backend, bands: list[Prepared]) -> tuple[list[Prepared], np.ndarray | None]:
-        """All the bands of the frame, from those that were read, and the temperature map if there is one."""
-        return with_density(backend, self.density, self.field, bands) if self.density else (bands, None)
+    def with_beams(self, shares: list[float]) -> "Setup":
+        """Return the run with each band's sources fitted under this share of its stated beam."""
+        bands = [replace(band, beam_share=share) for band, share in zip(self.frame.bands, shares, strict=True)]
+        return replace(self, frame=replace(self.frame, bands=bands), beams_known=True)
+
+    def checkpoint_keys(self, read: list[str]) -> list[str]:
+        """Return what the method's results for each band depend on, given the `band_key` of those that were read."""
+        keys = list(read)
+        if plan := self.density:
+            keys.append(digest([read[number] for number in plan.bands], asdict(plan.recipe), plan.facts.max_size))
+            for band in corrected_bands(plan, self.field):
+                keys[plan.bands[band]] += keys[-1]
+        return [f"{key} {band.beam_share}" for key, band in zip(keys, self.frame.bands, strict=True)]
 
     def files(self) -> list[Path]:
         """The files that the run reads."""
@@ -87,34 +106,49 @@ class Setup:
             "reference": next((item.name for item in maps if "grid" in item.origins), None),
             "positions": str(Path(path).resolve()) if isinstance(path := settings.positions, str | Path) else None,
             "density": bool(self.density),
+            "trials": None,
             "resolution": self.density and self.density.facts.fwhm,
             "detect": [band.name for band in self.frame.bands if band.detect],
         }
         if not (self.density and DENSITY in (settings.detect or ())):  # each band says so itself
             del run["detect"]
         offsets = self.density.given if self.density else {}
-        bands = [_plain(_resolved_band(item) | {"offset": offsets.get(n)}) for n, item in enumerate(maps)]
-        unused = [name for name in ("method", "calibration", "edits", "filaments") if not run[name]]
-        return _plain({name: value for name, value in run.items() if name not in unused}) | {"band": bands}
+        bands = [plain_values(_resolved_band(item) | {"offset": offsets.get(n)}) for n, item in enumerate(maps)]
+        unused = [name for name in ("method", "calibration", "edits", "found_with", "filaments") if not run[name]]
+        return plain_values({name: value for name, value in run.items() if name not in unused}) | {"band": bands}
 
     def stored_settings(self) -> dict[str, Any]:
         """The resolved ones, in which the run's own copies stand for maps that came from memory."""
         settings = self.resolved()
         for number, (item, entry) in enumerate(zip(self.field.maps, settings["band"], strict=True)):
             if self.field.is_in_memory(number):
-                for key in ("hdu", "plane", *BAND_IMAGES[1:]):
+                for key in ("hdu", "plane", "pb_corrected", *BAND_IMAGES[1:]):
                     entry.pop(key, None)
                 entry |= {"image": f"observed-{item.name}.fits", "unit": self.frame.bands[number].unit}
                 if own := [key for key in ("detection_image", "detection_mask") if key in item.layers]:
                     entry[own[0]] = f"searched-{item.name}.fits"
+                if "primary_beam" in item.layers:
+                    entry |= {"primary_beam": f"primary-beam-{item.name}.fits", "pb_corrected": True}
+                elif item.image.raster.quality and number in self.noise_origins:
+                    entry["noise"] = f"noise-{item.name}.fits"
         return settings
 
     def key(self, contents: list[str], only_results: bool = False) -> str:
-        """What makes two runs the same: the pixels, all that was read from headers, and the settings."""
-        ignored = affecting("nothing", "files") if only_results else affecting("nothing")
+        """Return what makes the sources of two runs the same: the pixels, the headers' facts, and the settings.
+
+        Where the files lie does not count, nor what is done to the sources once they are found.
+        """
+        ignored = [*PHYSICS, "edits", "found_with", "positions", *affecting("nothing")]
+        ignored += affecting("files") if only_results else []
         settings = {name: value for name, value in self.resolved().items() if name not in ignored}
-        headers = [self.frame.grid.header().tostring(), self.frame.title, self.frame.galactic]
-        headers += [band_facts(band) for band in self.frame.bands]
+        settings["band"] = [
+            {key: key in BAND_IMAGES or value for key, value in band.items()} for band in settings["band"]
+        ]
+        if self.density:
+            settings["dust"] = asdict(self.density.recipe.dust), self.density.recipe.calibration
+        headers: list[object] = [self.frame.grid.header().tostring(), self.frame.title, self.frame.galactic]
+        for facts in map(band_facts, self.frame.bands):
+            headers.append(plain_values({key: value for key, value in facts.items() if key not in ("origins", "file")}))
         positions = self.field.positions
         given = positions and [positions.shapes.key(), positions.ids.tolist(), np.asarray(positions.names).tolist()]
         return digest(contents, headers, given, settings)
@@ -127,32 +161,57 @@ class Setup:
         return planned_files(names, self.resolved()) + saved + ["density.fits", "temperature.fits"] * bool(self.density)
 
 
+def filament_band(frame: Frame, name: str | None) -> int:
+    """The named band, else the column density, else the detection band nearest to 250 microns."""
+    names = [band.name for band in frame.bands]
+    if name is not None:
+        named = [n for n, band in enumerate(frame.bands) if name in (band.name, band.title)]
+        if not named:
+            raise InputError(f"--filament-band names {name!r}, but the bands are: {', '.join(names)}.")
+        return named[0]
+    ranks = [(not b.is_density, not b.detect, abs(math.log((b.wavelength or 1) / 250))) for b in frame.bands]
+    return ranks.index(min(ranks))
+
+
 def odd_distance(parsecs: float) -> list[str]:
     """A warning, if no cloud or nearby galaxy is at this distance."""
     if NEAREST <= parsecs <= FARTHEST:
         return []
     return [
-        f"The distance, {parsecs:g} pc, is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc."
+        f"{ODD_DISTANCE}, {parsecs:g} pc, is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc."
     ]
 
 
 def band_key(band: Prepared) -> str:
     """What the method's results for a band depend on."""
     facts = band.facts
-    shaping = facts.name, facts.is_flux, facts.wavelength, facts.max_size, facts.wings, facts.detection_unit
-    return digest(band.observed, band.detection, band.corrected, facts.beam_size, shaping)
+    shaping = (
+        facts.name,
+        facts.is_flux,
+        facts.wavelength,
+        facts.max_size,
+        facts.wings,
+        facts.detection_unit,
+        facts.interferometer,
+    )
+    arrays = [facts.beam_size]
+    for pixels in filter(None, (band.observed, band.detection)):
+        arrays += [pixels.image] if pixels.placement is None else [pixels.image, pixels.placement.nodes]
+    return digest(*arrays, *([band.noise.values] if band.noise else []), shaping)
 
 
 def _resolved_band(item: Map) -> dict[str, Any]:
     raster = item.image.raster
     return {
         "name": item.title,
+        "primary_beam": "none" if item.origins.get("primary_beam") == "none" else None,
+        "pb_corrected": item.pb_corrected,
         **{key: _path(layer.raster, key != "image") for key, layer in item.layers.items()},
         "hdu": raster.hdu if raster.path else None,
         "plane": max(raster.plane) if raster.path and raster.plane else None,
         "wavelength": item.wavelength,
         "unit": item.unit.text,
-        "telescope": item.wings.camera if item.wings else "other",
+        "telescope": item.wings.camera if item.wings else "interferometer" if item.interferometer else "other",
         "beam": item.beam[0] if item.beam[0] == item.beam[1] else item.beam,
         # A Gaussian's area follows from the beam, and must follow it if the user edits the beam.
         "beam_area": None if item.origins["beam_area"] == "Gaussian" else item.beam_area,
@@ -167,8 +226,8 @@ def _path(raster: Raster, with_hdu: bool) -> str | None:
     return str(raster.path.resolve()) + (f"[{raster.hdu}]" if with_hdu and raster.hdu else "")
 
 
-def _plain(table: dict[str, Any]) -> dict[str, Any]:
-    """With numbers as a person would type them."""
+def plain_values(table: dict[str, Any]) -> dict[str, Any]:
+    """Return settings without those that are None, and with numbers as a person would type them."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, tuple | list):

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,15 @@ from astropy.io import fits
 
 from gpusources import backends
 from gpusources.config.settings import Settings
-from gpusources.dust.density import density_maps, relative_errors
+from gpusources.dust.density import relative_errors
 from gpusources.errors import InputError
 from gpusources.inputs.field import Field
 from gpusources.method.tiles import lay_tiles
 from gpusources.outputs.images import ImageMaker
-from gpusources.run.density import DensityPlan, plan_density
-from gpusources.run.monitor import Monitor
+from gpusources.planning.density import DensityPlan, plan_density
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.run.bands import DeviceBands
 from gpusources.sky.frame import DENSITY
 from gpusources.store.folder import Folder, digest
 
@@ -54,14 +57,16 @@ def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
     field = Field.open(settings.request, monitor.warn)
     plan = plan_density(settings, field, monitor, asked=True)
     assert plan is not None
+    frame = field.frame()
+    frame = replace(frame, bands=[*frame.bands, plan.facts], temperature_beam=plan.temperature_beam)
     with monitor.stage("column density"):
-        images = _by_windows(settings, field, plan, monitor)
+        images = _by_windows(Setup(settings, field, frame, plan), plan, monitor)
     if not np.isfinite(images[0]).any():
         raise InputError(
             f"{field.maps[0].image.raster.label}: no pixel of these maps has the colours of dust between 5 and 60 K."
             " Check their units, wavelengths and --offset."
         )
-    maker = ImageMaker(replace(field.frame(), bands=[plan.facts], temperature_beam=plan.temperature_beam))
+    maker = ImageMaker(frame)
     headers = maker.header("density", DENSITY), maker.header("temperature", DENSITY)
     images += [image * error for image, error in zip(images, relative_errors(plan.recipe, images[1]), strict=True)]
     hdus = [fits.PrimaryHDU(image, header) for image, header in zip(images, 2 * headers, strict=True)]
@@ -70,13 +75,17 @@ def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
     return DustMaps(hdus, monitor.warnings, [path for item in field.maps if (path := item.image.raster.path)])
 
 
-def _by_windows(settings: Settings, field: Field, plan: DensityPlan, monitor: Monitor) -> list[np.ndarray]:
+def _by_windows(setup: Setup, plan: DensityPlan, monitor: Monitor) -> list[np.ndarray]:
+    """Return the column density and the temperature, which are made a window at a time."""
+    settings, field = setup.settings, setup.field
     backend, shape = backends.select(settings.device, settings.threads, monitor.warn), field.grid.shape
     images = [np.empty(shape, np.float32) for _ in range(2)]
     with backend:
         for tile in (tiles := lay_tiles(shape, settings.tile or WINDOW, plan.recipe.halo)):
-            bands = [field.prepare(field.maps[n], monitor.warn, tile.window).observed for n in plan.bands]
-            for image, part in zip(images, density_maps(backend, plan.recipe, bands), strict=True):
+            read = [cache(partial(field.prepare, item, monitor.warn, tile.window)) for item in field.maps]
+            bands = DeviceBands(backend, setup, tile, list(read))
+            parts = bands.observed_image(len(field.maps)), bands.dust.temperature()
+            for image, part in zip(images, parts, strict=True):
                 image[tile.core] = part[tile.own()]
             monitor.advance(1 / len(tiles))
     return images

@@ -1,0 +1,1 @@
+"""The commands that make maps and find no sources: `density` and `prepare`."""

@@ -1,0 +1,36 @@
+"""`gpusources prepare`: the maps as the method gets them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gpusources import backends
+from gpusources.method.tiles import lay_tiles
+from gpusources.outputs.images import ImageMaker
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.run.windows import Window
+from gpusources.store.folder import Folder
+
+
+def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
+    """Write each band as the method gets it, and its mask."""
+    maker = ImageMaker(setup.frame)
+    backend = backends.select("cpu")
+    memory.require(setup, backend)
+    with Folder(path, setup.settings.overwrite, "prepare") as folder:
+        whole = lay_tiles(setup.frame.grid.shape, max(setup.frame.grid.shape), 0)[0]
+        window = Window(setup, whole, backend, monitor, checkpoints=folder.checkpoints).open()
+        images = {}
+        for number, band in enumerate(setup.frame.bands):
+            images["observed", band.name] = observed = window.bands.observed_image(number)
+            images["mask", band.name] = np.isfinite(observed).view(np.uint8)
+            if (detection := window.bands.detection_image(number)) is not None:
+                images["detection", band.name] = detection
+        names = [f"{kind}-{name}.fits" for kind, name in images]
+        if not folder.begin(setup.key(window.keys), names, setup.files()):
+            for file, (what, data) in zip(names, images.items(), strict=True):
+                with folder.file(file) as partial_file:
+                    maker.hdu(*what, data).writeto(partial_file)
+            folder.finish()
