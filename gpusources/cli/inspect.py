@@ -9,7 +9,7 @@ from gpusources.cli import options as o
 from gpusources.errors import InputError
 
 
-@o.takes(*o.READING, "preset", "method", "detect", "density", "offset", "overwrite")
+@o.takes(*o.READING, "preset", "method", "detect", "density", "density_bands", "resolution", "offset", "overwrite")
 def inspect(
     write: Annotated[Path | None, Option("--write", "-o", metavar="FILE", help="Write a starting run.toml.")] = None,
     **options: Any,
@@ -18,16 +18,19 @@ def inspect(
     settings = o.settings_from(options)
     from gpusources.cli.display import Display, field_text, table_text
     from gpusources.config.file import config_text
-    from gpusources.run import memory
-    from gpusources.run.setup import Setup
+    from gpusources.planning import memory
+    from gpusources.planning.setup import Setup
     from gpusources.store.folder import atomic
 
     setup = Setup.open(settings, Display())
     echo(field_text(setup) + "\n")
-    rows = [("Band", "Pixels", "Pixel, arcsec", "WCS", "Beam area, arcsec2", "Max. size, arcsec", "Masked by")]
+    rows = [
+        ("Band", "Pixels", "Pixel, arcsec", "WCS", "Beam area, arcsec2", "Max. size, arcsec", "Masked by", "Noise from")
+    ]
     for item in setup.field.maps:
         raster = item.image.raster
-        masks = ["NaN", "fill values", *(raster.quality or ())[:1], *(key for key in item.layers if "mask" in key)]
+        masks = ["NaN", "fill values", *(key for key in item.layers if "mask" in key)]
+        noise = "primary beam" if "primary_beam" in item.layers else raster.quality[0] if raster.quality else "the map"
         rows.append(
             (
                 item.name,
@@ -37,6 +40,7 @@ def inspect(
                 f"{item.beam_area:.5g} ({item.origins['beam_area']})",
                 f"{item.max_size:.4g}",
                 ", ".join(map(str, masks)),
+                noise,
             )
         )
     host, device = (size / 1e9 for size in memory.estimate(setup))

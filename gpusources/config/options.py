@@ -12,7 +12,9 @@ from gpusources.inputs import quantities
 from gpusources.inputs.parsing import as_choices, as_number, as_switch, as_text, as_whole, as_words, suggest
 from gpusources.outputs import kinds
 
-PRESETS = kinds.BOTH
+PRESETS = kinds.PRESETS
+#: The options that a column density rests on.
+DUST = "opacity", "beta", "mu", "calibration"
 #: `results` and `files` are in `run.toml` and in the key of a run. `nothing` is in the former alone, and `place` in
 #: neither. `masses` are results that need a distance.
 Effect = Literal["results", "masses", "files", "nothing", "place"]
@@ -61,6 +63,17 @@ def _shares(value: object) -> dict[str, float]:
     return {band: as_number(0.001, 1)(share) for band, share in as_assignments(value).items()}
 
 
+def _opacity(value: object) -> float | str:
+    """Return a bare number, or a text that keeps the wavelength, so that another index leaves the opacity there."""
+    number, sign, wavelength = str(value).partition("@")
+    opacity = as_number(1e-5, 1e3)(number)
+    if not sign:
+        return opacity
+    if not 10 <= (microns := quantities.wavelength(wavelength)) <= 1e5:
+        raise ValueError("its wavelength must be from 10 microns to 10 cm; write it like 0.01@1.3mm")
+    return f"{opacity:.12g}@{microns:.12g}um"
+
+
 def _preset(value: object) -> str:
     if (word := as_text(value).lower()) not in PRESETS:
         raise ValueError(suggest(word, PRESETS))
@@ -88,6 +101,12 @@ def _as_given(value: object) -> object:
     return value
 
 
+def _dust_model(value: object) -> dict[str, object]:
+    if not isinstance(value, Mapping) or not set(value) <= set(DUST):
+        raise ValueError(f"it must be a table of {', '.join(DUST)}")
+    return {name: OPTIONS[name].parse(item) for name, item in value.items()}
+
+
 _PAPER_ONLY = [word for word in kinds.saves() if word not in kinds.saves("default")]
 _SAVES = f"More images: {', '.join(kinds.saves('default'))}, all; with --preset paper also {', '.join(_PAPER_ONLY)}."
 
@@ -101,7 +120,7 @@ class Options:
     )
     preset: str = option(
         "default",
-        "paper is getsources, as the original program's catalogs show it. It is not the method as published.",
+        "paper follows the catalogs of the original getsources. paper-2012 is that method as it was published.",
         _preset,
         "|".join(PRESETS),
     )
@@ -125,7 +144,9 @@ class Options:
     center: str | None = option(None, "Centre of a cut-out, in ICRS, or 'galactic L B'.", _center, "'RA DEC'")
     size: tuple[float, float] | None = option(None, "Size of the cut-out, such as 20arcmin.", _extent, "WIDTH[,HEIGHT]")
     density: bool | None = option(
-        None, "Make, search and measure a column density band. Default: where the maps show a cloud.", as_switch
+        None,
+        "Make, search and measure a column density band. Default: where the maps show a cloud, but not in paper-2012.",
+        as_switch,
     )
     density_bands: tuple[str, ...] | None = option(
         None, "The bands that give it. Default: those of cold dust.", as_words, "BANDS", typed=list[str]
@@ -133,8 +154,11 @@ class Options:
     resolution: float | None = option(
         None, "Of the column density: any fitted band's beam. Default: the second finest.", quantities.angle, "ARCSEC"
     )
-    opacity: float = option(
-        0.1, "Cm2 per gram of gas and dust, at 300 microns. Default: 0.1.", as_number(1e-5, 1e3), "NUMBER"
+    opacity: float | str = option(
+        0.1,
+        "Cm2 per gram of gas and dust, such as 0.01@1.3mm. A bare number is at 300 microns. Default: 0.1.",
+        _opacity,
+        "NUMBER[@WAVELENGTH]",
     )
     beta: float = option(2.0, "Index of the opacity. Default: 2.", as_number(0, 4), "NUMBER")
     mu: float = option(2.8, "Hydrogen masses per H2 molecule. Default: 2.8.", as_number(1, 5), "NUMBER")
@@ -169,10 +193,26 @@ class Options:
     colour_correction: bool = option(
         False, "Allow for Herschel's passbands in the SEDs. Default: off.", as_switch, affects="masses"
     )
+    optical_depth: bool = option(
+        False, "Correct the masses for the dust's optical depth. Default: off.", as_switch, affects="masses"
+    )
     filaments: bool = option(False, "Catalog the filaments too. Default: off.", as_switch)
     filament_band: str | None = option(None, "Where to find them. Default: the column density.", as_text, "BAND")
     edits: tuple[Mapping[str, Any], ...] = option(
         (), "What `gpusources edit` changed, by sky position.", as_edits, typed=None
+    )
+    found_with: Mapping[str, Any] = option(
+        {},
+        "The dust model of the column density that is searched, if `gpusources cores` changed it afterwards.",
+        _dust_model,
+        typed=None,
+    )
+    trials: str | os.PathLike[str] | None = option(
+        None,
+        "The injected.ecsv of `gpusources completeness`, for the mass function.",
+        _as_given,
+        affects="nothing",
+        typed=None,
     )
     save: tuple[str, ...] = option(
         (), _SAVES, as_choices((*kinds.saves(), "all")), "KINDS", affects="files", typed=list[str]
@@ -217,13 +257,7 @@ class Options:
 
 OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fields(Options)}
 #: Those that `gpusources cores` can change in a finished run.
-PHYSICS = (
-    "opacity",
-    "beta",
-    "mu",
-    "calibration",
-    *(name for name, item in OPTIONS.items() if item.affects == "masses"),
-)
+PHYSICS = (*DUST, *(name for name, item in OPTIONS.items() if item.affects == "masses"))
 
 
 def affecting(*effects: Effect) -> list[str]:

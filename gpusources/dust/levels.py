@@ -23,8 +23,12 @@ COLOUR_ERRORS = 1.5  # calibration errors by which the floors may differ from du
 
 
 def block_statistics(samples: np.ndarray, beam: float) -> tuple[np.ndarray, np.ndarray]:
-    """By band, the medians of the blocks that all bands cover, and the scatter within one. `beam` is in samples."""
-    side = max(min(max(round(BLOCK_BEAMS * beam), 4), min(samples.shape[1:]) // 4), 1)
+    """Return, by band, the medians of the blocks that all bands cover, and the scatter within one.
+
+    `samples` has the shape (bands, rows, columns), and `beam` is in samples.
+    """
+    wanted = max(round(BLOCK_BEAMS * beam), 4)
+    side = max(min(wanted, min(samples.shape[1:]) // 4), 1)  # a small map still gets four blocks across
     rows, columns = (n // side for n in samples.shape[1:])
     blocks = samples[:, : rows * side, : columns * side].reshape(len(samples), rows, side, columns, side)
     blocks = blocks.swapaxes(2, 3).reshape(len(samples), rows * columns, -1)
@@ -35,7 +39,7 @@ def block_statistics(samples: np.ndarray, beam: float) -> tuple[np.ndarray, np.n
 
 
 def shows_cloud(medians: np.ndarray, scatter: np.ndarray) -> bool:
-    """Whether extended emission stands above the noise and the sources, and is the same in neighbouring bands."""
+    """Return whether extended emission stands above the noise and the sources, alike in neighbouring bands."""
     if medians.shape[1] < 9:
         return False
     spread = np.diff(np.percentile(medians, (16, 84), axis=1), axis=0)[0] / 2
@@ -46,7 +50,7 @@ def shows_cloud(medians: np.ndarray, scatter: np.ndarray) -> bool:
 
 
 def large_scale_share(dust: Dust, samples: np.ndarray, wavelengths: tuple[float, float]) -> float:
-    """How much a band has of the largest structures in a reference band, where 1 is what dust would give.
+    """Return how much a band has of the largest structures in a reference band, where dust would give 1.
 
     `samples` and `wavelengths` are the band's and then the reference's. It is NaN if the reference has no
     structure, or the band has kept its level, which filtering takes out first.
@@ -63,7 +67,7 @@ def large_scale_share(dust: Dust, samples: np.ndarray, wavelengths: tuple[float,
 
 
 def has_dust_colours(dust: Dust, wavelengths: np.ndarray, samples: np.ndarray) -> bool:
-    """Whether any sample is positive in all bands, with a ratio of the outer two that a fit could give."""
+    """Return whether any sample is positive in all bands, with a ratio of the outer two that dust can have."""
     outer = [wavelengths.argmin(), wavelengths.argmax()]
     short, long = samples[outer][:, (samples > 0).all(axis=0)]
     coldest, warmest = (np.divide(*dust.brightness(wavelengths[outer], limit)) for limit in TEMPERATURE_LIMITS)
@@ -73,10 +77,25 @@ def has_dust_colours(dust: Dust, wavelengths: np.ndarray, samples: np.ndarray) -
 def zero_levels(
     dust: Dust, wavelengths: np.ndarray, medians: np.ndarray, scatter: np.ndarray, given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What to add to each band, and whether that is a guess. `given` is NaN where the user gave nothing.
+    """Return what to add to each band, and whether that is a guess.
 
     Maps are believed if their faintest parts are above zero, with the colours of diffuse dust. The others are raised
     to the spectrum of those that are believed, or to a typical one.
+
+    Parameters
+    ----------
+    wavelengths : (bands,) array
+        In microns.
+    medians, scatter : (bands, blocks) and (bands,) arrays
+        The `block_statistics`, in MJy/sr.
+    given : (bands,) array
+        The user's offsets in MJy/sr, and NaN where there is none.
+
+    Returns
+    -------
+    offsets : (bands,) array
+        In MJy/sr.
+    guessed : (bands,) bool array
     """
     low, middle = np.percentile(medians, (2, 50), axis=1)
     known, floor, rise = np.isfinite(given), low + np.nan_to_num(given), middle - low
@@ -84,8 +103,11 @@ def zero_levels(
     positive = floor > np.maximum(LEAST_FLOOR * rise, 0)
 
     def misfit(bands: np.ndarray) -> np.ndarray:
-        weight, gap = calibration_error(wavelengths[bands]) ** -2, np.log(floor[bands] / spectra[:, bands])
-        return np.sqrt((gap - np.average(gap, 1, weight)[:, None]) ** 2 @ weight / max(bands.sum() - 2, 1))
+        """Return, by diffuse temperature, how many calibration errors the floors of some bands lie off its spectrum."""
+        weight = calibration_error(wavelengths[bands]) ** -2
+        gap = np.log(floor[bands] / spectra[:, bands])
+        chi_square = (gap - np.average(gap, 1, weight)[:, None]) ** 2 @ weight
+        return np.sqrt(chi_square / max(bands.sum() - 2, 1))
 
     believed = positive if positive.sum() > 1 and misfit(positive).min() < COLOUR_ERRORS else known & positive
     spectrum = dust.brightness(wavelengths, GUESSED_TEMPERATURE)

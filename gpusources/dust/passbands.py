@@ -16,7 +16,10 @@ PASSBANDS = {
 
 
 def quoted_over_true(dust: Dust, band: int, temperature: np.ndarray) -> np.ndarray:
-    """The flux that a map quotes for a modified blackbody, over its flux at the band's wavelength."""
+    """Return the flux that a map quotes for a modified blackbody, over its flux at the band's wavelength.
+
+    `band` is a wavelength of PASSBANDS in microns. The result has the shape of `temperature`, which is in K.
+    """
     wavelengths, weights = np.array(PASSBANDS[band])
     mean = dust.brightness(wavelengths, temperature[..., None]) @ weights
     return mean / (wavelengths @ weights / band) / dust.brightness(band, temperature)

@@ -20,6 +20,18 @@ def is_file_name(text: str) -> bool:
     return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", text))
 
 
+def is_none(value: object) -> bool:
+    """Return whether the word `none` stands in the place of a file."""
+    return isinstance(value, str) and value.strip().lower() == "none"
+
+
+def _yes_or_no(value: object) -> bool:
+    words = dict.fromkeys(("yes", "true"), True) | dict.fromkeys(("no", "false"), False)
+    if (word := str(value).strip().lower()) not in words:
+        raise ValueError("it must be yes or no")
+    return words[word]
+
+
 def _hdu(value: object) -> int | str:
     return as_whole(0)(value) if as_text(value).lstrip("-").isdecimal() else as_text(value)
 
@@ -38,7 +50,11 @@ BAND_OPTIONS = {
     "name": BandOption("[FILE=]NAME", "The band's name. Default: its wavelength.", as_text),
     "wavelength": BandOption("[FILE=]MICRONS", "Or with a unit: 1.1mm, 230GHz.", quantities.wavelength),
     "unit": BandOption("[BAND=]UNIT", "Such as MJy/sr, Jy/beam or Jy/pixel.", as_text),
-    "telescope": BandOption("[BAND=]NAME", "Herschel or SCUBA-2 gives its beams; any other name stops that.", as_text),
+    "telescope": BandOption(
+        "[BAND=]NAME",
+        "Herschel or SCUBA-2 gives its beams; any other name stops that. ALMA or interferometer sets the score.",
+        as_text,
+    ),
     "hdu": BandOption("[FILE=]HDU", "The HDU with the map, by number or name.", _hdu),
     "plane": BandOption("[FILE=]N", "The plane of a cube, from 0.", as_whole(0)),
     "beam": BandOption(
@@ -53,6 +69,10 @@ BAND_OPTIONS = {
     "noise": BandOption("[BAND=]FILE", "The rms of each pixel, if no HDU of the map has it."),
     "variance": BandOption("[BAND=]FILE", "Or its variance."),
     "weight": BandOption("[BAND=]FILE", "Or its weight, or its count of hits."),
+    "primary_beam": BandOption("[BAND=]FILE|none", "Default: the file beside the map under CASA's name."),
+    "pb_corrected": BandOption(
+        "[BAND=]yes|no", "Whether the map is divided by that. Default: by its name, or its noise.", _yes_or_no
+    ),
 }
 PER_BAND = tuple(BAND_OPTIONS)
 BAND_PARSERS = {name: option.parse for name, option in BAND_OPTIONS.items() if option.parse} | {"detect": as_switch}

@@ -3,29 +3,33 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from astropy.wcs.utils import pixel_to_pixel
 
 from gpusources.errors import InputError, Warn
+from gpusources.inputs import own_noise, primary_beam
 from gpusources.inputs.grid import choose_grid
-from gpusources.inputs.maps import Map, describe
-from gpusources.inputs.masks import noise_at
+from gpusources.inputs.maps import Layer, Map, describe
+from gpusources.inputs.noise import noise_of
 from gpusources.inputs.positions import Positions, read_positions
 from gpusources.inputs.request import FieldRequest
-from gpusources.inputs.resample import resample, resample_mask
+from gpusources.inputs.resample import Reader, primary_beam_on, transform_between
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import Grid, Window, central_jacobian
+from gpusources.sky.noise import NoiseMap
+from gpusources.sky.pixels import Pixels
 
 LEAST_PIXELS = 64
+STRIP = 512  # rows of a map that are read at once
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """One band's pixels on the grid, in MJy/sr or its own unit, with NaN where they are masked."""
+    """One band's own pixels, in MJy/sr or its own unit."""
 
     facts: BandFacts
-    observed: np.ndarray
-    detection: np.ndarray | None  # where it differs from `observed`
-    corrected: np.ndarray | None = None  # the band as a column density, which is searched in its place
+    observed: Pixels
+    detection: Pixels | None  # where it differs from `observed`
+    noise: NoiseMap | None = None  # where it is uneven
+    noise_origin: str = ""  # what that was made from
 
     @property
     def name(self) -> str:
@@ -42,9 +46,12 @@ class Field:
 
     @classmethod
     def open(cls, request: FieldRequest, warn: Warn) -> "Field":
-        maps = describe(request, warn)
+        maps = [_with_correction_settled(item, warn) for item in describe(request, warn)]
         if not request.aperture_correction:
-            maps = [replace(item, wings=item.wings and item.wings._replace(share=1.0, core=0.0)) for item in maps]
+            maps = [
+                replace(item, wings=item.wings and item.wings._replace(share=1.0, core=0.0, area=0.0, earlier=None))
+                for item in maps
+            ]
         grid = choose_grid(maps, request, warn)
         for item in maps:
             if item.max_size > grid.pixel * max(grid.shape) and item.max_size > 6.01 * item.fwhm:
@@ -55,35 +62,46 @@ class Field:
         return cls(maps, grid, None if given is None else read_positions(given, grid, beam, warn))
 
     def prepare(self, item: Map, warn: Warn, window: Window | None = None) -> Prepared:
-        """Read one band onto the grid, or onto a window of it. A window may be empty; the whole grid may not."""
-        grid = self.grid if window is None else self.grid.part(window)
-        observed = resample(item.image, grid, warn, item.by_area)
-        observed *= np.float32(item.unit.to_working(item.beam_area, item.pixel**2))
-        if "mask" in item.layers:
-            observed[~resample_mask(item.layers["mask"], grid)] = np.nan
-        detection = None
+        """Return what the grid, or a window of it, needs of one band. A window may be empty; the grid may not."""
+        masks = [item.layers[key] for key in ("mask",) if key in item.layers]
+        detection_masks = [item.layers[key] for key in ("mask", "detection_mask") if key in item.layers]
+        reader = Reader(item.image, self.grid, window)
+
+        def brightness(masks: list[Layer]) -> Pixels:
+            pixels = reader.brightness(warn, masks, item)
+            if (factor := item.unit.to_working(item.beam_area, item.pixel**2)) != 1:
+                np.multiply(pixels.image, np.float32(factor), out=pixels.image)
+            return pixels
+
+        observed, detection = brightness(masks), None
         if "detection_image" in item.layers:
-            detection = resample(item.layers["detection_image"], grid, warn)
-            if "mask" in item.layers:
-                detection[~resample_mask(item.layers["mask"], grid)] = np.nan
-        if "detection_mask" in item.layers:
-            detection = observed.copy() if detection is None else detection
-            detection[~resample_mask(item.layers["detection_mask"], grid)] = np.nan
+            detection = Reader(item.layers["detection_image"], self.grid, window).brightness(warn, detection_masks)
+        elif "detection_mask" in item.layers:
+            detection = brightness(detection_masks)
         if window is None:
-            check_content(item, *content(observed))
+            check_content(item, *observed.content())
             if detection is not None and item.detect:
-                check_content(item, *content(detection), detection=True)
-        return Prepared(self.facts(item), observed, detection)
+                check_content(item, *detection.content(), detection=True)
+        noise, origin = noise_of(item, reader, observed, is_whole=window is None) or (None, "")
+        return Prepared(self.facts(item), observed, detection, noise, origin)
 
     def is_in_memory(self, band: int) -> bool:
         """Whether a band or one of its masks was given as pixels, and not as a file."""
         return band < len(self.maps) and any(layer.raster.path is None for layer in self.maps[band].layers.values())
 
-    def noise_at(self, item: Map, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """A band's noise over its typical value, at positions on the grid."""
-        if item.image.raster.quality is None or not len(x):
-            return np.ones(len(x))
-        return noise_at(item.image.raster, *pixel_to_pixel(self.grid.wcs, item.image.wcs, x, y))
+    def primary_beam_at(self, item: Map, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return a band's primary beam at positions on the grid, with NaN where it has none."""
+        beam, values = item.layers["primary_beam"], np.full(len(x), np.nan)
+        if not len(x):
+            return values
+        column, row = np.floor(np.nan_to_num(transform_between(self.grid.wcs, beam.wcs)(x, y), nan=-1) + 0.5)
+        height, width = beam.raster.shape
+        inside = (column >= 0) & (column < width) & (row >= 0) & (row < height)
+        for top in np.unique(row[inside] // STRIP).astype(int) * STRIP:
+            here = inside & (row >= top) & (row < top + STRIP)
+            strip = beam.raster.read((slice(top, top + STRIP), slice(None)))
+            values[here] = strip[row[here].astype(int) - top, column[here].astype(int)]
+        return np.where(values > 0, values, np.nan)
 
     def beam_size(self, item: Map) -> np.ndarray:
         """The beam's size matrix on the grid. Its position angle counts from north in the map's own frame."""
@@ -113,12 +131,14 @@ class Field:
             beam=item.beam,
             grid_angle=angle,
             beam_size=size,
+            pixel=item.pixel,
             beam_area=item.beam_area,
             wings=item.wings,
             max_size=item.max_size,
             detect=item.detect,
             detection_unit=str(searched.raster.header.get("BUNIT", "")) if searched else None,
             origins=dict(item.origins),
+            interferometer=item.interferometer,
         )
 
     def frame(self) -> Frame:
@@ -127,10 +147,18 @@ class Field:
         return Frame(self.grid, [self.facts(item) for item in self.maps], galactic, title)
 
 
-def content(image: np.ndarray) -> tuple[int, float, float]:
-    """The count, least and greatest of the pixels that hold data."""
-    count = int(np.count_nonzero(np.isfinite(image)))
-    return (count, float(np.nanmin(image)), float(np.nanmax(image))) if count else (0, np.inf, -np.inf)
+def _with_correction_settled(item: Map, warn: Warn) -> Map:
+    """Return a map that says whether it has been corrected for its primary beam, if it has one."""
+    if "primary_beam" not in item.layers:
+        return replace(item, pb_corrected=None)
+    raster, beam = item.image.raster, item.fwhm / item.pixel
+    rows, columns = own_noise.probed_centres(raster.shape, beam)
+    spanned = slice(int(rows[0]), int(rows[-1]) + 1), slice(0, raster.shape[1])
+    response = primary_beam_on(item.layers["primary_beam"], item.image, spanned)[np.ix_(rows - rows[0], columns)]
+    primary_beam.check_response(response, item.layers["primary_beam"].raster.label)
+    if item.pb_corrected is not None:
+        return item
+    return replace(item, pb_corrected=primary_beam.is_corrected(raster, response, beam, item.name, warn))
 
 
 def check_content(item: Map, count: int, low: float, high: float, detection: bool = False) -> None:

@@ -5,11 +5,14 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import wraps
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from astropy import units
@@ -22,14 +25,15 @@ from gpusources.sky.grid import Window
 
 LONGEST_SIDE = 100_000
 SHORTEST_SIDE = 8
-IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP", "STOKES I")
+IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP", "STOKES I", "BRIGHTNESS")
 #: The planes that tell a map's noise, by the key of `Band` that gives one as a file.
 QUALITY_NAMES = {
     "weight": ("COVERAGE", "COV", "WHT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR", "HITS", "NHITS", "HITMAP", "EXPOSURE"),
-    "noise": ("ERROR", "ERROR I", "ERR", "STDEV", "UNCERT", "NOISE", "RMS", "SIGMA"),
+    "noise": ("ERROR", "ERROR I", "ERR", "STDEV", "STDDEV", "UNCERT", "NOISE", "RMS", "SIGMA"),
     "variance": ("VARIANCE", "VAR"),
 }
 HUGE = 3e38
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +59,31 @@ class Raster:
                 data = hdus[self.hdu].section[(*self.plane, *window)]
         with np.errstate(over="ignore", invalid="ignore"):
             image = np.array(data, np.float32, order="C")
+        if np.isfinite(image).all():
+            return image
         lost = ~np.isfinite(image)
         if len(beyond := np.unique(data[lost][np.isfinite(data[lost])])) > 2:
             raise InputError(f"{self.label}: has values above 3e38. Set blank pixels to NaN, or rescale the map.")
         image[lost] = np.where(np.isin(data[lost], beyond), HUGE, np.nan)  # one or two such values are fill
         return image
+
+    def spread_rows(self) -> np.ndarray:
+        """Return about 64 rows that are spread over the image, for judgements that all tiles must share."""
+        return self.read((slice(0, self.shape[0], max(self.shape[0] // 64, 1)), slice(None)))
+
+
+def remembered(judge: Callable[..., T]) -> Callable[..., T]:
+    """Return a function of a raster and plain values that keeps its results for as long as the raster lives."""
+    known: WeakKeyDictionary[Raster, dict[tuple, T]] = WeakKeyDictionary()
+
+    @wraps(judge)
+    def recall(raster: Raster, *values: object) -> T:
+        own = known.setdefault(raster, {})
+        if values not in own:
+            own[values] = judge(raster, *values)
+        return own[values]
+
+    return recall
 
 
 @contextmanager
@@ -120,6 +144,7 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         found = [number for number, name in images.items() if wanted == number or str(wanted).upper() == name]
     else:
         named = [number for number, name in images.items() if name in IMAGE_NAMES]
+        named = named or [number for number, name in images.items() if _kind_and_band(name)[0] in IMAGE_NAMES]
         found = named or ([0] if 0 in images else list(images))
     if len(found) != 1:
         listing = ", ".join(f"{number} ({name})" for number, name in images.items())
@@ -143,15 +168,19 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])
 
     ours = str(hdus[0].header.get("CREATOR", "")).startswith("gpusources")  # its errors are those of calibration
-    for kind, names in () if ours else QUALITY_NAMES.items():
+    own_kind, own_band = _kind_and_band(images[found[0]])
+    has_planes = not ours and own_kind in (*IMAGE_NAMES, "PRIMARY")
+    for kind, names in QUALITY_NAMES.items() if has_planes else ():
         for number, name in images.items():
-            if (
-                name in names
-                and images[found[0]] in (*IMAGE_NAMES, "PRIMARY")
-                and hdus[number].shape == hdus[found[0]].shape
-            ):
+            if _kind_and_band(name) in product(names, [own_band]) and hdus[number].shape == hdus[found[0]].shape:
                 return replace(raster(found[0]), quality=(kind, raster(number)))
     return raster(found[0])
+
+
+def _kind_and_band(name: str) -> tuple[str, str]:
+    """Return the two parts of an HDU's name. A file with several bands names them like `STDDEV_1MM` or `NHITS_2`."""
+    found = re.fullmatch(r"(.+)_([0-9]\w*)", name)
+    return (found[1], found[2]) if found else (name, "")
 
 
 def _tabled_beam(hdus: Any, plane: int) -> dict[str, float]:

@@ -11,12 +11,11 @@ import numpy as np
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError, Warn
-from gpusources.inputs import headers
-from gpusources.inputs.band_options import BAND_IMAGES
+from gpusources.inputs import headers, primary_beam
+from gpusources.inputs.band_options import BAND_IMAGES, is_none
 from gpusources.inputs.beams import beam_of, beam_off_axis
 from gpusources.inputs.celestial import celestial_wcs, undeclared_distortion
 from gpusources.inputs.files import Raster, open_map, open_raster
-from gpusources.inputs.masks import POWERS
 from gpusources.inputs.request import Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
 from gpusources.sky.constants import GAUSSIAN_AREA
@@ -24,6 +23,9 @@ from gpusources.sky.frame import DENSITY, Wings, is_density_unit
 from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
+INTERFEROMETERS = ("INTERFEROMETER", "ALMA", "ACA", "NOEMA", "PDBI", "SMA", "CARMA", "VLA", "EVLA", "JVLA", "ATCA")
+#: The noise goes as this power of each kind of plane.
+POWERS = {"weight": -0.5, "noise": 1.0, "variance": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Map:
     origins: dict[str, str]  # where the wavelength, unit and beam came from
     offset: float | Path | None = None  # see `Band`
     by_area: bool = False  # its unit is per something that grows with its pixels
+    pb_corrected: bool | None = None  # it has been divided by its primary beam. The field settles it, if it has one.
+    interferometer: bool = False  # it lacks the large scales
 
     @property
     def image(self) -> Layer:
@@ -164,7 +168,7 @@ def _is_flux(band: Band, raster: Raster) -> bool:
 
 
 def _unit_text(band: Band, raster: Raster) -> tuple[str, str]:
-    stated = [(band.unit, "given"), *((raster.header.get(key), key) for key in ("BUNIT", "SIGUNIT", "ZUNITS"))]
+    stated = [(band.unit, "given"), *((raster.header.get(key), key) for key in ("BUNIT", "SIGUNIT", "ZUNITS", "UNIT"))]
     text, origin = next(((text, origin) for text, origin in stated if isinstance(text, str) and text.strip()), ("", ""))
     # A map of dust temperature may keep the wavelength of one that it was made from, so a frequency is needed.
     wavelength, key = (
@@ -229,6 +233,8 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
     if band.beam_area:
         area, area_origin = band.beam_area, "given"
+    elif wings and wings.area:
+        area, area_origin = wings.area, wings.camera
     elif wings and wings.camera == "Herschel" and (spire := headers.herschel_band(wavelength)) in headers.SPIRE_AREAS:
         area, area_origin = headers.SPIRE_AREAS[spire], "Herschel SPIRE"
     max_size = band.max_size or float(f"{DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1]):.7g}")
@@ -237,15 +243,17 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
             f"{label}: the maximum size {max_size:g} is below the beam, {beam[0]:g} arcsec. Raise --max-size."
         )
     layers = {"image": Layer(raster, wcs)}
-    layers |= {
-        key: _companion(s, key, layers["image"]) for key in BAND_IMAGES[1:] if (s := getattr(band, key)) is not None
-    }
+    companions = {key: getattr(band, key) for key in BAND_IMAGES[1:]}
+    companions["primary_beam"], beam_file_origin = _primary_beam(band, raster, name, synthesised, warn)
+    layers |= {key: _companion(given, key, layers["image"]) for key, given in companions.items() if given is not None}
     for kind in layers.keys() & POWERS.keys():
         if layers[kind].raster.shape != raster.shape:
             raise InputError(f"{layers[kind].raster.label}: has not the shape of {label}. Give the {kind} on its grid.")
         layers["image"] = Layer(replace(raster, quality=(kind, layers[kind].raster)), wcs)
     by_area = synthesised or unit.per == "pixel"
     origins = {"wavelength": wavelength_origin, "unit": unit_origin, "beam": beam_origin, "beam_area": area_origin}
+    if beam_file_origin:
+        origins["primary_beam"] = beam_file_origin
     return Map(
         name,
         title,
@@ -261,7 +269,38 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         origins,
         band.offset,
         by_area,
+        band.pb_corrected,
+        _is_interferometer(band, raster, synthesised and not wings),
     )
+
+
+def _is_interferometer(band: Band, raster: Raster, synthesised: bool) -> bool:
+    """Return whether a map is an interferometer's: by the user's word, else by its telescope or by its form."""
+    if band.telescope:
+        return band.telescope.upper() in INTERFEROMETERS
+    return synthesised or str(raster.header.get("TELESCOP", "")).strip().upper() in INTERFEROMETERS
+
+
+def _primary_beam(band: Band, raster: Raster, name: str, synthesised: bool, warn: Warn) -> tuple[Any, str]:
+    """Return a band's primary beam or None, and how that was decided. The text is empty if nothing speaks of one."""
+    if is_none(band.primary_beam):
+        found, origin = None, "none"
+    elif band.primary_beam is not None:
+        found, origin = band.primary_beam, "given"
+    else:
+        found = primary_beam.beside(raster.path)
+        origin = "beside the map" if found else ""
+    if found is None and band.pb_corrected is False:
+        raise InputError(
+            f"{raster.label}: cannot be corrected without its primary beam. Give --primary-beam {name}=FILE."
+        )
+    is_flat = synthesised and band.pb_corrected is None and primary_beam.corrected_by_name(raster.path) is False
+    if is_flat and not origin:
+        warn(
+            f"{raster.label}: is named as a flat-noise map, so its fluxes are too low away from the centre."
+            f" Give --primary-beam {name}=FILE, or {name}=none to take it as it is."
+        )
+    return found, origin
 
 
 def _companion(source: Any, key: str, image: Layer) -> Layer:

@@ -84,7 +84,10 @@ def distance(value: object) -> float:
 
 
 def temperature(value: object) -> float:
+    """A temperature of dust or gas in K."""
     number, unit = split(value)
-    if unit not in ("", "k") or not 3 <= number <= 1000:
+    if unit not in ("", "k"):
+        raise ValueError(f"{unit!r} is not a unit of temperature; write it like 12.5 or 12.5K")
+    if not 3 <= number <= 1000:
         raise ValueError("it must be from 3 to 1000 K")
     return number

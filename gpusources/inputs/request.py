@@ -32,6 +32,7 @@ class Band:
     the same forms; a bare array is on the image's grid. Angles are in arcsec and wavelengths in microns, unless they
     carry a unit. `offset` is what to add for the true zero level, in MJy/sr, or the path of a calibrated map.
     `noise`, `variance` or `weight` (or hits) tells where the map is noisy, and must have its shape.
+    `primary_beam` is an interferometer's, or "none", and `pb_corrected` says whether the map has been divided by it.
     """
 
     image: Image
@@ -52,6 +53,8 @@ class Band:
     noise: "Image | None"
     variance: "Image | None"
     weight: "Image | None"
+    primary_beam: "Image | None"
+    pb_corrected: bool | None
     wcs: WCS | fits.Header | None
 
     def __init__(
@@ -75,6 +78,8 @@ class Band:
         noise: "Image | None" = None,
         variance: "Image | None" = None,
         weight: "Image | None" = None,
+        primary_beam: "Image | None" = None,
+        pb_corrected: bool | None = None,
         wcs: WCS | fits.Header | None = None,
     ) -> None:
         given = locals()

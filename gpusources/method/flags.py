@@ -1,4 +1,4 @@
-"""The registry of per-band flags, and the flags that both presets set in the same way (Sect. 2.6)."""
+"""The registries of flags and doubts, and the flags that all presets set in the same way (Sect. 2.6)."""
 
 from enum import IntEnum, IntFlag
 
@@ -7,9 +7,12 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
+from gpusources.method.neighbours import neighbours
 
 
 class Flag(IntFlag):
+    """What is to be known of a source's measurement in one band. `MEANINGS` explains each."""
+
     INSIGNIFICANT = 1
     FAINT_PEAK = 2
     FAINT_FLUX = 4
@@ -46,8 +49,8 @@ MEANINGS = {
 }
 GLOBAL_MEANINGS = ("isolated", "blended", "sub-structured", "sub-structuring")
 
-BLENDED_SHARE = 0.2
-INNER_SIZE = 0.75
+BLENDED_SHARE = 0.2  # of the smaller footprint
+INNER_SIZE = 0.75  # of the larger footprint's axes, which is 56% of its area
 _TURNS = np.arange(64) * np.pi * (3 - np.sqrt(5))
 DISC = np.sqrt((np.arange(64) + 0.5) / 64) * np.exp(1j * _TURNS)  # points of equal area
 _RIM = np.exp(2j * np.pi * np.arange(16) / 16)
@@ -65,7 +68,7 @@ def set_flags(backend: Backend, planes: list[Plane], sources: Sources, detected:
             Flag.FAINT_FLUX: ~(sources.flux[:, band] >= sources.flux_err[:, band]),
             Flag.ABOVE_SCALE: ellipses.width(sources.size[:, band]) > 1.001 * sources.scale[:, band],
             Flag.ABOVE_MAXIMUM: major >= 0.999 * plane.max_size,
-            Flag.CUT: backend.ring_sums(plane.image, plane.valid, everything)[:, 3] > 0,
+            Flag.CUT: plane.ring_sums(backend, everything)[:, 3] > 0,
         }
         for flag, condition in conditions.items():
             sources.flags[condition, band] |= flag
@@ -75,14 +78,18 @@ def set_flags(backend: Backend, planes: list[Plane], sources: Sources, detected:
 
 
 def overlaps(x: np.ndarray, y: np.ndarray, footprint: np.ndarray) -> np.ndarray:
-    """The blending flags of footprints, from points spread over the smaller of each pair."""
+    """Return the blending flags of each footprint, from points spread over the smaller of each pair.
+
+    `x` and `y` have the shape (sources,) in pixels, and `footprint` the shape (sources, 2, 2) in square pixels.
+    """
     major, minor, angle = ellipses.axes(footprint)
-    i, k = ellipses.neighbours(x, y, major)
+    i, k = neighbours(x, y, major)
     large, small = np.where(major[i] * minor[i] >= major[k] * minor[k], (i, k), (k, i))
-    touching = (major[i] >= major[k]) & (np.hypot(x[i] - x[k], y[i] - y[k]) < (major[i] + major[k]) / 2)
-    large, small = large[touching, None], small[touching, None]
+    meeting = (major[i] >= major[k]) & (np.hypot(x[i] - x[k], y[i] - y[k]) < (major[i] + major[k]) / 2)
+    large, small = large[meeting, None], small[meeting, None]
 
     def depth(points: np.ndarray) -> np.ndarray:
+        """Return the squared distance, within the larger footprint, of points of the smaller one's unit disc."""
         offset = (points.real * major[small] + 1j * points.imag * minor[small]) / 2 * np.exp(1j * angle[small])
         dx, dy = x[small] + offset.real - x[large], y[small] + offset.imag - y[large]
         return ellipses.distance_squared(footprint[large], dx, dy)
@@ -97,11 +104,10 @@ def overlaps(x: np.ndarray, y: np.ndarray, footprint: np.ndarray) -> np.ndarray:
 
 
 def global_flag(flags: np.ndarray) -> np.ndarray:
-    """The paper's single digit, from the flags of all bands. The highest that applies is given."""
+    """Return the paper's single digit for each source, from its flags in all bands. The highest that applies counts."""
     anywhere = np.bitwise_or.reduce(flags, axis=1)
-    return np.select(
-        [anywhere & flag > 0 for flag in (Flag.SUBSTRUCTURING, Flag.SUBSTRUCTURED, Flag.BLENDED)], [3, 2, 1]
-    )
+    digits = {Flag.SUBSTRUCTURING: 3, Flag.SUBSTRUCTURED: 2, Flag.BLENDED: 1}
+    return np.select([anywhere & flag > 0 for flag in digits], list(digits.values()))
 
 
 class Doubt(IntEnum):
@@ -125,7 +131,7 @@ DOUBTS = {
     Doubt.RIDGE: "it is a stretch of a filament or a shoulder, more than a peak",
     Doubt.CIRRUS: "it stands clear of the noise, but not of the cloud's own structure",
     Doubt.LEFTOVER: "it may be what the fit of a brighter source left, or a piece of a saturated one",
-    Doubt.EDGE: "it lies near an edge of the data, where the noise rises",
+    Doubt.EDGE: "an edge of the data cuts its peak, or it lies near one and only one band shows it",
     Doubt.NARROW: "it is far narrower than the beam, like a hot pixel",
     Doubt.ARTEFACT: "it lies by a far brighter source, among negative peaks as strong as itself or in the beam's wing",
     Doubt.UNCONFIRMED: "too few of the detection bands show it (paper preset)",

@@ -16,6 +16,7 @@ from gpusources.errors import InputError
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Sources
 from gpusources.method.flags import Doubt, global_flag
+from gpusources.method.presets import preset_named
 from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS, declaration
 from gpusources.outputs.images import header_text
 from gpusources.sky.constants import JY_PER_ARCSEC2
@@ -24,8 +25,8 @@ from gpusources.sky.grid import jacobian
 
 CATALOG_FORMAT = 1
 EQUATION_16 = (
-    ". Eq. 16 has the fluctuations alone, and covers a fifth of true fluxes: it leaves out the 12% that a footprint"
-    " loses, and the errors of the background and of deblending"
+    ". By Eq. 16 of Men'shchikov et al. (2012) it has the fluctuations alone, and covers a fifth of true fluxes: it"
+    " leaves out the 12% that a footprint loses, and the errors of the background and of deblending"
 )
 
 
@@ -110,7 +111,7 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
         per_beam, peak_unit = 1.0, known_unit(item.unit)
         flux_unit, note = peak_unit and peak_unit * units.arcsec**2, f", in {item.unit}"
     peak_note, flux_note = (
-        note or f", per beam of {item.beam_area:.2f} square arcsec",
+        note or f", per beam of {item.beam_area:.5g} square arcsec",
         note and f"{note} times square arcsec",
     )
     values = {
@@ -128,19 +129,38 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
     }
     own = {"peak": (peak_unit, peak_note), "flux": (flux_unit, flux_note)}
     columns = {}
-    for key, about in BAND_COLUMNS.items():
+    for key in values:
+        about = BAND_COLUMNS[key]
         unit, note = own.get(key.removesuffix("_err"), (about.unit, ""))
         columns[f"{key}_{item.name}"] = column(values[key], unit, about.description + note)
     return columns
+
+
+def add_primary_beam(catalog: Table, band: str, values: np.ndarray) -> None:
+    """Put a band's primary beam at the sources after its other columns."""
+    place = catalog.colnames.index(f"aperture_correction_{band}") + 1
+    catalog.add_column(column(values, None, BAND_COLUMNS["primary_beam"].description), place, f"primary_beam_{band}")
 
 
 def band_facts(item: BandFacts) -> dict[str, Any]:
     """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
     facts: dict[str, Any] = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": item.unit}
     facts |= {"is_flux": item.is_flux, "beam": list(item.beam), "beam_area": item.beam_area, "detect": item.detect}
+    if item.beam_share != 1:
+        facts["used_beam"] = [item.beam_share * item.beam[0], item.beam_share * item.beam[1], item.beam[2]]
     if "OPACITY" in item.cards:  # a column density that the run made
         facts["dust"] = {key: item.cards[key.upper()][0] for key in ("opacity", "beta", "mu")}
     return facts | {"file": Path(item.label).name, "origins": dict(item.origins)}
+
+
+def used_beam(band: dict[str, Any]) -> list[float]:
+    """Return the axes and the angle of the beam that a band's sources were fitted under, given its `band_facts`."""
+    return band.get("used_beam", band["beam"])
+
+
+def is_fitted(catalog: Table) -> bool:
+    """Return whether a catalog's fluxes are of fitted profiles, and not sums over footprints."""
+    return preset_named(catalog.meta["settings"]["preset"]).fitted
 
 
 def filled(table: Table, name: str) -> np.ndarray:
@@ -153,6 +173,31 @@ def filled(table: Table, name: str) -> np.ndarray:
 def words(table: Table, name: str) -> np.ndarray:
     """A column as plain text, with "" where it is masked."""
     return np.ma.filled(np.ma.asarray(table[name]).astype(str), "")
+
+
+def in_order(table: Table, ids: Any) -> np.ndarray:
+    """Return the rows of a table that have these ids."""
+    order = np.argsort(table["id"])
+    return order[np.searchsorted(np.asarray(table["id"])[order], ids)]
+
+
+def put(table: Table, name: str, values: Any, rows: np.ndarray) -> None:
+    """Give some rows of a column new values, which may be masked, or longer texts."""
+    old, values = table[name], np.ma.asarray(values)
+    data = np.ma.array(old, dtype=np.result_type(old.dtype, values.dtype), mask=np.ma.getmaskarray(old), copy=True)
+    data[rows] = values
+    fill = {"f": np.nan, "U": ""}.get(data.dtype.kind, 0)
+    new = MaskedColumn(np.asarray(data), mask=data.mask, unit=old.unit, description=old.description, fill_value=fill)
+    table[name] = new if new.mask.any() else new.filled()
+
+
+def ranked(catalog: Table) -> Table:
+    """Return a catalog whose bands' columns have changed with its global significance and flag, and in their order."""
+    bands = catalog.meta["bands"]
+    significance = np.array([filled(catalog, f"significance_{band['name']}") for band in bands]).T
+    catalog["significance"][:] = quality.in_quadrature(significance, np.array([band["detect"] for band in bands]))
+    catalog["flag"][:] = global_flag(np.array([catalog[f"flag_{band['name']}"] for band in bands]).T)
+    return catalog[np.lexsort((filled(catalog, "x"), -filled(catalog, "significance")))]
 
 
 def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
@@ -170,7 +215,7 @@ def write_table(table: Table, path: Path, kind: str) -> None:
     """`kind` is ecsv, fits, csv or votable. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
     table = Table(table, copy=False)
     flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
-    for name in {"name", "comment"} & set(table.colnames) if kind == "fits" else ():  # FITS has only ASCII
+    for name in {"name", "comment", "field"} & set(table.colnames) if kind == "fits" else ():  # FITS has only ASCII
         texts = [header_text(text) for text in words(table, name)]
         table[name] = Column(texts, dtype=str, description=COLUMNS[name].description)
     with warnings.catch_warnings(action="ignore"):
@@ -187,7 +232,7 @@ def write_table(table: Table, path: Path, kind: str) -> None:
         else:
             with path.open("w", encoding="utf-8", newline="") as file:
                 # astropy writes the header. It formats cells ten times more slowly than the csv module.
-                table[:0].write(file, format=f"ascii.{kind}", delimiter=",")
+                _without_rows(table).write(file, format=f"ascii.{kind}", delimiter=",")
                 columns = [
                     _as_text(c) if kind == "csv" and c.dtype.kind == "U" else c.tolist() for c in table.itercols()
                 ]
@@ -195,6 +240,14 @@ def write_table(table: Table, path: Path, kind: str) -> None:
                 marked = bool(columns) and any(str(cell).lstrip().startswith("#") for cell in columns[0])
                 quoting: Any = csv.QUOTE_NONNUMERIC if marked else csv.QUOTE_MINIMAL
                 csv.writer(file, lineterminator="\n", quoting=quoting).writerows(zip(*columns, strict=True))
+
+
+def _without_rows(table: Table) -> Table:
+    """Return a table's columns with no rows. Those of Python's own texts become plain ones, as ECSV states them."""
+    empty = table[:0]
+    for name in (name for name in empty.colnames if empty[name].dtype.kind == "O"):
+        empty[name] = empty[name].astype(str)
+    return empty
 
 
 def _as_text(texts: Column) -> list[str | None]:

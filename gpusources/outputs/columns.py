@@ -9,6 +9,7 @@ class Declared(NamedTuple):
     ucd: str | None = None
 
 
+PAPER = "Men'shchikov et al. (2012)"
 SOURCE_COLUMNS = {
     "id": Declared("Number of the source", ucd="meta.id;meta.main"),
     "name": Declared("Its name in the table of --positions", ucd="meta.id"),
@@ -18,9 +19,10 @@ SOURCE_COLUMNS = {
     "dec": Declared("ICRS declination", "deg", "pos.eq.dec;meta.main"),
     "glon": Declared("Galactic longitude", "deg", "pos.galactic.lon"),
     "glat": Declared("Galactic latitude", "deg", "pos.galactic.lat"),
-    "significance": Declared("Significances of the detection bands, added in quadrature (Eq. 18)", ucd="stat.snr"),
+    "significance": Declared("Significances of the detection bands, added in quadrature", ucd="stat.snr"),
     "goodness": Declared(
-        "How sure the source is, at most 1: from its score, or by Eq. 19 in the paper preset", ucd="meta.code.qual"
+        f"How sure the source is, at most 1: from its score, or in the paper presets by Eq. 19 of {PAPER}",
+        ucd="meta.code.qual",
     ),
     "flag": Declared("0 isolated, 1 blended, 2 sub-structured, 3 sub-structuring", ucd="meta.code"),
     "reliable": Declared("False for a tentative source", ucd="meta.code.qual"),
@@ -35,7 +37,8 @@ SOURCE_COLUMNS = {
 #: Each has a band's name after an underscore.
 BAND_COLUMNS = {
     "significance": Declared(
-        "The fitted signal over the fluctuations round it, or by Eq. 17 in the paper preset", ucd="stat.snr"
+        f"The fitted signal over the fluctuations round it, or in the paper presets by Eq. 17 of {PAPER}",
+        ucd="stat.snr",
     ),
     "flag": Declared("Sum of the flag bits", ucd="meta.code"),
     "peak": Declared("Peak above the background, deblended", ucd="phot.flux.density.sb"),
@@ -49,6 +52,10 @@ BAND_COLUMNS = {
     "fwhm_minor": Declared("Minor FWHM, with the beam", "arcsec", "phys.angSize"),
     "pa": Declared("Position angle of the major axis, east of ICRS north", "deg", "pos.posAng"),
     "aperture_correction": Declared("Factor in the total flux for the wings of the beam", ucd="arith.factor"),
+    "primary_beam": Declared(
+        "The primary beam there, if the run has it. Peaks and fluxes are corrected for it",
+        ucd="arith.factor;instr.beam",
+    ),
 }
 CORE_COLUMNS = {
     "background_density": Declared(
@@ -69,6 +76,10 @@ CORE_COLUMNS = {
     "temperature": Declared("Temperature of the dust, where the fluxes give it", "K", "phys.temperature"),
     "temperature_err": Declared("Its error", "K", "stat.error;phys.temperature"),
     "sed_chi2": Declared("Chi square of the fit, with two parameters", ucd="stat.fit.chi2"),
+    "optical_depth": Declared(
+        "Of the dust at its peak. Masked if the peak is too bright for the temperature",
+        ucd="phys.absorption.opticalDepth",
+    ),
     "radius": Declared(
         "The mean FWHM without the beam, which counts as the outer radius; at least half a beam",
         "pc",
@@ -76,29 +87,67 @@ CORE_COLUMNS = {
     ),
     "radius_observed": Declared("The mean FWHM with the beam", "pc", "phys.size.radius"),
     "mean_density": Declared("Mean density of H2, within the radius", "cm-3", "phys.density"),
-    "alpha_be": Declared("The critical Bonnor-Ebert mass over the mass", ucd="arith.ratio"),
-    "kind": Declared("protostellar, prestellar, candidate or unbound; masked for what is no core", ucd="src.class"),
+    "alpha_be": Declared("The critical Bonnor-Ebert mass over the mass", ucd="phys.mass;arith.ratio"),
+    "kind": Declared(
+        "protostellar, prestellar, candidate or unbound; with only millimetre bands, core or ionised;"
+        " masked for what is no core",
+        ucd="src.class",
+    ),
     "luminosity": Declared(
         "Luminosity of a protostar, between the shortest and the longest band", "solLum", "phys.luminosity"
     ),
     "bolometric_temperature": Declared(
         "Bolometric temperature of a protostar, over the same bands", "K", "phys.temperature"
     ),
+    "mass_limit": Declared(
+        "The mass at which 90% of cores are found at this place, by the trials", "solMass", "phys.mass"
+    ),
+    "completeness": Declared("The share of the cores of its mass that are found there", ucd="stat.probability"),
     "survey_mass": Declared("The mass by the rules of Konyves et al. (2015)", "solMass", "phys.mass"),
     "survey_core": Declared("It passes their selection of cores", ucd="meta.code"),
+}
+#: Of the CORE_COLUMNS, a catalog has these only where its maps or its trials give them.
+OPTIONAL = "optical_depth", "mass_limit", "completeness"
+INDEX_COLUMNS = {
+    "spectral_index": Declared(
+        "The power of the frequency that its flux goes as, beyond 600 microns", ucd="spect.index"
+    ),
+    "spectral_index_err": Declared("Its error, with calibration", ucd="stat.error;spect.index"),
 }
 ON_FILAMENT = {
     "filament": Declared("The filament whose crest is nearest, if that is within its FWHM", ucd="meta.id.parent"),
     "filament_offset": Declared("Distance from that crest", "arcsec", "pos.angDistance"),
 }
 EDIT_COLUMNS = {
-    "edited": Declared("What an edit did to the row: added, remeasured, kind, reliable or comment", ucd="meta.note"),
+    "edited": Declared(
+        "What an edit did to the row: added, remeasured, kind, reliable, temperature or comment", ucd="meta.note"
+    ),
+    "given_temperature": Declared("The temperature that an edit gave it", "K", "phys.temperature"),
     "comment": Declared("The user's comment", ucd="meta.note"),
 }
-COLUMNS = SOURCE_COLUMNS | CORE_COLUMNS | ON_FILAMENT | EDIT_COLUMNS
+SURVEY_COLUMNS = {
+    "field": Declared("The field of the survey that measured it", ucd="meta.id;obs.field"),
+    "field_id": Declared("Its id in that field", ucd="meta.id"),
+    "distance": Declared("Distance of that field", "pc", "pos.distance"),
+}
+SURVEY_BAND_COLUMNS = {
+    "wavelength": Declared("Wavelength of the band in that field", "um", "em.wl"),
+    "beam_major": Declared("Major FWHM of its beam there", "arcsec", "phys.angSize;instr.beam"),
+    "beam_minor": Declared("Minor FWHM of that beam", "arcsec", "phys.angSize;instr.beam"),
+}
+COLUMNS = SOURCE_COLUMNS | SURVEY_COLUMNS | INDEX_COLUMNS | CORE_COLUMNS | ON_FILAMENT | EDIT_COLUMNS
+
+
+def split_name(name: str, bands: list[str]) -> tuple[str, str | None]:
+    """Return a column's name as the key that declares it and its band, which is None for a column of no band."""
+    for band in bands if name not in COLUMNS else ():
+        key = name.removesuffix(f"_{band}")
+        if key != name and key in BAND_COLUMNS | SURVEY_BAND_COLUMNS:
+            return key, band
+    return name, None
 
 
 def declaration(name: str, bands: list[str]) -> Declared | None:
-    """Of a column of a catalog that has these bands."""
-    keys = (name.removesuffix(f"_{band}") for band in bands if name.endswith(f"_{band}"))
-    return COLUMNS.get(name) or next((BAND_COLUMNS[key] for key in keys if key in BAND_COLUMNS), None)
+    """Return what is declared of a column in a catalog that has these bands, or None if the column is not ours."""
+    key, band = split_name(name, bands)
+    return COLUMNS.get(key) if band is None else (BAND_COLUMNS | SURVEY_BAND_COLUMNS)[key]

@@ -2,14 +2,15 @@
 
 from typing import Literal, NamedTuple
 
-BOTH, PAPER = ("default", "paper"), ("paper",)
+PAPER = "paper", "paper-2012"
+PRESETS = "default", *PAPER
 
 
 class ImageKind(NamedTuple):
     content: str
     unit: Literal["band", "searched", "none"] = "band"  # that of the band, or of its detection image
     save: str | None = None  # the word of `--save` that asks for it
-    presets: tuple[str, ...] = BOTH
+    presets: tuple[str, ...] = PRESETS
     #: A band's products follow from the final sources. The method hands over the others as it works, on the working
     #: grid or on the coarser one of each scale.
     origin: Literal["always", "product", "method", "scale", "other"] = "other"
@@ -26,6 +27,8 @@ IMAGES = {
     "filaments": ImageKind("The filaments, without sources and background", by_band=False),
     "mask": ImageKind("1 where the map has data", "none"),
     "searched": ImageKind("Detection image or mask that came from memory", "searched"),
+    "primary-beam": ImageKind("Primary beam that came from memory", "none"),
+    "noise": ImageKind("The noise over its typical value, or one over the primary beam", "none"),
     "observed": ImageKind("The map on the working grid", save="observed", origin="product"),
     "detection": ImageKind("Detection image", "searched", "detection", origin="method"),
     "shapes": ImageKind("Sum of the deblending shapes or fitted profiles", save="shapes", origin="product"),
@@ -40,9 +43,7 @@ IMAGES = {
     "accumulated-mask": ImageKind(
         "Number of clean images on each pixel (Eq. 10)", "none", "accumulated", origin="method"
     ),
-    "flattened": ImageKind(
-        "Detection image less its smooth level, flattened (Eq. 21)", "searched", "flattened", PAPER, "method"
-    ),
+    "flattened": ImageKind("Detection image, flattened (Eq. 21)", "searched", "flattened", PAPER, "method"),
     "scaling": ImageKind("Scaling image over its median (Eq. 21)", "none", "scaling", PAPER, "method"),
     "annuli": ImageKind("1 in the annuli that give the errors", "none", "annuli", PAPER, "product"),
     "combined": ImageKind("Combined clean image (Eq. 6)", "none", "combined", PAPER, "scale"),
@@ -57,6 +58,7 @@ FILAMENT_TABLES = {
     "filament_profiles": "filament-profiles.ecsv",
 }
 FILAMENT_IMAGES = ("skeleton", "filaments")
+TRIALS_FOLDER = "completeness"
 FORMAT_FILES = {"csv": "catalog.csv", "votable": "catalog.xml", "getsources": "catalog.cat"}
 
 

@@ -1,27 +1,33 @@
 """Model sources put into a run's own maps."""
 
 import math
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
+from gpusources.dust.model import MILLIMETRE, Dust
 from gpusources.errors import InputError
 from gpusources.inputs import quantities
 from gpusources.inputs.field import Prepared
 from gpusources.inputs.parsing import checked
 from gpusources.inputs.positions import pixel_positions
 from gpusources.inputs.tables import numbers, read_table
-from gpusources.outputs.catalog import filled
-from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, column_density, half_maximum_width
+from gpusources.outputs.catalog import filled, words
+from gpusources.outputs.cores import SAMPLES
+from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, greybody, half_maximum_width
 from gpusources.sky.constants import JY_PER_ARCSEC2
-from gpusources.sky.frame import Frame, density_factor
+from gpusources.sky.frame import BandFacts, Frame, density_factor
+from gpusources.sky.pixels import Pixels
 
-LEAST_CORES = 10
+LEAST_CORES = 10  # of a field, for models to follow their backgrounds
+LEAST_EXAMPLES = 5  # of its cores, for models to take their temperatures and sizes
+LEAST_SIZE = 0.3  # beams
+SIZE_SCATTER = 0.25  # of ln FWHM, round the size of a core: a few cores do not show the whole range
 PROTOSTAR_SHARE = 0.25
 TEMPERATURES = {"core": (10.0, 15.0), "protostar": (18.0, 30.0)}
 AREA_EACH = 12.0  # squares of the largest FWHM for each injected source: more would change the fluctuations
@@ -37,8 +43,15 @@ class Request:
     band: str | None = None
     flux: str | None = None
     size: str | None = None
-    table: Path | None = None
+    table: Table | str | os.PathLike[str] | None = None
     seed: int = 0
+
+
+class Cores(NamedTuple):
+    """Values that model cores are drawn from. With none, they are drawn evenly from a range."""
+
+    temperatures: tuple[float, ...]
+    sizes: tuple[float, ...]  # FWHM without the beam, in arcsec
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,9 @@ class Plan:
     size: tuple[float, float]
     given: dict[str, np.ndarray] | None
     seed: int
+    like: Cores  # the field's own, where they are enough
+    protostar_share: float
+    dust: Dust
 
 
 def _range(name: str, text: str | None, parse: Callable[[Any], float]) -> Any:
@@ -63,7 +79,29 @@ def _range(name: str, text: str | None, parse: Callable[[Any], float]) -> Any:
     return checked(name, text, pair)
 
 
-def make_plan(frame: Frame, catalog: Table, request: Request) -> Plan:
+def own_cores(catalog: Table, band: BandFacts, assumed: float | None) -> Cores:
+    """Return the temperatures and sizes of a run's reliable starless cores, or with no kinds, of its sources."""
+    rows = np.asarray(catalog["reliable"])
+    if "kind" in catalog.colnames:
+        rows = rows & np.isin(words(catalog, "kind"), (*SAMPLES["starless"], "core"))
+
+    def known(values: np.ndarray) -> np.ndarray:
+        values = np.sort(values[rows & np.isfinite(values)])
+        return values if len(values) >= LEAST_EXAMPLES else values[:0]
+
+    own = known(filled(catalog, "mass_temperature")) if "mass_temperature" in catalog.colnames else np.empty(0)
+    temperatures = own.round(2).tolist() or ([assumed] if assumed else [])
+    # A faint core is found only if it is compact, and is then measured too small. So the brighter half gives the sizes.
+    squares = filled(catalog, f"fwhm_major_{band.name}") * filled(catalog, f"fwhm_minor_{band.name}")
+    flux = filled(catalog, f"flux_{band.name}") + 0 * squares
+    squares = np.sort(squares[rows & (flux >= np.median(fluxes))]) if len(fluxes := known(flux)) else fluxes
+    beam = band.used_parts[0][1]
+    sizes = np.sqrt(np.maximum(squares - beam**2, (LEAST_SIZE * beam) ** 2)).clip(None, band.max_size / 2)
+    return Cores(tuple(temperatures), tuple(float(f"{size:.3g}") for size in sizes))
+
+
+def make_plan(frame: Frame, catalog: Table, request: Request, dust: Dust, assumed: float | None) -> Plan:
+    """Return what to inject into a run with this `catalog`, dust model and `assumed` temperature."""
     searched = [band["name"] for band in catalog.meta["settings"]["band"] if "detection_image" in band]
     searched = [item.name for item in frame.bands if item.title in searched]
     usable = {item.name: n for n, item in enumerate(frame.bands) if item.is_flux and item.wavelength}
@@ -80,10 +118,14 @@ def make_plan(frame: Frame, catalog: Table, request: Request) -> Plan:
         usable, key=lambda name: abs(math.log((frame.bands[usable[name]].wavelength or 1) / 250))
     )
     item = frame.bands[usable[name]]
-    size = _range("--size", request.size, quantities.angle) or (
-        0.5 * item.fwhm,
-        min(3 * item.fwhm, item.max_size / 1.5),
-    )
+    like = own_cores(catalog, item, assumed)
+    if size := _range("--size", request.size, quantities.angle):
+        like = like._replace(sizes=())
+    elif like.sizes:
+        size = min(like.sizes[0], item.fwhm / 2), like.sizes[-1] * math.exp(SIZE_SCATTER)
+    else:  # an interferometer sees little that is larger than its beam
+        size = (LEAST_SIZE * item.fwhm, 1.5 * item.fwhm) if item.interferometer else (0.5 * item.fwhm, 3 * item.fwhm)
+        size = size[0], min(size[1], item.max_size / 1.5)
     flux = _range("--flux", request.flux, float)
     given = None if request.table is None else _read_models(request.table, frame)
     if flux is None and given is None:
@@ -93,24 +135,31 @@ def make_plan(frame: Frame, catalog: Table, request: Request) -> Plan:
                 "The run has no sources, so no errors from which to choose the fluxes. Give --flux LOW,HIGH in Jy."
             )
         typical = float(np.nanmedian(errors))
-        flux = (typical / 2, 200 * typical)
+        flux = (typical / 2, (50 if item.interferometer else 200) * typical)  # on cirrus the curve rises more slowly
     if given is not None:
         flux, size = ((float(given[key].min()), float(given[key].max())) for key in ("flux", "fwhm"))
     if size[1] > item.max_size:
         raise InputError(
             f"A size of {size[1]:g} arcsec is above the run's maximum, {item.max_size:g}. Inject smaller sources."
         )
-    widest = math.hypot(size[1], max(m.fwhm for m in frame.bands if m.detect)) / frame.grid.pixel
+    widest = (
+        math.hypot(
+            max(size[1], 0 if request.size or given else 2.5 * item.fwhm), max(m.fwhm for m in frame.bands if m.detect)
+        )
+        / frame.grid.pixel
+    )
     count = (
         len(given["flux"])
         if given
         else request.sources or max(round(math.prod(frame.grid.shape) / (AREA_EACH * widest**2) / 2), 5)
     )
-    return Plan(usable[name], count, flux, size, given, request.seed)
+    shows_protostars = any((band.wavelength or np.inf) <= MILLIMETRE for band in frame.bands if band.is_flux)
+    share = PROTOSTAR_SHARE if shows_protostars and given is None else 0.0
+    return Plan(usable[name], count, flux, size, given, request.seed, like, share, dust)
 
 
-def _read_models(path: Path, frame: Frame) -> dict[str, np.ndarray]:
-    table, label = read_table(path)
+def _read_models(source: Table | str | os.PathLike[str], frame: Frame) -> dict[str, np.ndarray]:
+    table, label = read_table(source)
     given = {"flux": numbers(table, "flux", label, "Jy"), "fwhm": numbers(table, "fwhm", label, "arcsec")}
     if "temperature" in table.colnames:
         given["temperature"] = numbers(table, "temperature", label, "K")
@@ -127,7 +176,7 @@ def _read_models(path: Path, frame: Frame) -> dict[str, np.ndarray]:
         given["kind"] = np.char.lower(np.char.strip(np.asarray(table["kind"], str)))
         if not set(given["kind"]) <= set(TEMPERATURES):
             raise InputError(f"{label}: each kind must be core or protostar.")
-    if {"ra", "glon"} & set(table.colnames):
+    if {"ra", "rah", "glon"} & set(table.colnames):
         given["x"], given["y"] = pixel_positions(table, label, frame.grid)
     return given
 
@@ -159,10 +208,16 @@ def draw_models(plan: Plan, frame: Frame, ground: Ground, trial: int) -> Table:
         key: np.exp(rng.uniform(math.log(max(span[0], 1e-9)), math.log(max(span[1], 1e-9)), count))
         for key, span in (("flux", plan.flux), ("fwhm", plan.size))
     }
-    drawn["kind"] = np.where(rng.random(count) < (0 if plan.given else PROTOSTAR_SHARE), "protostar", "core")
+    drawn["kind"] = np.where(rng.random(count) < plan.protostar_share, "protostar", "core")
+    if plan.like.sizes:
+        scattered = rng.choice(plan.like.sizes, count) * rng.lognormal(0, SIZE_SCATTER, count)
+        drawn["fwhm"] = scattered.clip(None, plan.size[1])
     drawn["fwhm"][drawn["kind"] == "protostar"] = plan.size[0]
     drawn |= plan.given or {}
-    drawn.setdefault("temperature", np.array([rng.uniform(*TEMPERATURES[kind]) for kind in drawn["kind"]]))
+    temperatures = np.array([rng.uniform(*TEMPERATURES[kind]) for kind in drawn["kind"]])
+    if plan.like.temperatures:
+        temperatures = np.where(drawn["kind"] == "core", rng.choice(plan.like.temperatures, count), temperatures)
+    drawn.setdefault("temperature", temperatures)
     if "x" not in drawn:
         gap = SPACING * math.hypot(plan.size[1], frame.bands[plan.band].fwhm) / frame.grid.pixel
         x, y = ground.draw(rng, 30 * count)
@@ -191,23 +246,32 @@ def observed_sizes(frame: Frame, truth: Table, band: int) -> np.ndarray:
     return pixel * np.array([half_maximum_width(stamp) for stamp in stamps])
 
 
-def inject(frame: Frame, truth: Table, reference: int, bands: list[Prepared], origin: tuple[int, int]) -> None:
-    """Add the models, under the real beams, to the bands of a window that starts at the row and column `origin`."""
-    pixel, wavelength = frame.grid.pixel, frame.bands[reference].wavelength or 0.0
-    (rows, columns), reach = bands[0].observed.shape, frame.halo / 2
+def inject(frame: Frame, truth: Table, reference: int, dust: Dust, band: Prepared, origin: tuple[int, int]) -> Prepared:
+    """Return a band with the models in its own pixels. Its window starts at the row and column `origin`."""
+    (rows, columns), reach = band.observed.grid_shape, frame.halo / 2
     x, y = truth["x"] - origin[1], truth["y"] - origin[0]
-    for row in truth[(abs(x - columns / 2) < columns / 2 + reach) & (abs(y - rows / 2) < rows / 2 + reach)]:
-        model, total = _model(row, pixel), row["flux"] / JY_PER_ARCSEC2 / pixel**2  # MJy/sr times pixels
-        for band in bands:
-            item = band.facts
-            if item.is_flux and item.wavelength:
-                amount = total * model.spectrum(item.wavelength, wavelength)
-            elif factor := density_factor(item.unit):
-                amount = column_density(total, wavelength, model.temperature) / factor
-            else:
-                continue
-            for share, fwhm in item.beam_parts:
-                stamp, top, left = model.stamp(fwhm / pixel, item.wavelength or math.inf)
-                for image in (band.observed, band.detection):
-                    if image is not None:
-                        add_stamp(image, (share * amount * stamp).astype(np.float32), top - origin[0], left - origin[1])
+    near = truth[(abs(x - columns / 2) < columns / 2 + reach) & (abs(y - rows / 2) < rows / 2 + reach)]
+
+    def with_models(pixels: Pixels) -> Pixels:
+        image = pixels.image.copy()
+        for row in near:
+            model = _model(row, frame.grid.pixel / pixels.ratio)
+            x, y = pixels.to_map(np.array(model.x - origin[1]), np.array(model.y - origin[0])).tolist()
+            amount = _amount(frame, band.facts, model, row["flux"], reference, dust) * pixels.ratio**2
+            for share, size in band.facts.used_sizes(frame.grid.pixel) if amount and math.isfinite(x + y) else ():
+                stamp, top, left = replace(model, x=x, y=y).stamp(
+                    pixels.size_in_map(size), band.facts.wavelength or math.inf
+                )
+                add_stamp(image, (share * amount * stamp).astype(np.float32), top, left)
+        return replace(pixels, image=image)
+
+    return replace(band, observed=with_models(band.observed), detection=band.detection and with_models(band.detection))
+
+
+def _amount(frame: Frame, band: BandFacts, model: Model, flux: float, reference: int, dust: Dust) -> float:
+    """Return a model's sum in a band's unit times pixels of the grid, given its flux in Jy in the `reference` band."""
+    wavelength, total = frame.bands[reference].wavelength or 0.0, flux / JY_PER_ARCSEC2 / frame.grid.pixel**2
+    if band.is_flux and band.wavelength:
+        return total * float(greybody(band.wavelength, model.temperature, wavelength, dust.beta))
+    factor = density_factor(band.unit, dust.mu)
+    return total / float(dust.brightness(wavelength, model.temperature)) / factor if factor else 0.0

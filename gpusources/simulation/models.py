@@ -15,10 +15,12 @@ EMISSIVITY_INDEX = 2.0
 _HC_OVER_K = 14387.77  # micron K
 
 
-def greybody(wavelength: float, temperature: float | np.ndarray, reference: float = 250.0) -> np.ndarray:
+def greybody(
+    wavelength: float, temperature: float | np.ndarray, reference: float = 250.0, index: float = EMISSIVITY_INDEX
+) -> np.ndarray:
     """Brightness of optically thin dust at `wavelength`, relative to that at `reference` (microns)."""
     planck = np.expm1(_HC_OVER_K / (reference * temperature)) / np.expm1(_HC_OVER_K / (wavelength * temperature))
-    return (reference / wavelength) ** (3 + EMISSIVITY_INDEX) * planck
+    return (reference / wavelength) ** (3 + index) * planck
 
 
 def column_density(brightness: float, wavelength: float, temperature: float) -> float:
@@ -59,9 +61,13 @@ class Model:
         """Total flux relative to that at `reference`."""
         return float(greybody(wavelength, self.temperature, reference))
 
-    def stamp(self, beam: float, wavelength: float) -> tuple[np.ndarray, int, int]:
-        """The source at unit total flux under a Gaussian beam (FWHM in pixels), with the row and column of [0, 0]."""
-        half = int(self.radius / np.sqrt(self.axis_ratio) + 2 * beam) + 2
+    def stamp(self, beam: float | np.ndarray, wavelength: float) -> tuple[np.ndarray, int, int]:
+        """Return the source at unit total flux under a Gaussian beam, and the row and column of its [0, 0].
+
+        The beam is a FWHM or a size matrix, in pixels.
+        """
+        beam_size = beam if isinstance(beam, np.ndarray) else beam**2 * np.eye(2)
+        half = int(self.radius / np.sqrt(self.axis_ratio) + 2 * np.sqrt(beam_size.diagonal().max())) + 2
         size = fft.next_fast_len(2 * half + 1, real=True)
         offset = fft.fftfreq(size, 1 / size)
         along = offset * np.cos(self.angle) + offset[:, None] * np.sin(self.angle)
@@ -73,10 +79,10 @@ class Model:
             point = 1 / (1 + (wavelength / 180) ** 2)
             transform = point + (1 - point) * transform
         row, column = round(self.y) - half, round(self.x) - half
-        for frequency, shift in ((fft.fftfreq(size)[:, None], self.y - row), (fft.rfftfreq(size), self.x - column)):
-            transform = transform * np.exp(
-                -2 * (np.pi * frequency * beam / FWHM_PER_SIGMA) ** 2 - 2j * np.pi * frequency * shift
-            )
+        rows, columns = fft.fftfreq(size)[:, None], fft.rfftfreq(size)
+        form = beam_size[0, 0] * columns**2 + 2 * beam_size[0, 1] * columns * rows + beam_size[1, 1] * rows**2
+        shift = rows * (self.y - row) + columns * (self.x - column)
+        transform = transform * np.exp(-2 * (np.pi / FWHM_PER_SIGMA) ** 2 * form - 2j * np.pi * shift)
         return fft.irfft2(transform, (size, size)), row, column
 
 

@@ -3,12 +3,13 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.grid import Grid
 
 Cards = dict[str, tuple[float | str | bool, str]]
@@ -49,6 +50,15 @@ class Wings(NamedTuple):
     core: float  # square arcsec
     wing: float
     lobes: float  # how far the beam departs from an ellipse, as a share of its peak
+    area: float = 0.0  # square arcsec, if it was measured apart from the widths. The wing then makes it up.
+    earlier: "Wings | None" = None  # the beam as it was once measured, which older maps may have
+
+    @classmethod
+    def of_area(cls, camera: str, stated: float, core: float, height: float, area: float, lobes: float) -> "Wings":
+        """Return the beam of unit peak and this `area` whose core has this FWHM and `height`."""
+        share = height * GAUSSIAN_AREA * core**2 / area
+        wing_squared = (1 - share) * area / GAUSSIAN_AREA / (1 - height)
+        return cls(camera, share, core**2 - stated**2, wing_squared - stated**2, lobes, area)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +74,7 @@ class BandFacts:
     beam: tuple[float, float, float]  # major, minor, and the position angle in the map's own frame
     grid_angle: float  # that angle in the grid's frame
     beam_size: np.ndarray  # the beam's size matrix, in pixels
+    pixel: float  # of the map itself
     beam_area: float  # that peaks are per
     wings: Wings | None  # set where the beam is a known camera's own
     max_size: float
@@ -71,7 +82,9 @@ class BandFacts:
     detection_unit: str | None  # of a detection image that is not the map
     origins: dict[str, str]  # where the wavelength, unit and beam came from
     times: str = ""  # what a moment map's unit has beyond a flux
+    interferometer: bool = False  # it lacks the large scales
     cards: Cards = field(default_factory=dict)  # more for the headers of its images
+    beam_share: float = 1.0  # of the stated FWHM: that of the compact sources, if they are fitted under it
 
     @property
     def fwhm(self) -> float:
@@ -84,6 +97,30 @@ class BandFacts:
             return [(1.0, self.fwhm)]
         parts = (self.wings.share, self.wings.core), (1 - self.wings.share, self.wings.wing)
         return [(share, math.sqrt(self.fwhm**2 + extra)) for share, extra in parts]
+
+    @property
+    def used_parts(self) -> list[tuple[float, float]]:
+        """The `beam_parts` that its sources are fitted under.
+
+        Where they show the camera's earlier beam it is that, and where they show any other it is a Gaussian.
+        """
+        used = self.beam_share * self.fwhm
+        if self.beam_share == 1:
+            return self.beam_parts
+        if (earlier := self.earlier_parts) and math.isclose(used, earlier[0][1], rel_tol=1e-3):
+            return earlier
+        return [(1.0, used)]
+
+    @property
+    def earlier_parts(self) -> list[tuple[float, float]]:
+        """The `beam_parts` of its camera's earlier beam, or none."""
+        return replace(self, wings=self.wings.earlier).beam_parts if self.wings and self.wings.earlier else []
+
+    def used_sizes(self, pixel: float) -> list[tuple[float, np.ndarray]]:
+        """Return the share of the flux and the size matrix of each of the `used_parts`, for pixels of this side."""
+        if len(parts := self.used_parts) == 1:
+            return [(1.0, self.beam_share**2 * self.beam_size)]
+        return [(share, self.beam_size + (fwhm**2 - self.fwhm**2) / pixel**2 * np.eye(2)) for share, fwhm in parts]
 
     @property
     def derived(self) -> bool:

@@ -81,7 +81,7 @@ def test_errors_cover_the_truth_and_faint_sources_get_no_temperature():
     fit = fit_seds(photometry(flux, error, shared=0.0), None, np.full(len(flux), np.nan))
     assert 0.6 < (abs(fit.mass * 300**2 - mass) < fit.mass_err * 300**2)[mass > 0.1].mean() < 0.85
     assert np.isnan(fit.temperature[:200]).mean() > 0.9 and np.isfinite(fit.temperature[-500:]).mean() > 0.95
-    assert fit.typical == pytest.approx(12, rel=0.1)
+    assert fit.typical.source == pytest.approx(12, rel=0.1)
 
 
 def test_one_band_needs_a_temperature_and_a_column_density_does_not(known):
@@ -109,7 +109,7 @@ def test_the_survey_s_rules_give_its_masses(shared):
     flux, significance = (
         np.array([filled(published, f"{k}_{w:.0f}") for w in WAVELENGTHS]).T for k in ("flux", "significance")
     )
-    ratio = survey_masses(Dust(), WAVELENGTHS, flux, significance, 11.5) * 260**2 / filled(published, "mass")
+    ratio = survey_masses(Dust(), WAVELENGTHS, flux, significance, 11.5)[0] * 260**2 / filled(published, "mass")
     assert 0.95 < np.median(ratio) < 1.05 and (abs(ratio - 1) < 0.2).mean() >= 0.75
 
 

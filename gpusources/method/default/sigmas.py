@@ -1,7 +1,7 @@
 """Robust sigmas of single scales: over the whole map, and round places in it."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +13,7 @@ from gpusources.backends.protocol.images import HISTOGRAM_BINS, HISTOGRAM_FIRST,
 from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
 from gpusources.method.data import require_finite
 from gpusources.method.default.scales import SingleScale
+from gpusources.sky.noise import NoiseMap
 
 #: With this `Zone.softness` a local sigma follows the median of the magnitudes, as the whole map's does.
 MEDIAN_SOFTNESS = 0.5
@@ -22,27 +23,33 @@ _EDGES = (np.arange(255 * _PER_OCTAVE, dtype=np.uint32) << HISTOGRAM_SHIFT).view
 
 
 def magnitudes(counts: np.ndarray, unit: float) -> np.ndarray:
-    """One image's `histograms`, as counts that are the same in any `unit`, which is a power of two.
+    """Return one image's `histograms` as counts of magnitudes that are the same in any `unit`.
 
-    Constant areas are left out.
+    The unit is a power of two. Constant areas are left out.
     """
     require_finite(np.array(np.nan if counts[:, -1].any() else 0.0), "a single scale")
     bins = HISTOGRAM_FIRST + np.arange(HISTOGRAM_BINS)
     moved = np.clip(bins + _PER_OCTAVE * round(math.log2(unit)), 0, len(_EDGES) - 2)
-    return np.bincount(moved, counts.sum(axis=0) * (_EDGES[bins] >= SIGMA_FLOOR), len(_EDGES) - 1)
+    varies = _EDGES[bins] >= SIGMA_FLOOR
+    return np.bincount(moved, counts.sum(axis=0) * varies, len(_EDGES) - 1)
 
 
 def whole_sigma(counts: np.ndarray) -> float:
-    """From the median of the `magnitudes`, in the band's unit."""
+    """Return the robust sigma of an image in the band's unit: the median of its `magnitudes` over 0.6745."""
     below = np.r_[0, np.cumsum(counts)]
-    return float(np.interp(below[-1] / 2, below, _EDGES) / ndtri(0.75)) if below[-1] else 0.0
+    if not below[-1]:
+        return 0.0
+    median = np.interp(below[-1] / 2, below, _EDGES)
+    return float(median / ndtri(0.75))
 
 
 @lru_cache(maxsize=256)
 def disc(radius: float, softness: float) -> Zone:
-    """Pixels spread evenly over a disc, in a pattern that is its own mirror image."""
-    order = np.arange(count := ZONE_POINTS // 8)
-    turn = np.exp(1j * np.pi / 4 * ((order + 0.5) * (math.sqrt(5) - 1) / 2 % 1))
+    """Return a zone of pixels that are spread evenly over a disc, in a pattern that is its own mirror image."""
+    count = ZONE_POINTS // 8
+    order = np.arange(count)
+    golden_fraction = (order + 0.5) * (math.sqrt(5) - 1) / 2 % 1
+    turn = np.exp(1j * np.pi / 4 * golden_fraction)
     octant = radius * np.sqrt((order + 0.5) / count) * turn
     points = (np.c_[octant, octant.conj()][..., None] * [1, 1j, -1, -1j]).ravel()
     normal = 1 - math.sqrt(math.pi * softness / 2) * float(erfcx(math.sqrt(softness / 2)))
@@ -50,9 +57,13 @@ def disc(radius: float, softness: float) -> Zone:
 
 
 def _zone(single: SingleScale, radius: float, softness: float) -> Zone:
-    """In a small map too few points would have data. Whole halvings leave the zone as it is when a map is trimmed."""
-    radius /= single.scale.step
-    return disc(radius / 2 ** max(math.ceil(math.log2(radius / max(single.image.shape))), 0), softness)
+    """Return the disc within which a local sigma is found, halved until it is no larger than the map.
+
+    In a small map too few points would have data. Whole halvings leave the zone as it is when a map is trimmed.
+    """
+    radius /= single.lattice.step
+    halvings = max(math.ceil(math.log2(radius / max(single.image.shape))), 0)
+    return disc(radius / 2**halvings, softness)
 
 
 class SigmaMap:
@@ -61,10 +72,12 @@ class SigmaMap:
     def __init__(
         self, backend: Backend, single: SingleScale, radius: float, anchor: Point, softness: float = MEDIAN_SOFTNESS
     ) -> None:
-        self._single = replace(single, image=None, valid=None)  # only its grid is needed later
+        self._lattice = single.lattice
         # The spacing is odd, so that an anchor between two pixels can lie midway between two nodes.
-        self._spacing = spacing = int(radius / single.scale.step / 2) | 1
-        self._first = [-(-round(at + spacing / 2 * (at % 1 == 0.5)) % spacing) for at in single.to_grid(*anchor)]
+        self._spacing = spacing = int(radius / single.lattice.step / 2) | 1
+        anchors = single.lattice.to_nodes(*anchor)
+        on_a_node = [round(at + spacing / 2) if at % 1 == 0.5 else round(at) for at in anchors]
+        self._first = [-(-node % spacing) for node in on_a_node]  # the last node at or before the image's start
         lengths = single.image.shape[::-1]
         x, y = np.meshgrid(*(np.arange(at, n + spacing, spacing) for at, n in zip(self._first, lengths, strict=True)))
         nodes = np.c_[x.ravel(), y.ravel()].astype(np.int32)
@@ -73,9 +86,36 @@ class SigmaMap:
         self.least = float(self._sigma[self._weight > 0].min()) if self._weight.any() else SIGMA_FLOOR
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """A node counts by the pixels that it had."""
-        column, row = self._single.to_grid(x, y)
+        """Return the sigma at pixels (x, y) of the working grid. Each node counts by the valid pixels that it had."""
+        column, row = self._lattice.to_nodes(x, y)
         place = np.array([row - self._first[1], column - self._first[0]]) / self._spacing
         total = ndimage.map_coordinates(self._sigma * self._weight, place, order=1, mode="nearest")
         weight = ndimage.map_coordinates(self._weight, place, order=1, mode="nearest")
         return np.maximum(total / (weight + 1e-30), SIGMA_FLOOR)
+
+
+@dataclass(frozen=True)
+class Fluctuations:
+    """How large the fluctuations of one single scale are, at any place. Sigmas are in the plane's normalised unit."""
+
+    whole: float  # the sigma of the whole map
+    flattened: float  # that of the map over its relative noise
+    noise_share: float  # of the variance: what is noise, and so follows the relative noise
+    finest: SigmaMap  # of the finest scale, over the relative noise
+    to_this_scale: float  # takes that noise to this scale: the beam over the scale's width
+    uneven: NoiseMap | None
+    width: float
+
+    def least(self) -> tuple[float, float]:
+        """Return the lowest values that `at` can give."""
+        quietest = float(self.uneven.values.min()) if self.uneven else 1.0
+        return float(self._whole(quietest)), self.finest.least * self.to_this_scale * quietest
+
+    def at(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole map's sigma as it would be at each place, and the local noise there."""
+        relative = self.uneven.around(x, y, self.width / 2) if self.uneven else np.ones(len(x))
+        return self._whole(relative), self.finest.at(x, y) * self.to_this_scale * relative
+
+    def _whole(self, relative: np.ndarray | float) -> np.ndarray:
+        """Return the whole map's sigma as it would be where the noise is `relative` times the usual."""
+        return np.sqrt((1 - self.noise_share) * self.whole**2 + self.noise_share * (self.flattened * relative) ** 2)
