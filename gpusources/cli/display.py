@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import astropy
 import numpy as np
@@ -14,12 +15,16 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from gpusources.backends import jit
-from gpusources.dust.cores import KINDS
+from gpusources.cli.advice import with_owners
+from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import words
-from gpusources.outputs.cores import BLIND
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
-from gpusources.store.result import Result
+from gpusources.outputs.cores import BLIND, SAMPLE_TITLES, distance_text, is_blind, kinds_of, main_samples
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.result import Result
+
+if TYPE_CHECKING:
+    from gpusources.survey.survey import Survey
 
 
 def plain(text: object) -> str:
@@ -80,10 +85,10 @@ class Display(Monitor):
             self._bars.update(task, completed=1)
 
     def say(self, message: str) -> None:
-        self._console.print(plain(message))
+        self._console.print(plain(with_owners(message)))
 
     def show_warning(self, message: str) -> None:
-        self._console.print(plain(f"Warning: {message}"), style="yellow")
+        self._console.print(plain(f"Warning: {with_owners(message)}"), style="yellow")
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -131,7 +136,15 @@ def field_text(setup: Setup) -> str:
         rows.append((made.name, made.label, "none", made.unit, f"{made.fwhm:.4g}", "yes" if made.detect else "no"))
     grid = field.grid
     size = f"{grid.shape[1]} x {grid.shape[0]} pixels of {grid.pixel:.4g} arcsec"
-    return f"{table_text(rows)}\nGrid: {size}, {grid.wcs.wcs.ctype[0]}"
+    beams = "".join(_primary_beam_text(item) for item in field.maps if "primary_beam" in item.layers)
+    given = f"Positions: {plain(field.positions.origin)}\n" if field.positions else ""
+    return f"{table_text(rows)}\n{beams}{given}Grid: {size}, {grid.wcs.wcs.ctype[0]}"
+
+
+def _primary_beam_text(item: Map) -> str:
+    file = plain(Path(item.layers["primary_beam"].raster.label).name)
+    state = "is already corrected for it" if item.pb_corrected else "has flat noise, and is divided by it"
+    return f"Primary beam of band {item.name}: {file} ({item.origins['primary_beam']}). The map {state}.\n"
 
 
 def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
@@ -146,21 +159,31 @@ def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
     )
 
 
+def survey_text(survey: "Survey") -> str:
+    """Return lines that sum a survey up."""
+    return "".join(f"{line}\n" for line in survey.lines()) + cores_text(survey.catalog)
+
+
 def cores_text(catalog: Table) -> str:
     """Lines on the kinds and the mass function, if the catalog has them."""
     if not (about := catalog.meta.get("cores")):
         return ""
     kinds = words(catalog, "kind")[np.asarray(catalog["reliable"])]
-    text = f"At {about['distance']:g} pc: " + ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in KINDS) + ".\n"
-    if fit := about["prestellar"]:
-        limit = "the completeness limit" if about["limit_from"] == "injection" else "where a power law fits best"
-        text += f"Prestellar mass function: slope {fit['slope']:.2f} +- {fit['error']:.2f}"
-        text += f" above {fit['limit']:.2g} Msun ({limit}).\n"
-    if fit := about.get("prestellar_lognormal"):
+    counts = ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in kinds_of(catalog))
+    text, name = f"{distance_text(about)}: {counts}.\n", main_samples(catalog)[0]
+    if fit := about.get(name):
+        limit = (
+            "and each core's own completeness limit"
+            if about["limit_from"] == "injection"
+            else "where a power law fits best"
+        )
+        text += f"Mass function of {SAMPLE_TITLES[name]}: slope {fit['slope']:.2f}"
+        text += f" +- {fit['error']:.2f} above {fit['limit']:.2g} Msun ({limit}).\n"
+    if fit := about.get(f"{name}_lognormal"):
         corrected = "corrected for completeness" if about["completeness"] else "not corrected for completeness"
         text += (
             f"As a lognormal it peaks at {fit['peak']:.2g} Msun, and is {fit['width']:.2f} dex wide ({corrected}).\n"
         )
-    if about.get("protostar_bands") == []:
+    if is_blind(about):
         text += f"{BLIND}.\n"
     return text

@@ -6,6 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 LEAST_CORES = 10
+MARKS = 60  # masses, at which a limit is tried and a fit is compared with the counts
+RESAMPLINGS = 100
+#: A true power law has a Kolmogorov-Smirnov gap of over this, divided by the root of the count, once in twenty times.
+REJECTED = 1.09
+FLOOR_STEP = 1.2
 LEAST_COMPLETE = 0.2  # a core counts only where at least this share is found
 
 
@@ -16,10 +21,11 @@ class Completeness(NamedTuple):
     shares: np.ndarray
 
     def at(self, masses: np.ndarray) -> np.ndarray:
+        """Return the share that is found at each mass."""
         return np.interp(np.log(masses), np.log(self.masses), self.shares)
 
     def limit(self, level: float) -> float | None:
-        """The mass at which it reaches a level, if it does."""
+        """Return the mass at which the share reaches a level, or None if it never does."""
         above = int(np.searchsorted(self.shares, level))
         if above == len(self.shares):
             return None
@@ -28,6 +34,8 @@ class Completeness(NamedTuple):
 
 
 class Slope(NamedTuple):
+    """A power law that was fitted to so many `cores`."""
+
     slope: float
     error: float
     limit: float  # the least mass that counts
@@ -35,6 +43,8 @@ class Slope(NamedTuple):
 
 
 class Lognormal(NamedTuple):
+    """A lognormal that was fitted to so many `cores`."""
+
     peak: float  # the mass at which dN / dlog M is highest
     peak_error: float
     width: float  # the standard deviation of log10 M
@@ -44,37 +54,91 @@ class Lognormal(NamedTuple):
     total: float  # the count of cores under the whole curve
 
 
-def fit_slope(masses: np.ndarray, limit: float | None = None, found: Completeness | None = None) -> Slope | None:
-    """By maximum likelihood above the `limit`, with each core weighted for those like it that are missed.
+def fit_slope(
+    masses: np.ndarray, limit: float | np.ndarray | None = None, shares: np.ndarray | None = None
+) -> Slope | None:
+    """Return the slope of the mass function by maximum likelihood, or None if there are too few masses.
 
-    Without a limit, it is where the masses begin to follow a power law best, by the Kolmogorov-Smirnov distance
-    (Clauset et al. 2009, SIAM Review 51, 661). None if there are too few.
+    For N cores, it is (1 - 1 / N) / mean(ln(mass / limit)).
+
+    Parameters
+    ----------
+    masses : (cores,) array
+        In solar masses.
+    limit : float or (cores,) array, optional
+        A core counts if it is above this mass, which may be its own. Without one, the limit is where the masses begin
+        to follow a power law best.
+    shares : (cores,) array, optional
+        The share that is found of such cores. With it, a core also stands for those like it that are missed.
     """
-    masses = np.sort(masses[masses > 0])
     if limit is None:
-        starts = masses[: max(len(masses) - 2 * LEAST_CORES, 1) : len(masses) // 200 + 1]
-        fits = [fit for start in starts.tolist() if (fit := fit_slope(masses, start, found))]
-        return min(fits, key=lambda fit: _distance(masses[-fit.cores :], fit), default=None)
-    masses = masses[masses >= limit]
-    logs = np.log(masses / limit)
+        return _fit_with_limit(np.sort(masses[masses > 0])[::-1])
+    limits = np.broadcast_to(limit, masses.shape)
+    counted = masses >= limits
+    logs = np.log(masses[counted] / limits[counted])
     if len(logs) < LEAST_CORES or not logs.any():
         return None
-    weights = 1 / np.maximum(found.at(masses), LEAST_COMPLETE) if found else None
+    weights = None if shares is None else 1 / shares[counted]
     slope = (1 - 1 / len(logs)) / float(np.average(logs, weights=weights))  # few masses would give too steep a slope
-    return Slope(slope, slope / math.sqrt(len(logs) - 2), limit, len(logs))
+    return Slope(slope, slope / math.sqrt(len(logs) - 2), float(limits[counted].min()), len(logs))
 
 
-def _distance(masses: np.ndarray, fit: Slope) -> float:
-    return float(abs(1 - (masses / fit.limit) ** -fit.slope - (np.arange(len(masses)) + 0.5) / len(masses)).max())
+def fit_complete_slope(masses: np.ndarray, limits: np.ndarray, shares: np.ndarray) -> Slope | None:
+    """Return the slope of the cores that are above the completeness `limits` of their own places. NaN is no limit.
+
+    The deepest places reach masses at which the function turns over. So no core counts below the median limit, and
+    that floor is raised for as long as the counts reject a power law.
+    """
+    masses, limits, shares = (values[np.isfinite(limits)] for values in (masses, limits, shares))
+    if len(masses) < LEAST_CORES:
+        return None
+    floor = float(np.median(limits))
+    while fit := fit_slope(masses, np.maximum(limits, floor), shares):
+        own = np.maximum(limits, floor)
+        below = 1 - np.sort((masses / own)[masses >= own]) ** -fit.slope
+        gap = abs(below - (np.arange(fit.cores) + 0.5) / fit.cores).max()
+        if gap * math.sqrt(fit.cores) < REJECTED or fit.cores < 4 * LEAST_CORES:
+            break
+        floor *= FLOOR_STEP
+    return fit
+
+
+def _fit_with_limit(falling: np.ndarray) -> Slope | None:
+    """Return the slope above the mass from which a power law fits best (Clauset et al. 2009, SIAM Review 51, 661).
+
+    That limit is itself uncertain. So the error comes from resampled masses, each with its own best limit.
+    """
+    if len(falling) < LEAST_CORES:
+        return None
+    logs, rng = np.log(falling / falling[-1]), np.random.default_rng(0)
+    marks = np.unique(np.geomspace(1, len(logs), MARKS).round().astype(int)) - 1
+    starts = np.flatnonzero(marks + 1 >= min(2 * LEAST_CORES, len(logs)))
+    weights = np.vstack([np.ones(len(logs)), rng.poisson(size=(RESAMPLINGS, len(logs)))])
+    # By resampling and mark: the cores down to that mark, and the slope above it.
+    counts, sums = (np.cumsum(values, axis=1)[:, marks] for values in (weights, weights * logs))
+    slopes = np.maximum(counts - 1, 0) / np.maximum(sums - counts * logs[marks], 1e-12)
+    # By resampling, limit and mark: the Kolmogorov-Smirnov gap between the shares of cores above the mark.
+    above = logs[marks] - logs[marks[starts], None]
+    expected = np.exp(-slopes[:, starts, None] * np.maximum(above, 0))
+    gaps = abs((counts[:, None] - 0.5) / np.maximum(counts[:, starts, None], 1) - expected) * (above >= 0)
+    best = starts[gaps.max(axis=2).argmin(axis=1)]
+    if not (fit := fit_slope(falling, float(falling[marks[best[0]]]))):
+        return None
+    low, high = np.percentile(slopes[np.arange(1, len(best)), best[1:]], (16, 84))
+    return fit._replace(error=max(fit.error, float(high - low) / 2))
 
 
 def fit_lognormal(masses: np.ndarray, found: Completeness | None = None) -> Lognormal | None:
-    """The lognormal that, times the completeness, best gives the masses. None if they are too few, or show no peak."""
+    """Return the lognormal that, times the completeness, best gives the masses.
+
+    It is None if they are too few, or show no peak.
+    """
     limit = (found and found.limit(LEAST_COMPLETE)) or 0.0
     logs = np.log10(masses[masses > limit])
     if len(logs) < LEAST_CORES or not logs.std():
         return None
-    grid = np.linspace(math.log10(limit) if limit else logs.min() - 8 * logs.std(), logs.max() + 8 * logs.std(), 120)
+    lowest = math.log10(limit) if limit else logs.min() - 8 * logs.std()
+    grid = np.linspace(lowest, logs.max() + 8 * logs.std(), 120)
     shares = found.at(10**grid) if found else np.ones(len(grid))
     # The likelihood is taken on a grid of the two parameters, which gives their errors too.
     peaks = logs.mean() + logs.std() * np.linspace(-4, 2, 121)[:, None]

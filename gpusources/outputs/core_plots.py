@@ -5,9 +5,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import Table
 
-from gpusources.dust.cores import KINDS, critical_mass
+from gpusources.dust.cores import IONISED, KINDS, critical_mass
+from gpusources.dust.mass_function import LEAST_COMPLETE
 from gpusources.outputs.catalog import column, filled, words
-from gpusources.outputs.cores import SAMPLES, completeness_of, fitted_spectra, sample
+from gpusources.outputs.cores import (
+    SAMPLE_TITLES,
+    SAMPLES,
+    completeness_of,
+    distance_text,
+    fitted_spectra,
+    is_unresolved,
+    kinds_of,
+    main_samples,
+    sample,
+)
 from gpusources.outputs.plotting import COLUMN_WIDTH, MANY, logarithmic, new_figure
 
 if TYPE_CHECKING:
@@ -15,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = dict(zip(KINDS, ("#d55e00", "#0072b2", "#56b4e9", "#009e73"), strict=True)) | {"starless": "#777777"}
+COLOURS |= {"core": "#0072b2", "cores": "#0072b2", "ionised": "#e69f00"}
 MASS = "Mass (M☉)"
 BIN = 0.25  # dex
 SPECTRA = 4, 6  # rows and columns: the most massive cores
@@ -24,12 +36,16 @@ def mass_radius(catalog: Table) -> "Figure":
     figure, about = new_figure((COLUMN_WIDTH, 3.1)), catalog.meta["cores"]
     axes, mass, radius = figure.subplots(), filled(catalog, "mass"), filled(catalog, "radius")
     kind = np.where(np.asarray(catalog["reliable"]) & (mass > 0) & (radius > 0), words(catalog, "kind"), "")
-    assumed = words(catalog, "mass_from") == "assumed"
-    for name in KINDS[::-1]:
+    assumed, unresolved = words(catalog, "mass_from") == "assumed", is_unresolved(catalog)
+    for name in (name for name in kinds_of(catalog)[::-1] if name != IONISED):
         rows = kind == name
         style: Any = {"color": COLOURS[name], "markersize": 2.4, "markeredgewidth": 0.5, "rasterized": len(kind) > MANY}
-        axes.plot(radius[rows & ~assumed], mass[rows & ~assumed], "o", label=f"{name} ({rows.sum()})", **style)
-        axes.plot(radius[rows & assumed], mass[rows & assumed], "o", fillstyle="none", **style)
+        axes.plot([], [], "o", label=f"{name} ({rows.sum()})", **style)
+        for marker, sized in (("o", rows & ~unresolved), ("<", rows & unresolved)):
+            axes.plot(radius[sized & ~assumed], mass[sized & ~assumed], marker, **style)
+            axes.plot(radius[sized & assumed], mass[sized & assumed], marker, fillstyle="none", **style)
+    if unresolved[kind != ""].any():
+        axes.plot([], [], "k<", markersize=2.4, label="upper limit of radius")
     shown = radius[kind != ""] if (kind != "").any() else np.array([0.01, 0.1])
     span = np.array([shown.min() / 1.3, shown.max() * 1.3])
     critical = critical_mass(span, about["gas_temperature"])
@@ -37,14 +53,14 @@ def mass_radius(catalog: Table) -> "Figure":
     axes.plot(span, critical / 2, "k:", label="half of that")
     axes.set(xlabel="Radius without the beam (pc)", ylabel=MASS, xlim=span)
     logarithmic(axes, "xy")
-    axes.set_title(f"At {about['distance']:g} pc. Open: at an assumed temperature")
+    axes.set_title(f"{distance_text(about)}. Open: at an assumed temperature")
     figure.legend(loc="outside lower center", ncols=3, columnspacing=1, handletextpad=0.3)
     return figure
 
 
 def mass_function_table(catalog: Table) -> Table:
     """The counts of each of the SAMPLES in bins of mass, and the completeness there if it was measured."""
-    every = np.log10(masses) if len(masses := sample(catalog, "starless")) else np.zeros(1)
+    every = np.log10(masses) if len(masses := sample(catalog, "cores")) else np.zeros(1)
     edges = 10 ** (BIN * np.arange(np.floor(every.min() / BIN), np.floor(every.max() / BIN) + 2))
     table = Table({"low": column(edges[:-1], "solMass", "Edge of the bin")})
     table["high"] = column(edges[1:], "solMass", "Its other edge")
@@ -60,21 +76,22 @@ def mass_function(catalog: Table) -> "Figure":
     figure, about, table = new_figure((COLUMN_WIDTH, 3.3)), catalog.meta["cores"], mass_function_table(catalog)
     axes, edges = figure.subplots(), np.r_[table["low"], table["high"][-1]]
     centres, along = np.sqrt(edges[1:] * edges[:-1]), np.geomspace(edges[0], edges[-1], 80)
-    for name in reversed(SAMPLES):
+    shown = main_samples(catalog)
+    for name in reversed(shown):
         counts = filled(table, name)
-        axes.stairs(counts / BIN, edges, color=COLOURS[name], label=f"{name} ({counts.sum():.0f})")
-    axes.errorbar(centres, counts / BIN, counts**0.5 / BIN, fmt="none", ecolor=COLOURS["prestellar"], linewidth=0.6)
-    if fit := about["prestellar"]:
-        span = np.array([fit["limit"], edges[-1]])
-        found = completeness_of(catalog)
-        cores = fit["cores"] / (found.at(sample(catalog, "prestellar").clip(fit["limit"])).mean() if found else 1)
+        axes.stairs(counts / BIN, edges, color=COLOURS[name], label=f"{SAMPLE_TITLES[name]} ({counts.sum():.0f})")
+    axes.errorbar(centres, counts / BIN, counts**0.5 / BIN, fmt="none", ecolor=COLOURS[shown[0]], linewidth=0.6)
+    if fit := about.get(shown[0]):
+        span, masses, found = np.array([fit["limit"], edges[-1]]), sample(catalog, shown[0]), completeness_of(catalog)
+        masses = masses[masses >= fit["limit"]]
+        cores = (1 / np.maximum(found.at(masses), LEAST_COMPLETE)).sum() if found else len(masses)
         label = f"slope {fit['slope']:.2f} ± {fit['error']:.2f} above {fit['limit']:.2g} M☉"
         axes.plot(span, cores * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"], "k--", label=label)
-    if fit := about.get("prestellar_lognormal"):
+    if fit := about.get(f"{shown[0]}_lognormal"):
         curve = np.exp(-((np.log10(along / fit["peak"]) / fit["width"]) ** 2) / 2) / fit["width"] / np.sqrt(2 * np.pi)
         label = f"lognormal: {fit['peak']:.2g} M☉, {fit['width']:.2f} dex"
         axes.plot(along, fit["total"] * curve, color=COLOURS["protostellar"], label=label)
-    axes.set(ylim=(0.5 / BIN, 3 * max(table["starless"].max(), 1) / BIN), xlabel=MASS, ylabel="dN / dlog M")
+    axes.set(ylim=(0.5 / BIN, 3 * max(table[shown[-1]].max(), 1) / BIN), xlabel=MASS, ylabel="dN / dlog M")
     logarithmic(axes, "xy")
     if found := completeness_of(catalog):
         right = axes.twinx()

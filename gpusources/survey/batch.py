@@ -1,95 +1,115 @@
-"""`gpusources batch`: many fields, each from its own config file into its own folder."""
+"""`gpusources batch`: many fields, each into a folder of its own, and then one catalog of them all."""
 
+import json
 import time
-from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields as dataclass_fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from astropy.table import Table
-
-from gpusources.config.file import read_config
-from gpusources.config.settings import with_options
+from gpusources.config.fields import AskedField
+from gpusources.config.options import OPTIONS
+from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError
-from gpusources.outputs.catalog import read_catalog, write_table
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
-from gpusources.store.folder import Folder, digest
+from gpusources.inputs import primary_beam
+from gpusources.inputs.request import Band
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.result import load
+from gpusources.store.folder import digest
+from gpusources.survey.briefs import brief_of, keep_brief, kept, stamp
 from gpusources.survey.cluster import Cluster, task_threads
 from gpusources.survey.runs import run_field
+from gpusources.survey.survey import Status, Survey, is_survey, open_survey_folder, read_index, save
 
-COLUMNS = {
-    "field": str,
-    "status": str,
-    "sources": int,
-    "reliable": int,
-    "warnings": int,
-    "seconds": float,
-    "message": str,
-    "config": str,
-}
-
-
-def field_names(configs: list[Path]) -> list[str]:
-    """A field is named after its file, with its folder's name in front where files share a name."""
-    stems = Counter(path.stem for path in configs)
-    names = [path.stem if stems[path.stem] == 1 else f"{path.parent.name}-{path.stem}" for path in configs]
-    if repeated := [path for path, name in zip(configs, names, strict=True) if names.count(name) > 1]:
-        raise InputError(
-            f"{repeated[0]} and {repeated[-1]} would share an output folder. Rename one, or give it only once."
-        )
-    return names
+ALREADY_DONE = "already done"
+#: A field that is refused in these words keeps the results that it has.
+ANOTHER_RUN = "holds the results of another run"
+PROBED = 3  # fields, whose need of memory says how many can run at once
 
 
 def run_batch(
-    configs: list[Path], path: Path, cluster: Cluster, device: str | None, monitor: Monitor, overwrite: bool
-) -> Table:
-    """Returns the summary, which is also written after each field. Finished fields are not run again."""
-    configs = [config.absolute() for config in configs]
-    fields = dict(zip(field_names(configs), configs, strict=True))
-    rows = {name: _row(name, "not run") | {"config": str(config)} for name, config in fields.items()}
-    tasks = {
-        name: partial(_extract, config, path.absolute() / name, device, overwrite) for name, config in fields.items()
+    fields: list[AskedField], path: Path, cluster: Cluster, options: Mapping[str, Any], monitor: Monitor
+) -> Survey:
+    """Return the survey, and write it. The `options` hold for all fields. No finished field is run again."""
+    path = path.absolute()
+    with_options({"bands": (Band("map.fits"),), "distance": 1.0}, options)  # a bad option is no fault of each field
+    statuses = {field.name: Status(config=field.origin) for field in fields}
+    with open_survey_folder(path) as folder:
+        ids = read_index(path)[2] if is_survey(path) else {}
+        todo = {}
+        for field in fields:
+            if _is_done(field, options, path / field.name):
+                statuses[field.name] = Status("done", ALREADY_DONE, 0.0, field.origin)
+            else:
+                todo[field.name] = partial(_extract, field, options, path / field.name)
+        cluster.share_the_cores(_bytes_each([field for field in fields if field.name in todo][:PROBED], options))
+        with cluster, monitor.stage("fields"):
+            for name, outcome in cluster.run(todo, keep_going=True):
+                statuses[name] = _status(outcome, statuses[name].config)
+                monitor.say(f"{name}: {statuses[name].status}")
+                monitor.advance(1 / len(todo))
+        with_results = [name for name, item in statuses.items() if item.status == "done" or ANOTHER_RUN in item.message]
+        survey = Survey({name: path / name for name in with_results}, statuses, ids)
+        save(survey, folder)
+    return survey
+
+
+def _status(outcome: Status | Exception, origin: str) -> Status:
+    if isinstance(outcome, Status):
+        return outcome._replace(config=origin)
+    if not isinstance(outcome, InputError):
+        return Status("failed", " ".join(f"{type(outcome).__name__}: {outcome}".split()), config=origin)
+    message = str(outcome) if str(outcome).startswith(origin) else f"{origin}: {outcome}"
+    return Status("bad input", " ".join(message.split()), config=origin)
+
+
+def _settings(field: AskedField, options: Mapping[str, Any]) -> Settings:
+    base = {key: value for key, value in field.values().items() if key not in ("workers", "scheduler")}
+    return with_options(base, {**options, "threads": task_threads(options.get("threads") or base.get("threads"))})
+
+
+def _request_key(settings: Settings) -> str:
+    """Return what stands for all that was asked of a field, and for its maps' primary beams, without opening a file."""
+    options = {
+        name: getattr(settings, name) for name, item in OPTIONS.items() if item.affects not in ("place", "nothing")
     }
-    with Folder(path, overwrite=True, task="batch") as folder, cluster, monitor.stage("fields"):
-        folder.begin(digest(), ["summary.ecsv"], configs)
-        for name, outcome in cluster.run(tasks, keep_going=True):
-            if isinstance(outcome, InputError):
-                outcome = {"status": "bad input", "message": str(outcome)}
-            elif isinstance(outcome, Exception):
-                outcome = {"status": "failed", "message": f"{type(outcome).__name__}: {outcome}"}
-            rows[name] |= outcome | {"message": " ".join(outcome["message"].split())}
-            monitor.say(f"{name}: {outcome['status']}")
-            monitor.advance(1 / len(tasks))
-            summary = Table(
-                rows=[[row[key] for key in COLUMNS] for row in rows.values()],
-                names=list(COLUMNS),
-                dtype=list(COLUMNS.values()),
-                masked=True,
-            )
-            for key in ("sources", "reliable", "warnings", "seconds"):
-                summary[key].mask = summary["status"] != "done"
-            with folder.file("summary.ecsv") as file:
-                write_table(summary, file, "ecsv")
-        folder.finish()
-    return summary
+    bands = [[getattr(band, item.name) for item in dataclass_fields(band)] for band in settings.bands]
+    beside = [primary_beam.beside(band.image) for band in settings.bands if isinstance(band.image, Path)]
+    return digest(options, bands, settings.per_band, beside)
 
 
-def _row(name: str, status: str) -> dict[str, Any]:
-    return {key: kind() for key, kind in COLUMNS.items()} | {"field": name, "status": status}
+def _is_done(field: AskedField, options: Mapping[str, Any], path: Path) -> bool:
+    """Return whether a folder has the run that is asked for, by the sizes and times of its files and its inputs."""
+    brief, more = kept(path)
+    if options.get("overwrite") or not brief or "asked" not in more:
+        return False
+    try:
+        is_same = more["asked"] == _request_key(_settings(field, options))
+        own = json.loads((path / "run.json").read_text(encoding="utf-8"))["files"]
+    except (InputError, OSError, ValueError, KeyError):
+        return False
+    return is_same and more["stamps"] == stamp(*map(Path, more["inputs"])) and all((path / n).exists() for n in own)
 
 
-def _extract(config: Path, path: Path, device: str | None, overwrite: bool) -> dict[str, Any]:
+def _bytes_each(fields: list[AskedField], options: Mapping[str, Any]) -> float:
+    """Return the most memory that any of some fields needs on a CPU."""
+    needs = [0.0]
+    for field in fields:
+        with suppress(InputError):
+            needs.append(sum(memory.estimate(Setup.open(_settings(field, options), Monitor()), gpu=False)))
+    return max(needs)
+
+
+def _extract(field: AskedField, options: Mapping[str, Any], path: Path) -> Status:
     start, monitor = time.perf_counter(), Monitor()
-    base = {key: value for key, value in read_config(config).items() if key not in ("workers", "scheduler")}
-    settings = with_options(
-        base, {"device": device, "overwrite": overwrite or None, "threads": task_threads(base.get("threads"))}
-    )
-    result = run_field(Setup.open(settings, monitor), monitor, path)
-    catalog = result.catalog if result else read_catalog(path / "catalog.ecsv")
-    counts = {"sources": len(catalog), "reliable": int(catalog["reliable"].sum()), "warnings": len(monitor.warnings)}
-    return counts | {
-        "status": "done",
-        "seconds": round(time.perf_counter() - start, 1),
-        "message": "" if result else "already done",
-    }
+    settings = _settings(field, options)
+    setup = Setup.open(settings, monitor)
+    inputs = [file.absolute() for file in setup.files()]
+    more = {"asked": _request_key(settings), "inputs": list(map(str, inputs)), "stamps": stamp(*inputs)}
+    result = run_field(setup, monitor, path)
+    keep_brief(path, brief_of(result or load(path)), **more)
+    return Status("done", "" if result else ALREADY_DONE, round(time.perf_counter() - start, 1))

@@ -1,8 +1,14 @@
-"""Tasks on a Dask cluster, or one after another in this process when no cluster is asked for."""
+"""Tasks on a Dask cluster, on the cores of this machine, or one after another in this process."""
 
+import gc
 import logging
+import multiprocessing
 import os
+import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -11,12 +17,14 @@ from gpusources import __version__, backends
 from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.errors import InputError
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
+from gpusources.planning import memory
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
 from gpusources.run.windows import open_device
 
 K = TypeVar("K")
 CONNECT_SECONDS = 10
+PROCESS_BYTES = 400e6  # what a process takes before it has any map
 
 
 def _gpu_count() -> int:
@@ -54,6 +62,15 @@ class Cluster:
         self.workers, self.scheduler, self.device = workers, scheduler, device
         self._stack = ExitStack()
         self._client: Any = None
+        self._processes, self._runs_fields = 1, False
+
+    def share_the_cores(self, bytes_each: float) -> None:
+        """Let tasks that each need so much memory run on all cores, unless Dask or a GPU is to do them."""
+        self._runs_fields = True
+        uses_gpu = self.device != "cpu" and backends.gpu_is_present()
+        if self.local and not uses_gpu and sys.platform == "linux":  # elsewhere a process cannot be copied safely
+            fitting = int(memory.host_available() / (2 * bytes_each + PROCESS_BYTES))
+            self._processes = max(min(backends.available_threads(), fitting), 1)
 
     @property
     def local(self) -> bool:
@@ -68,26 +85,41 @@ class Cluster:
 
     def run(self, tasks: Mapping[K, Callable[[], Any]], keep_going: bool = False) -> Iterator[tuple[K, Any]]:
         """Each task's name and result, as they finish. With `keep_going`, a task's exception is its result."""
-        for name, outcome in self._in_turn(tasks) if self.local or not tasks else self._on_workers(tasks):
+        if tasks and not self.local:
+            outcomes = self._on_workers(tasks)
+        else:
+            outcomes = self._on_cores(tasks) if min(self._processes, len(tasks)) > 1 else self._in_turn(tasks)
+        for name, outcome in outcomes:
             if isinstance(outcome, Exception) and not keep_going:
                 raise outcome
             yield name, outcome
 
-    @staticmethod
-    def _in_turn(tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
+    def _in_turn(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
         for name, task in tasks.items():
             try:
-                outcome = task()
+                outcome = _call(task, __version__) if self._runs_fields else task()
             except Exception as error:
                 outcome = error
             yield name, outcome
 
+    def _on_cores(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
+        """Yield the outcomes from copies of this process, which need not import anything again."""
+        count = min(self._processes, len(tasks))
+        threads = max(backends.available_threads() // count, 1)
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_process, (threads,))
+        try:
+            names = {pool.submit(_call, task, __version__): name for name, task in tasks.items()}
+            for future in as_completed(names):
+                yield names.pop(future), future.exception() or future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def _on_workers(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
         """Few tasks wait at a time, so that finished results never pile up on the workers."""
         client = self._connect()
-        from distributed import as_completed
+        import distributed
 
-        waiting, running = list(tasks)[::-1], as_completed(loop=client.loop)
+        waiting, running = list(tasks)[::-1], distributed.as_completed(loop=client.loop)
         names: dict[Any, K] = {}
 
         def top_up() -> None:
@@ -144,4 +176,21 @@ class Cluster:
 def _call(task: Callable[[], Any], version: str) -> Any:
     if version != __version__:
         raise InputError(f"A worker has gpusources {__version__}, and this command {version}. Install the same on all.")
-    return task()
+    try:
+        return task()
+    finally:
+        gc.collect()  # a run's images and figures refer to one another, and would pile up from task to task
+
+
+def _start_process(threads: int) -> None:
+    """Give a copy of this process its share of the threads, and have it end when the first one does."""
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    os.environ["GPUSOURCES_THREADS"] = str(threads)
+    gc.freeze()  # what was imported is no garbage, and need not be looked through after each task
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=follow_parent, daemon=True).start()

@@ -1,127 +1,173 @@
-"""`gpusources completeness`: trials of injection, and the completeness and flux bias that they show."""
+"""`gpusources completeness`: trials of injection, which become part of a finished run."""
 
-import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.stats import binom_conf_interval
-from astropy.table import Table, vstack
-from scipy.optimize import isotonic_regression
+from astropy.table import Table
 
-from gpusources.config.file import read_config
+from gpusources import backends
+from gpusources.config.file import settings_values
 from gpusources.config.settings import with_options
 from gpusources.errors import InputError
-from gpusources.inputs.resample import resample_mask
+from gpusources.inputs.band_options import BAND_IMAGES
+from gpusources.inputs.resample import allowed
 from gpusources.method.tiles import lay_tiles
-from gpusources.outputs.catalog import filled, words, write_table
-from gpusources.run.cores import sources_key
-from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup, band_key
+from gpusources.outputs.catalog import filled, words
+from gpusources.outputs.cores import with_cores
+from gpusources.outputs.kinds import TRIALS_FOLDER
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.completeness import trial_files
+from gpusources.revision.masses import as_found, finished, relative_noise, up_to_date
+from gpusources.revision.result import Result, opened, revising
+from gpusources.revision.trials import fingerprints
+from gpusources.run.windows import Window
 from gpusources.simulation.injection import Ground, Plan, Request, draw_models, make_plan
-from gpusources.store.folder import Folder, digest
-from gpusources.store.result import Result, load
+from gpusources.store.folder import STATE, Checkpoints, Folder, digest
 from gpusources.survey.cluster import Cluster
-from gpusources.survey.completeness_plot import draw
-from gpusources.survey.trials import run_trial
+from gpusources.survey.trials import as_trials, count_false, run_trial
 
 MOST_PLACES = 700  # along a side, at which models may lie
-LEVELS = (0.5, 0.9)
-GROUPS = 3  # of size and of background, for which the limits are given apart
-UNITS = {"flux": "Jy", "fwhm": "arcsec", "observed_fwhm": "arcsec", "background": "MJy/sr", "temperature": "K"}
-UNITS |= {"measured_flux": "Jy", "measured_err": "Jy", "ra": "deg", "dec": "deg", "x": "pix", "y": "pix"}
-UNITS |= {"mass": "solMass", "measured_mass": "solMass"}
-FILES = ["completeness.ecsv", "limits.ecsv", "injected.ecsv", "completeness.png"]
+
+
+class Experiment:
+    """The trials that are asked of a finished run."""
+
+    def __init__(self, result: Result, label: str, request: Request, device: str, threads: object) -> None:
+        self.result, self._request = up_to_date(result), request
+        record, catalog = self.result.record, Table(self.result.catalog)
+        if record.search.get("positions") or "name" in catalog.colnames:
+            raise InputError(f"{label}: was made with --positions, so it detects nothing. Give a run that does.")
+        self.setup = _setup_of(self.result, device, threads)
+        _require_unchanged(self.setup, self.result, label)
+        self._found = as_found(catalog, record)
+        if record.edits and record.physics:  # models are like the sources that the search found
+            self._found = with_cores(self._found, record.physics, {}, None, {})[0]
+        assumed = record.physics_options.get("temperature")
+        self.plan = make_plan(self.setup.frame, self._found, request, self.setup.settings.dust, assumed)
+        models = {key: value.tolist() for key, value in (self.plan.given or {}).items()}
+        #: The same for more trials of the same kind.
+        self.key = digest(fingerprints(catalog)[0], asdict(self.plan) | {"given": models})
+        #: The same for all trials that the user asked for in the same words, whatever the masses rested on then.
+        self.asked = digest(fingerprints(catalog)[0], asdict(replace(request, trials=0, table=None)), models)
+
+    def run(self, cluster: Cluster, monitor: Monitor, checkpoints: Checkpoints) -> Result:
+        """Return the run with these trials. Those that have a checkpoint are not repeated."""
+        count, setup = self._request.trials, self.setup
+        saved = {trial: checkpoints.load(f"trial-{trial}", self.key) for trial in range(count)}
+        done = {trial: outcome[0] for trial, outcome in saved.items() if outcome}
+        existing = Table({name: filled(self._found, name) for name in ("ra", "dec")})
+        ground = _ground(setup, self.result, self.plan.band)
+        with monitor.stage("trials"):
+            if done:
+                monitor.say(f"Resumed: {len(done)} trial(s) were already done.")
+                monitor.advance(len(done) / count)
+            todo = {t: _models(setup, self.result, self.plan, ground, t) for t in range(count) if t not in done}
+            tasks = {trial: partial(run_trial, setup, self.plan, existing, truth) for trial, truth in todo.items()}
+            for trial, outcome in cluster.run(tasks):
+                done[trial] = outcome
+                checkpoints.save(f"trial-{trial}", self.key, outcome)
+                monitor.advance(1 / count)
+            if (saved_count := checkpoints.load("negated", self.asked)) is None:
+                saved_count = {}, count_false(setup, self.result.images, partial(_searched, setup))
+                checkpoints.save("negated", self.asked, *saved_count)
+        band = setup.frame.bands[self.plan.band]
+        about = {
+            "format": 1,
+            "band": band.name,
+            "wavelength": band.wavelength,
+            "trials": count,
+            "seed": self._request.seed,
+            "false_sources": saved_count[1],
+        }
+        about |= {"plan": self.asked, "catalog": fingerprints(self.result.catalog)[0]}
+        trials = as_trials([done[trial] for trial in sorted(done)], about)
+        return finished(self.result.extraction, replace(self.result.record, trials=trials))
 
 
 def measure_completeness(
-    run: Path, path: Path, request: Request, cluster: Cluster, monitor: Monitor, overwrite: bool, threads: object = None
-) -> str:
-    """Write the tables and the plot, and return the limits in words. Trials that are done are not repeated."""
-    result = load(run)
-    catalog, base = Table(result.catalog), read_config(run / "run.toml")
-    if base.get("positions"):
-        raise InputError(f"{run}: was made with --positions, so it detects nothing. Give a run that does.")
-    base |= {"threads": None, "save": ()}
-    setup = Setup.open(with_options(base, {"device": cluster.device, "threads": threads}), Monitor())
-    plan = make_plan(setup.frame, catalog, request)
-    with monitor.stage("reading"):
-        keys = _unchanged(setup, result, run)
-        ground = _ground(setup, result, plan.band)
-    models = {key: value.tolist() for key, value in (plan.given or {}).items()}
-    key = digest(setup.key(keys, only_results=True), asdict(plan) | {"given": models})
-    existing = Table({name: filled(catalog, name) for name in ("ra", "dec")})
-    with Folder(path, overwrite, "completeness") as folder:
-        folder.begin(key, FILES, [*setup.files(), *filter(None, [request.table])])  # more trials add to the same run
-        with cluster, monitor.stage("trials"):
-            done = {
-                trial: saved[0]
-                for trial in range(request.trials)
-                if (saved := folder.checkpoints.load(f"trial-{trial}", key))
-            }
-            if done:
-                monitor.say(f"Resumed: {len(done)} trial(s) were already done.")
-                monitor.advance(len(done) / request.trials)
-            todo = {t: _models(setup, result, plan, ground, t) for t in range(request.trials) if t not in done}
-            tasks = {trial: partial(run_trial, setup, plan, existing, truth) for trial, truth in todo.items()}
-            for trial, outcome in cluster.run(tasks):
-                done[trial] = outcome
-                folder.checkpoints.save(f"trial-{trial}", key, done[trial])
-                monitor.advance(1 / request.trials)
-        injected = vstack([Table(done[trial]) for trial in sorted(done)])
-        band = setup.frame.bands[plan.band].name
-        limits = limit_table(injected)
-        against = [name for name in ("flux", "fwhm", "background", "mass") if name in injected.colnames]
-        curves = vstack([binned(_counted(injected, name), name) for name in against])
-        for name in UNITS.keys() & set(injected.colnames):
-            injected[name].unit = UNITS[name]
-        about = {name: float(limits[name][0]) for name in limits.colnames if name.endswith(("_50", "_90"))}
-        if physics := setup.settings.physics:
-            curves.meta["distance"] = limits.meta["distance"] = physics.distance
-            wavelength = setup.frame.bands[plan.band].wavelength
-            limits.meta.update(catalog=sources_key(catalog), dust=asdict(physics.dust), wavelength=wavelength)
-        parts = [
-            (label, vstack([binned(injected[rows], name) for name in against[::3]]))
-            for label, rows in subsets(injected)[1:]
-        ]
-        with folder.update():
-            for name, table in zip(FILES, (curves, limits, injected), strict=False):
-                table.meta.update(about, format=1, band=band, trials=request.trials, seed=request.seed)
-                with folder.file(name) as file:
-                    write_table(table, file, "ecsv")
-            with folder.file(FILES[-1]) as file:
-                draw(curves, parts, file)
-    limits_text = (
-        f"{level}% complete at {value:.3g} Jy"
-        if math.isfinite(value := limits[f"limit_{level}"][0])
-        else f"{level}% is not crossed within the injected fluxes"
-        for level in (50, 90)
-    )
-    recovered = f"{injected['recovered'].sum()} of {len(injected)} injected sources were recovered"
-    masses = ""
-    if math.isfinite(about.get("mass_limit_90", math.nan)):
-        masses = (
-            f" Starless cores are 90% complete at {about['mass_limit_90']:.2g} Msun, which `gpusources cores` now uses."
+    run: Path,
+    output: Path | None,
+    request: Request,
+    cluster: Cluster,
+    monitor: Monitor,
+    overwrite: bool,
+    threads: object = None,
+) -> Result:
+    """Return the run with its trials. They become part of its folder, unless they are to go to another `output`."""
+    if output is not None and output.resolve() != (run / TRIALS_FOLDER).resolve():
+        with opened(run) as result, cluster:
+            return _write_apart(
+                Experiment(result, str(run), request, cluster.device, threads), output, cluster, monitor, overwrite
+            )
+    with revising(run) as revision, cluster:
+        experiment, before = (
+            Experiment(revision.result, str(run), request, cluster.device, threads),
+            revision.result.record.trials,
         )
-    return f"{recovered}. In band {band}: {'; '.join(limits_text)}.{masses}"
+        if before and before.injected.meta.get("plan") != experiment.asked and not overwrite:
+            raise InputError(
+                f"{run / TRIALS_FOLDER}: holds the results of another run. Give --overwrite, or another -o."
+            )
+        result = experiment.run(cluster, monitor, Checkpoints(run / STATE / TRIALS_FOLDER))
+        revision.save(result)
+    return result
 
 
-def _unchanged(setup: Setup, result: Result, run: Path) -> list[str]:
-    """The keys of the bands, a tile at a time, if their maps are still those that the run saw."""
-    keys, shape = [], setup.frame.grid.shape
+def _write_apart(experiment: Experiment, path: Path, cluster: Cluster, monitor: Monitor, overwrite: bool) -> Result:
+    """Write the trials into a folder of their own, and return the run as it would be with them."""
+    with Folder(path, overwrite, "completeness") as folder:
+        folder.begin(experiment.key, ["injected.ecsv"], experiment.setup.files())  # more trials add to the same run
+        result = experiment.run(cluster, monitor, folder.checkpoints)
+        assert result.record.trials is not None
+        with folder.update(keep=False):
+            for name, write in trial_files(result.record.trials).items():
+                with folder.file(name) as file:
+                    write(file)
+    return result
+
+
+def _setup_of(result: Result, device: str, threads: object) -> Setup:
+    """Return the search that found a run's sources. The run's own copies stand for maps that came from memory."""
+    record = result.record
+
+    def with_own_images(band: dict[str, Any]) -> dict[str, Any]:
+        own = {key: value.removesuffix(".fits") for key, value in band.items() if key in BAND_IMAGES}
+        return band | {key: result.images[name] for key, name in own.items() if name in result.images}
+
+    search = {
+        name: value
+        for name, value in record.search.items()
+        if name not in ("threads", "save", "filaments", "filament_band")
+    }
+    # An earlier release did not look for a primary beam beside the map.
+    search["band"] = [{"primary_beam": "none"} | with_own_images(band) for band in search["band"]]
+    values = settings_values(search | dict(record.searched_dust or record.dust_options))
+    setup = Setup.open(with_options(values, {"device": device, "threads": threads}), Monitor())
+    stated = {band["name"]: band["beam"][0] for band in result.catalog.meta["bands"]}
+    return setup.with_beams([record.beams[band.name][0] / stated[band.name] for band in setup.frame.bands])
+
+
+def _require_unchanged(setup: Setup, result: Result, label: str) -> None:
+    """Refuse maps that are no longer those that the run saw. They are compared a tile at a time."""
+    shape, images = setup.frame.grid.shape, result.images
     for tile in lay_tiles(shape, setup.settings.tile or max(shape), 0):
-        for band in setup.read(Monitor(), tile.core if setup.settings.tile else None):
-            names = [f"{kind}-{band.name}" for kind in ("background", "subtracted")]
-            same = result._grid.shape == shape and all(name in result.images for name in names)
+        window = Window(setup, replace(tile, window=tile.core), backends.select("cpu"), Monitor()).open()
+        for number, band in enumerate(setup.frame.bands[: len(setup.field.maps)]):
+            same = images.grid.shape == shape and images.has_map(band.name)
             if same:
-                then = np.add(*(result._pixels(name)[tile.core] for name in names))
-                same = np.allclose(then, band.observed, 0, 1e-5 * np.nan_to_num(abs(then)).max(), equal_nan=True)
+                then, now = images.map(band.name, tile.core), window.bands.observed_image(number)
+                # Releases resample a little differently, and most at the edges of the data.
+                apart = abs(then - now) > 1e-4 * np.nan_to_num(abs(then)).max()
+                allowed_share = 0.0 if window.bands.bands[number]().observed.placement is None else 0.02
+                # Earlier ones also masked a noisy rim.
+                gained = np.isnan(then) & np.isfinite(now) & (setup.field.maps[number].image.raster.quality is None)
+                same = (apart | gained | (np.isfinite(then) & np.isnan(now))).mean() <= allowed_share
             if not same:
-                raise InputError(f"{band.facts.label}: is not the map of the run in {run}. Extract again first.")
-            keys.append(band_key(band))
-    return keys
+                raise InputError(f"{band.label}: is not the map of the run in {label}. Extract again first.")
 
 
 def _ground(setup: Setup, result: Result, band: int) -> Ground:
@@ -130,7 +176,7 @@ def _ground(setup: Setup, result: Result, band: int) -> Ground:
     step = max(frame.grid.shape) // MOST_PLACES + 1
     y, x = (axis.ravel() for axis in np.mgrid[: frame.grid.shape[0] : step, : frame.grid.shape[1] : step])
     traced = next((item.name for item in frame.bands if item.is_density), frame.bands[band].name)
-    levels = {item.name: result._values(f"background-{item.name}", x, y) for item in frame.bands}
+    levels = {item.name: result.images.at(f"background-{item.name}", x, y) for item in frame.bands}
     searched = [
         np.isfinite(levels[item.name]) & _searched(setup, n, x, y) for n, item in enumerate(frame.bands) if item.detect
     ]
@@ -142,105 +188,15 @@ def _ground(setup: Setup, result: Result, band: int) -> Ground:
 
 def _searched(setup: Setup, band: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Whether the user's detection masks leave these pixels to a band. The column density has those of all."""
-    maps, allowed = setup.field.maps, np.ones(len(x), bool)
+    maps, shown = setup.field.maps, np.ones(len(x), bool)
     for item in maps[band : band + 1] or maps:
         if "detection_mask" in item.layers:
-            allowed &= resample_mask(item.layers["detection_mask"], setup.frame.grid)[y, x]
-    return allowed
+            shown &= allowed(item.layers["detection_mask"], setup.frame.grid)[y, x]
+    return shown
 
 
 def _models(setup: Setup, result: Result, plan: Plan, ground: Ground, trial: int) -> Table:
     truth, name = draw_models(plan, setup.frame, ground, trial), setup.frame.bands[plan.band].name
-    truth["trial"], truth["background"] = trial, result._values(f"background-{name}", truth["x"], truth["y"])
+    truth["trial"], truth["background"] = trial, result.images.at(f"background-{name}", truth["x"], truth["y"])
+    truth["noise"] = relative_noise(result.images, name, truth["x"], truth["y"])
     return truth
-
-
-def _counted(injected: Table, against: str) -> Table:
-    """Protostars are found at any mass, so the curve against mass is that of starless cores."""
-    starless = np.asarray(injected["kind"] == "core")
-    return injected[starless] if against == "mass" and starless.any() else injected
-
-
-def binned(injected: Table, name: str) -> Table:
-    """Completeness with its 68% binomial (Wilson) interval, and the flux bias, in bins of equal count."""
-    injected = injected[np.isfinite(injected[name])]
-    values = np.asarray(injected[name], float)
-    edges = (
-        np.unique(np.quantile(values, np.linspace(0, 1, min(max(len(values) // 20, 2), 14) + 1), method="nearest"))
-        if len(values)
-        else values
-    )
-    distinct = np.unique(values)
-    slots = np.searchsorted(distinct, values) if len(distinct) <= 14 else np.digitize(values, edges[1:-1])
-    rows, biased = [], [key for key in ("flux", "mass") if key in injected.colnames]
-    for slot in np.unique(slots):
-        part = injected[slots == slot]
-        ratio = [value for key in biased for value in _bias(part, key)]
-        count, recovered = len(part), int(part["recovered"].sum())
-        span = part[name].min(), part[name].max(), np.median(part[name].data)
-        rows.append(
-            (
-                name,
-                UNITS[name],
-                *span,
-                count,
-                recovered,
-                recovered / count,
-                *binom_conf_interval(recovered, count),
-                *ratio,
-            )
-        )
-    names = ["against", "unit", "low", "high", "centre", "injected", "recovered", "completeness", "completeness_low"]
-    return Table(
-        rows=rows,
-        names=[*names, "completeness_high", *(f"{key}_ratio{end}" for key in biased for end in ("", "_low", "_high"))],
-    )
-
-
-def _bias(part: Table, key: str) -> np.ndarray:
-    ratio = np.asarray(part[f"measured_{key}"] / part[key])[part["recovered"] & np.isfinite(part[f"measured_{key}"])]
-    return np.percentile(ratio, (50, 16, 84)) if len(ratio) else np.full(3, np.nan)
-
-
-def limit(curve: Table, level: float, column: str = "completeness") -> float:
-    """The flux at which the curve, made monotonic, crosses a level. NaN if it does not."""
-    share = isotonic_regression(curve[column].data, weights=curve["injected"].data).x
-    above = int(np.searchsorted(share, level))
-    if not 0 < above < len(share):
-        return math.nan
-    return float(np.exp(np.interp(level, share[above - 1 : above + 1], np.log(curve["centre"][above - 1 : above + 1]))))
-
-
-def subsets(injected: Table) -> list[tuple[str, Any]]:
-    """All sources, then those of each kind, and each third by size and by background."""
-    core = np.asarray(injected["kind"] == "core")
-    chosen = [("all", np.ones(len(injected), bool)), ("protostars", ~core)]
-    for name, among, title in (
-        ("fwhm", core, "cores of"),
-        ("background", np.isfinite(injected["background"].data), "background"),
-    ):
-        values = injected[name].data
-        edges = np.unique(np.quantile(values[among], np.linspace(0, 1, GROUPS + 1)) if among.any() else np.empty(0))
-        slots = np.digitize(values, edges[1:-1])
-        chosen += [
-            (f"{title} {edges[k]:.3g} to {edges[k + 1]:.3g} {UNITS[name]}", among & (slots == k))
-            for k in range(len(edges) - 1)
-        ]
-    return [(label, rows) for label, rows in chosen if rows.any()]
-
-
-def limit_table(injected: Table) -> Table:
-    """The limits of each subset, with the range that the binomial intervals allow. Masses are of starless cores."""
-    rows, columns = [], ("completeness", "completeness_high", "completeness_low")
-    prefixes = {key: prefix for key, prefix in (("flux", ""), ("mass", "mass_")) if key in injected.colnames}
-    for label, chosen in subsets(injected):
-        curves = [binned(_counted(injected[chosen], key), key) for key in prefixes]
-        limits = [limit(curve, level, column) for curve in curves for level in LEVELS for column in columns]
-        rows.append((label, int(chosen.sum()), *limits))
-    units = {
-        f"{prefix}limit_{round(100 * level)}{end}": UNITS[key]
-        for key, prefix in prefixes.items()
-        for level in LEVELS
-        for end in ("", "_low", "_high")
-    }
-    return Table(rows=rows, names=["sources", "injected", *units], units=units)

@@ -1,32 +1,41 @@
 """One trial of a completeness run: inject, extract, and match."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
 
+from gpusources.inputs.field import Prepared
 from gpusources.outputs.catalog import filled
-from gpusources.outputs.cores import with_cores
-from gpusources.run.monitor import Monitor
+from gpusources.planning.monitor import Monitor
+from gpusources.planning.setup import Setup
+from gpusources.revision.trials import Trials
 from gpusources.run.pipeline import catalog_of, find_sources
-from gpusources.run.setup import Setup
 from gpusources.simulation.injection import Plan, inject, observed_sizes
 from gpusources.simulation.scoring import at_matches, match
+from gpusources.sky.pixels import Pixels
+from gpusources.store.images import Images
 from gpusources.survey.cluster import Cluster
 from gpusources.survey.tiles import Tiles
 
+ROW = "row "  # starts the names of the catalog's columns in the outcome of a trial
+
 
 def run_trial(setup: Setup, plan: Plan, existing: Table, truth: Table) -> dict[str, np.ndarray]:
-    """One extraction with the models of `truth`. The run's `existing` sources do not count as recovered."""
+    """Return the columns of the models in `truth` after one extraction with them, and of the rows that they got.
+
+    The run's `existing` sources do not count as recovered.
+    """
     monitor, frame, name = Monitor(), setup.frame, setup.frame.bands[plan.band].name
     place = frame.grid.wcs.pixel_to_world(truth["x"].data, truth["y"].data).icrs
     truth["ra"], truth["dec"] = place.ra.deg, place.dec.deg
     truth["observed_fwhm"] = observed_sizes(frame, truth, plan.band)
-    setup = replace(setup, altering=partial(inject, frame, truth, plan.band))
+    setup = replace(setup, altering=partial(inject, frame, truth, plan.band, plan.dust))
     with Tiles(setup, monitor, None, Cluster()) as tiles:
         catalog = catalog_of(setup, find_sources(setup, tiles, monitor))
-    catalog = with_cores(catalog, setup.settings.physics) if setup.settings.physics else catalog
     catalog = catalog[catalog["reliable"]]
     # A row at the place of one of the run's own sources is that source. Those that have moved compete for the rest.
     radius = np.maximum(truth["observed_fwhm"].data, frame.bands[plan.band].fwhm) / 2
@@ -40,7 +49,38 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, truth: Table) -> dict[s
     truth["measured_flux"], truth["measured_err"] = (
         at_matches(fresh, f"{key}_{name}", found) for key in ("flux", "flux_err")
     )
-    if physics := setup.settings.physics:
-        each = physics.dust.flux(frame.bands[plan.band].wavelength or 0, truth["temperature"].data, physics.distance)
-        truth["mass"], truth["measured_mass"] = truth["flux"] / each, at_matches(fresh, "mass", found)
-    return {key: np.asarray(truth[key]) for key in truth.colnames}
+    rows = fresh[found[found >= 0]]
+    measured = [name for name in rows.colnames if rows[name].dtype.kind == "f"]
+    return {key: np.asarray(truth[key]) for key in truth.colnames} | {ROW + key: filled(rows, key) for key in measured}
+
+
+def count_false(setup: Setup, images: Images, is_searched: Callable[[int, np.ndarray, np.ndarray], np.ndarray]) -> int:
+    """Return how many reliable sources a run's source-free maps give with their sign turned.
+
+    Noise and artefacts are as often negative as positive. No column density is made, as none can be negative.
+    `is_searched` says whether a band's masks leave some pixels to it.
+    """
+    maps = setup.frame.bands[: len(setup.field.maps)]
+    if not any(band.detect for band in maps):
+        maps = [replace(band, detect=True) for band in maps]
+
+    def negated(band: Prepared, origin: tuple[int, int]) -> Prepared:
+        (top, left), (rows, columns) = origin, band.observed.grid_shape
+        background = images.pixels(f"background-{band.name}")[top : top + rows, left : left + columns]
+        return replace(band, observed=Pixels(-np.array(background, np.float32), (rows, columns)), detection=None)
+
+    monitor = Monitor()
+    setup = replace(setup, frame=replace(setup.frame, bands=maps), density=None, altering=negated)
+    with Tiles(setup, monitor, None, Cluster()) as tiles:
+        sources = find_sources(setup, tiles, monitor).sources
+    x, y = np.rint(setup.frame.grid.nearest(sources.x, sources.y)).astype(int)
+    searched = np.any([is_searched(number, x, y) for number, band in enumerate(maps) if band.detect], axis=0)
+    return int((sources.reliable & searched).sum())
+
+
+def as_trials(outcomes: list[dict[str, np.ndarray]], about: dict[str, Any]) -> Trials:
+    """Return the outcomes of `run_trial` as one record, with `about` as its metadata."""
+    columns = {key: np.concatenate([outcome[key] for outcome in outcomes]) for key in outcomes[0]}
+    injected = Table({key: values for key, values in columns.items() if not key.startswith(ROW)}, meta=about)
+    recovered = Table({key.removeprefix(ROW): values for key, values in columns.items() if key.startswith(ROW)})
+    return Trials(injected, recovered)

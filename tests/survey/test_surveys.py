@@ -13,14 +13,14 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from gpusources import extract, load
+from gpusources import InputWarning, api, extract, load
 from gpusources.inputs.files import Raster
 from gpusources.method.tiles import choose_copies, lay_tiles
 from gpusources.outputs.catalog import filled
+from gpusources.revision import completeness
 from gpusources.run import steps
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import write_sky
-from gpusources.survey import completeness
 from tests.helpers import assert_same_catalog, gpusources, sky_map
 
 TILED = "--max-size", "60", "--tile", "210"
@@ -189,6 +189,17 @@ def test_a_source_that_was_already_there_does_not_count(finished, tmp_path):
         "completeness", finished, "-o", tmp_path / "out", "--table", tmp_path / "models.csv", "--trials", "1"
     )
     assert "0 of 6 injected" in run.out
+
+
+def test_python_injects_a_table_as_the_command_does(finished, tmp_path):
+    table = Table({"flux": [20.0, 30.0, 40.0], "fwhm": [0.0, 10.0, 15.0]})
+    table.write(tmp_path / "models.csv")
+    gpusources("completeness", finished, "-o", tmp_path / "out", "--table", tmp_path / "models.csv", "--trials", "1")
+    with pytest.warns(InputWarning, match="too few"):
+        api.completeness(finished, trials=1, table=table).write(tmp_path / "python")
+    typed, called = (Table.read(tmp_path / folder / "injected.ecsv") for folder in ("out", "python/completeness"))
+    assert set(called["flux"]) == {20, 30, 40} and called["recovered"].any()
+    assert all(np.array_equal(called[name], typed[name]) for name in ("ra", "dec", "flux", "recovered"))
 
 
 def test_the_limits_and_errors_of_a_known_curve():

@@ -4,6 +4,7 @@ import base64
 import json
 import math
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ LONGEST_SIDE = 1600
 STAMP_SIZES = 4.0  # FWHM
 MOST_STAMPS = 45_000  # of all bands together; fainter sources get their cut-outs from the reduced maps
 MESH = 17
+BANDS_AT_ONCE = 2
+OF_EACH_BAND = "significance", "flag", "peak", "peak_err", "flux", "flux_err", "fwhm_major", "fwhm_minor", "pa"
 WORDS = "doubt", "kind", "name", "edited", "comment"
 PLOTS = {"Mass and radius": core_plots.mass_radius, "Mass function": core_plots.mass_function}
 
@@ -37,6 +40,7 @@ def report_html(
     tables: dict[str, Table],
     record: dict[str, Any],
     settings: str,
+    threads: int = 1,
 ) -> str:
     """`plane` gives one of the `images` by name, as something that can be sliced by rows."""
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
@@ -46,28 +50,18 @@ def report_html(
     sizes = [ellipses.axes(pixel_sizes(catalog, band["name"], to_sky)) for band in meta["bands"]]
     side = STAMP_SIZES * np.fmax(np.fmax.reduce([size[0] for size in sizes]) * 0.8, 4)
     stamped = slice(MOST_STAMPS // len(sizes))
-    bands = []
-    for band, size in zip(meta["bands"], sizes, strict=True):
+
+    def band_data(band: dict[str, Any], size: tuple[np.ndarray, ...]) -> dict[str, Any]:
+        """Return a band's facts, pictures and columns, given the axes and angles of its sources."""
         name = band["name"]
-        seen = strips.pictures(
-            plane(f"background-{name}"), plane(f"subtracted-{name}"), factor, x[stamped], y[stamped], side[stamped]
-        )
-        columns = {
-            key: filled(catalog, f"{key}_{name}")
-            for key in (
-                "significance",
-                "flag",
-                "peak",
-                "peak_err",
-                "flux",
-                "flux_err",
-                "fwhm_major",
-                "fwhm_minor",
-                "pa",
-            )
-        }
+        images = plane(f"background-{name}"), plane(f"subtracted-{name}")
+        seen = strips.pictures(*images, factor, x[stamped], y[stamped], side[stamped])
+        columns = {key: filled(catalog, f"{key}_{name}") for key in OF_EACH_BAND}
         columns |= dict(zip(("major", "minor", "angle"), size, strict=True))
-        bands.append(band | _views(seen) | {"columns": {key: _packed(values) for key, values in columns.items()}})
+        return band | _views(seen) | {"columns": {key: _packed(values) for key, values in columns.items()}}
+
+    with ThreadPoolExecutor(min(threads, BANDS_AT_ONCE)) as pool:
+        bands = list(pool.map(band_data, meta["bands"], sizes))
     general = {
         key: filled(catalog, key)
         for key in ("id", "x", "y", "ra", "dec", "significance", "goodness", "flag", "reliable")
@@ -111,7 +105,7 @@ def report_html(
         total=len(catalog),
         settings=settings,
         filaments="filaments" in tables,
-        plots={title: _png(draw, catalog) for title, draw in PLOTS.items()} if cores else {},
+        plots={title: png_url(draw, catalog) for title, draw in PLOTS.items()} if cores else {},
     )
 
 
@@ -151,7 +145,8 @@ def _spectra(catalog: Table) -> dict[str, Any]:
     return {"at": along.tolist(), "flux": _packed(fitted_spectra(catalog, along))}
 
 
-def _png(draw: Any, catalog: Table) -> str:
+def png_url(draw: Any, catalog: Table) -> str:
+    """Return the figure that `draw` makes of a catalog, as a data URL."""
     return "data:image/png;base64," + base64.b64encode(rendered("png", draw, catalog)).decode()
 
 
