@@ -1,4 +1,4 @@
-"""Both presets beside the peers on simulated skies, and the calibration of the errors.
+"""The presets beside the peers on simulated skies, and the calibration of the errors.
 
 Draws docs/accuracy.png.
 """
@@ -18,6 +18,7 @@ from bench.common import DATA, ROOT, print_table
 from bench.peers import PEERS, run_peer
 from gpusources import extract
 from gpusources.backends import available_threads
+from gpusources.config.options import PRESETS
 from gpusources.outputs.catalog import filled
 from gpusources.simulation import scoring
 from gpusources.simulation.skies import simulate
@@ -80,11 +81,13 @@ def pooled(catalogs: dict[str, Table], names: tuple[str, ...]) -> Table:
 
 def print_spread(catalogs: dict[str, Table]) -> None:
     """How the default preset's marks vary between the fresh seeds."""
-    rows: list[tuple[Any, ...]] = [("Fresh seeds", "F1", "Fluxes within 20%", "Median ratio")]
+    rows: list[tuple[Any, ...]] = [("Fresh seeds", "F1", "Fluxes within 20%", "Median ratio", "Rows", "False")]
     for title, filaments in (("without filaments", False), ("with filaments", True)):
         marks = [scoring.score(catalogs[name], sky(name)[1]) for name in FRESH if has_filaments(name) == filaments]
+        listed = sum(len(catalogs[name]) for name in FRESH if has_filaments(name) == filaments)
+        counts = listed, sum(m.spurious for m in marks)
         columns = np.array([(m.f1, m.flux_within_20pc, m.flux_ratio) for m in marks]).T
-        rows.append((title, *(f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in columns)))
+        rows.append((title, *(f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in columns), *counts))
     print_table(rows)
 
 
@@ -128,13 +131,13 @@ def draw(rows: dict[str, Table]) -> None:
 
 
 def main() -> None:
-    jobs = [(method, name) for method in ("default", "paper") for name in SKIES]
+    jobs = [(method, name) for method in PRESETS for name in SKIES]
     jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]] + [("default", name) for name in FRESH]
     with ProcessPoolExecutor(available_threads()) as pool:
         results = dict(zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True))
-    rows = [("Sky", "Method", "F1", "Completeness", "False", "Fluxes within 20%", "Median ratio")]
+    rows = [("Sky", "Method", "F1", "Completeness", "Rows", "False", "Fluxes within 20%", "Median ratio")]
     for name in SKIES[:2]:
-        for method in ("default", "paper", *PEERS):
+        for method in (*PRESETS, *PEERS):
             if (method, name) in results:
                 catalog, setting = results[method, name]
                 marks = scoring.score(catalog, sky(name)[1])
@@ -145,6 +148,7 @@ def main() -> None:
                         f"{method} {setting}".strip(),
                         f"{marks.f1:.3f}",
                         marks.completeness,
+                        len(catalog),
                         marks.spurious,
                         *fluxes,
                     )
@@ -155,11 +159,11 @@ def main() -> None:
         catalogs.setdefault(method, {})[name] = catalog
     print_spread(catalogs["default"])
     print_bias(catalogs["default"])
-    print_table([("Preset", "Sources on `empty`"), *((m, len(results[m, "empty"][0])) for m in ("default", "paper"))])
+    print_table([("Preset", "Sources on `empty`"), *((m, len(results[m, "empty"][0])) for m in PRESETS)])
 
     rows = [("Skies", "Preset", "Isolated: within one error", "Blended: within one error")]
     for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
-        for method in ("default", "paper") if names != FRESH else ("default",):
+        for method in PRESETS if names != FRESH else ("default",):
             table = pooled(catalogs[method], names)
             table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
             rows.append(
@@ -170,7 +174,7 @@ def main() -> None:
                 )
             )
     print_table(rows)
-    draw({method: pooled(catalogs[method], SKIES[:2]) for method in ("default", "paper", *PEERS)})
+    draw({method: pooled(catalogs[method], SKIES[:2]) for method in (*PRESETS, *PEERS)})
 
 
 if __name__ == "__main__":

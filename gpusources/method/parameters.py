@@ -7,6 +7,8 @@ T = TypeVar("T", int, float, bool)
 
 
 class Meaning(NamedTuple):
+    """What a parameter does, its unit, and the range that it may take."""
+
     text: str
     unit: str
     least: float
@@ -14,17 +16,15 @@ class Meaning(NamedTuple):
 
 
 def parameter(default: T, text: str, unit: str = "", least: float = 0.0, most: float = 1e6) -> T:
-    """A field of a preset's frozen dataclass, with its meaning, its unit and its range."""
+    """Return a field of a preset's frozen dataclass, with its meaning, its unit and its range."""
     return dataclasses.field(default=default, metadata={"meaning": Meaning(text, unit, least, most)})
 
 
 def meanings(parameters: Any) -> dict[str, Meaning]:
+    """Return the meaning of each of some parameters, by name."""
     return {item.name: item.metadata["meaning"] for item in dataclasses.fields(parameters)}
 
 
-def changed(parameters: Any) -> dict[str, Any]:
-    """Those that differ from their defaults."""
-    values = dataclasses.asdict(parameters)
-    return {
-        item.name: values[item.name] for item in dataclasses.fields(parameters) if values[item.name] != item.default
-    }
+def changed(parameters: Any, defaults: Any) -> dict[str, Any]:
+    """Return, by name, the parameters that differ from some defaults."""
+    return {name: value for name, value in dataclasses.asdict(parameters).items() if value != getattr(defaults, name)}

@@ -62,7 +62,7 @@ def test_the_histogram_gives_the_threshold_of_plain_clipping(cpu, law, factor):
 
 
 def test_n_is_lowered_only_until_the_limits_hold(cpu):
-    cleaner = cleaning.Cleaner(replace(PAPER, **PUBLISHED))
+    cleaner = cleaning.Cleaner(PUBLISHED)
     first = cleaner.next_cut(counts_of(cpu, noise(200_000)))
     assert first.threshold == pytest.approx(6, rel=0.01)
     assert cleaner.limit == pytest.approx(2.14 * np.log(4.6 + 220) - 11.3, abs=0.01)
@@ -84,7 +84,13 @@ def test_combination_follows_equations_5_to_9(cpu):
     images[0][2, 2:5] = 50  # three pixels, where Eq. 5 asks for 4.2
     combiner, thresholds = combination.Combiner(cpu, {0: 4.0, 1: 8.0}, PAPER), {0: 2.0, 1: 3.0}
     cleans = {b: combiner.clean(b, images[b], images[b] > -1, thresholds[b], 1) for b in (0, 1)}
-    combined = combiner.combine(6.0, 1, cleans, {b: cleaning.Cut(t, 1, t, 0, 0, 10) for b, t in thresholds.items()})
+    combined = combiner.combine(
+        6.0,
+        1,
+        {b: images[b] for b in (0, 1)},
+        {b: images[b] > -1 for b in (0, 1)},
+        {b: cleaning.Cut(t, 1, t, 0, 0, 10) for b, t in thresholds.items()},
+    )
     assert not cleans[0][2].any()
     assert [combiner.takes(1, scale) for scale in (2.6, 2.7)] == [False, True]
     expected = (np.maximum(cleans[0], 2) / 2 + (6 / 8) ** 3 * np.maximum(cleans[1], 3) / 3) / 2

@@ -20,7 +20,7 @@ from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
 from tests.helpers import SOURCES, assert_same_catalog, assert_true_sky, make_wcs, rows_for, sky_map
 
-both = pytest.mark.parametrize("preset", ["default", "paper"])
+each_preset = pytest.mark.parametrize("preset", ["default", "paper", "paper-2012"])
 
 
 def test_the_public_names():
@@ -29,7 +29,10 @@ def test_the_public_names():
         "InputError",
         "InputWarning",
         "Result",
+        "Survey",
         "__version__",
+        "batch",
+        "completeness",
         "cores",
         "density",
         "edit",
@@ -41,7 +44,7 @@ def test_the_public_names():
     assert all(hasattr(gpusources, name) for name in gpusources.__all__)
 
 
-@both
+@each_preset
 @pytest.mark.parametrize("rotation", [32, 200])
 def test_a_rotated_ellipse_under_a_rotated_wcs(preset, rotation):
     catalog = extract(sky_map(make_wcs((128, 128), rotation=rotation)), preset=preset).catalog
@@ -53,7 +56,7 @@ def test_a_rotated_ellipse_under_a_rotated_wcs(preset, rotation):
     assert (np.diff(catalog["significance"]) <= 0).all()
 
 
-@both
+@each_preset
 def test_a_pair_resolved_at_70_microns_is_measured_as_two_at_500(preset):
     def pair(beam, fluxes):
         return [(east, 0, flux, beam, beam, 0) for east, flux in zip((-15, 15), fluxes, strict=True)]
@@ -67,7 +70,7 @@ def test_a_pair_resolved_at_70_microns_is_measured_as_two_at_500(preset):
     assert_allclose(fluxes, [6, 3], rtol=0.05 if preset == "default" else 0.25)
 
 
-@both
+@each_preset
 def test_an_empty_field_gives_every_column_and_every_file(preset, tmp_path):
     result = extract(sky_map(sources=[], seed=4), preset=preset, formats="csv,votable,getsources", save="all")
     assert len(result.catalog) == 0
@@ -76,7 +79,7 @@ def test_an_empty_field_gives_every_column_and_every_file(preset, tmp_path):
     assert gpusources.load(tmp_path).catalog.colnames == Table.read(tmp_path / "catalog.fits").colnames
 
 
-@both
+@each_preset
 def test_a_band_that_is_only_measured_adds_no_source(preset):
     extra = (-100, -100, 9.0, 20, 20, 0)
     maps = [sky_map(), sky_map(sources=[*SOURCES, extra], wavelength=450, seed=1)]
@@ -86,7 +89,7 @@ def test_a_band_that_is_only_measured_adds_no_source(preset):
     assert extract(maps, preset=preset).catalog["reliable"].sum() == 4
 
 
-@both
+@each_preset
 def test_the_catalog_is_the_same_for_any_thread_count(small_sky, preset):
     assert_same_catalog(*(extract(small_sky, preset=preset, threads=n).catalog for n in (1, 3)))
 
@@ -100,7 +103,7 @@ def test_the_run_that_compiles_the_loops_gives_the_catalog_of_later_runs(small_s
     assert_same_catalog(load(tmp_path / "first").catalog, load(tmp_path / "later").catalog)
 
 
-@both
+@each_preset
 @pytest.mark.parametrize("level", [0.0, 20.0])
 def test_a_noise_free_map(preset, level):
     catalog = extract(sky_map(noise=0, level=level), preset=preset).catalog
@@ -149,7 +152,7 @@ def test_a_patch_filled_with_a_constant_does_not_inflate_the_significances():
     assert_allclose(filled(rows_for(catalog), "significance"), before, rtol=0.3)
 
 
-@both
+@each_preset
 def test_holes_are_flagged_and_a_band_with_no_data_is_masked(preset):
     holed, partial = sky_map(), sky_map(wavelength=450, seed=1)
     x, y = np.rint(WCS(holed.header).world_to_pixel_values(277.5 - 110 / 3600, -2 + 60 / 3600)).astype(int)
@@ -170,7 +173,7 @@ def test_a_detection_mask_and_a_detection_image_leave_the_measurement_alone():
     assert_allclose(filled(only_one[only_one["reliable"]], "flux_850"), [8], rtol=0.03)
 
 
-@both
+@each_preset
 def test_measurement_at_given_positions(preset):
     first = Table(rows_for(extract(sky_map()).catalog))["id", "ra", "dec"]
     first["id"] = [11, 22, 33]
@@ -206,7 +209,7 @@ def test_every_form_of_image_in_memory(tmp_path, monkeypatch):
         extract(hdu, maxsize=3)
 
 
-@both
+@each_preset
 @pytest.mark.parametrize("shift", [1.6, 7.0])
 def test_a_misaligned_band_is_named(small_sky, preset, shift):
     grid = [(east, north, 3.0, 20, 20, 0) for east, north in np.random.default_rng(1).uniform(-330, 330, (9, 2))]
@@ -218,7 +221,7 @@ def test_a_misaligned_band_is_named(small_sky, preset, shift):
     assert len(caught) == 1
 
 
-@both
+@each_preset
 def test_a_nan_inside_the_method_is_an_error(preset, monkeypatch):
     real = CpuBackend.band_pass
 

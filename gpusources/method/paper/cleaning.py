@@ -13,7 +13,7 @@ from gpusources.backends.protocol.images import HISTOGRAM_BINS, HISTOGRAM_FIRST,
 from gpusources.errors import NumericalError
 from gpusources.method.paper.parameters import PaperParameters
 
-TOLERANCE = 0.01
+TOLERANCE = 0.01  # the relative change at which a threshold has converged (Sect. 2.3)
 EDGES = ((np.arange(HISTOGRAM_BINS + 1, dtype=np.uint32) + HISTOGRAM_FIRST) << HISTOGRAM_SHIFT).view("f4").astype(float)
 _POWERS = np.array([np.diff(EDGES ** (k + 1)) / (k + 1) / np.diff(EDGES) for k in range(5)])  # means over a bin
 
@@ -36,14 +36,15 @@ class Distribution:
     def __init__(self, counts: np.ndarray) -> None:
         if counts[:, -1].any():
             raise NumericalError("A value that is not finite arose in a single-scale image. Please report this.")
-        counts = counts.astype(np.int64)
-        signs = np.array([1, -1, 1, -1, 1])[:, None]
+        positive, negative = counts.astype(float)
         self._sums = np.zeros((5, HISTOGRAM_BINS + 1))
-        np.cumsum(_POWERS * (counts[0] + signs * counts[1]), axis=1, out=self._sums[:, 1:])
+        np.multiply(_POWERS[0::2], positive + negative, out=self._sums[0::2, 1:])
+        np.multiply(_POWERS[1::2], positive - negative, out=self._sums[1::2, 1:])
+        np.cumsum(self._sums, axis=1, out=self._sums)
         self.maximum = float(EDGES[np.flatnonzero(counts[0]).max(initial=0)])
 
     def moments(self, threshold: float) -> tuple[float, float, float]:
-        """Sigma, skewness and kurtosis of the pixels with a magnitude below the threshold (Eq. 3)."""
+        """Return the sigma, skewness and kurtosis of the pixels with a magnitude below the threshold (Eq. 3)."""
         slot = min(max(int(np.searchsorted(EDGES, threshold)) - 1, 0), HISTOGRAM_BINS - 1)
         part = min((threshold - EDGES[slot]) / (EDGES[slot + 1] - EDGES[slot]), 1)
         count, *sums = ((1 - part) * self._sums[:, slot] + part * self._sums[:, slot + 1]).tolist()
@@ -56,7 +57,7 @@ class Distribution:
         return math.sqrt(variance), skewness, kurtosis
 
     def iterate(self, factor: float) -> Cut:
-        """Clip at `factor` sigma until the threshold changes by less than 1%."""
+        """Return the cut that clipping at `factor` sigma reaches, once its threshold changes by less than 1%."""
         threshold = factor * self.moments(math.inf)[0]
         for _ in range(200):
             sigma, skewness, kurtosis = self.moments(threshold)
@@ -67,7 +68,7 @@ class Distribution:
 
 
 def shape_limit(contrast: float) -> float:
-    """The largest skewness and kurtosis allowed, from the first scale's maximum over its sigma (Eq. 4)."""
+    """Return the largest skewness and kurtosis allowed, given the first scale's maximum over its sigma (Eq. 4)."""
     return max(2.14 * math.log(contrast + 220) - 11.3, 0.25)
 
 
@@ -80,6 +81,11 @@ class Cleaner:
         self.limit: float | None = None
 
     def next_cut(self, counts: np.ndarray) -> Cut:
+        """Return the cut of the band's next larger scale: n sigma, where n falls until the residual is Gaussian.
+
+        `counts` is the histogram of that scale, of shape (2, HISTOGRAM_BINS). The threshold and the sigma are in the
+        plane's normalised unit.
+        """
         distribution = Distribution(counts)
         cut = distribution.iterate(self.factor)
         if self.limit is None:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.protocol.cleaning import Share
 from gpusources.method.paper.cleaning import Cut
 from gpusources.method.paper.parameters import PaperParameters
 
-LEAST_CLUSTER = 4
+LEAST_CLUSTER = 4  # pixels: fewer are noise, however small the beam (Eq. 5)
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,19 @@ class Combined:
     weighted: np.ndarray  # Eq. 8
 
     def dense(self, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        """Return an image that has the `values` at its pixels, and another value `elsewhere`."""
         image = np.full(self.shape, elsewhere, np.float32)
         image.ravel()[self.index] = values
         return image
 
 
 def smallest_cluster(beam: float) -> float:
-    """Eq. 5, in pixels."""
+    """Return the fewest pixels that a cluster needs to outlast the cleaning (Eq. 5)."""
     return max(math.pi / 3 * (beam / 2) ** 2, LEAST_CLUSTER)
 
 
 def turn_on(scale: float, beam: float) -> float:
-    """Eq. 7."""
+    """Return the factor by which a band fades in as the scale grows toward its beam (Eq. 7)."""
     return min(scale / beam, 1.0) ** 3
 
 
@@ -49,24 +51,42 @@ class Combiner:
         self._maxima = dict.fromkeys(beams, 0.0)
 
     def takes(self, band: int, scale: float) -> bool:
+        """Return whether a band takes part in the combined images of a scale."""
         return band in self._beams and scale >= self.parameters.least_scale * self._beams[band]
 
-    def clean(self, band: int, image: Array, valid: Array, threshold: float, step: int) -> Array:
-        smallest = math.ceil(smallest_cluster(self._beams[band]) / step**2)
-        return self._backend.clean(image, valid, threshold, smallest)
+    def _smallest(self, band: int, step: int) -> int:
+        """Return the size of a band's smallest cluster, on a grid thinned by `step`."""
+        return math.ceil(smallest_cluster(self._beams[band]) / step**2)
 
-    def combine(self, scale: float, step: int, cleans: dict[int, Array], cuts: dict[int, Cut]) -> Combined:
-        factors, floor = [], 0.0
-        for band in cleans:
-            cut = cuts[band]
+    def clean(self, band: int, image: Array, valid: Array, threshold: float, step: int) -> Array:
+        """Return a band's clean single scale, as it enters the combined images."""
+        return self._backend.clean(image, valid, threshold, self._smallest(band, step))
+
+    def combine(
+        self, scale: float, step: int, images: dict[int, Array], valids: dict[int, Array], cuts: dict[int, Cut]
+    ) -> Combined | None:
+        """Return one scale of the bands that take part in it, cleaned and combined, or None if no band does.
+
+        Eq. 6 is the mean over bands of turn_on * max(value, threshold) / threshold, which has no unit.
+
+        Parameters
+        ----------
+        scale : float
+            Its FWHM, in pixels of the working grid.
+        images, valids, cuts : dicts by band number
+            The single scales, each of one shape on a grid thinned by `step`, their masks, and their thresholds.
+        """
+        bands = [band for band in images if self.takes(band, scale)]
+        if not bands:
+            return None
+        shares, floor = [], 0.0
+        for band in bands:
+            cut, beam = cuts[band], self._beams[band]
             if not self._maxima[band] and cut.maximum > cut.threshold:  # Eq. 8 needs the first scale that is not empty
                 self._maxima[band] = cut.maximum
-            share = turn_on(scale, self._beams[band]) / len(self._beams)
-            weight = (self._mean_beam / self._beams[band]) ** self.parameters.weight_exponent / (
-                self._maxima[band] or 1.0
-            )
-            factors.append((cut.threshold, share / cut.threshold, weight))
-            floor += share
-        images = list(cleans.values())
-        index, excess, weighted = self._backend.combine(images, np.array(factors))
-        return Combined(scale, step, images[0].shape, index, floor + excess.astype(float), floor, weighted)
+            part = turn_on(scale, beam) / len(self._beams)
+            weight = (self._mean_beam / beam) ** self.parameters.weight_exponent / (self._maxima[band] or 1.0)
+            shares.append(Share(cut.threshold, self._smallest(band, step), gain=part / cut.threshold, weight=weight))
+            floor += part
+        index, excess, weighted = self._backend.combine([images[b] for b in bands], [valids[b] for b in bands], shares)
+        return Combined(scale, step, images[bands[0]].shape, index, floor + excess.astype(float), floor, weighted)

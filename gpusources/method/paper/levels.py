@@ -12,7 +12,8 @@ from gpusources.backends.connectivity import neighbours_above, root
 from gpusources.backends.jit import compiled, inlined
 from gpusources.method.paper.combination import Combined
 
-LEAST_LEVEL_PIXELS = 9
+LEAST_LEVEL_PIXELS = 9  # that a level must add, however small the scale (Eq. 11)
+ELONGATED = 2.5  # a mask with a higher ratio of axes needs more contrast, in proportion (Eq. 13)
 
 
 class Landscape:
@@ -28,23 +29,28 @@ class Landscape:
         self.level[self.order] = levels(self.value[self.order], combined.floor, least, spacing)
 
     def flood(self, tested: np.ndarray, contrast: float) -> np.ndarray:
-        """Test each peak that is not yet `tested` when it first touches another, and mark it.
+        """Return, for every pixel, the peak of the source that owns it.
 
-        Returns, for every pixel, the peak of the source that owns it. A peak that fails is owned by its neighbour.
+        A peak that is not yet `tested` is tested when its mask first touches another. It needs a height over the level
+        there of `contrast` times the factors of Eqs. 12-13. If it passes it is marked, and otherwise its neighbour owns
+        it. `tested` and the result have the shape (pixels,), and a peak is named by its pixel.
         """
         heir = _flood(self.order, self.earlier, self.value, self.level, self.x, self.y, tested, contrast)
         return heir[self.top]
 
 
 def _falling(values: np.ndarray) -> np.ndarray:
-    """The order of positive values, with ties by place. A sort of plain integers is many times quicker than argsort."""
+    """Return the order of positive values from the highest down, with ties by place.
+
+    It sorts plain integers, which is many times quicker than argsort.
+    """
     bits = max(len(values), 1).bit_length()
     keys = -(values.view(np.int64) >> bits << bits) + np.arange(len(values))
     return np.sort(keys) & ((1 << bits) - 1)
 
 
 def levels(falling: np.ndarray, floor: float, least: float, spacing: float) -> np.ndarray:
-    """The level at which each of the sorted values appears. A level that adds too few pixels is skipped."""
+    """Return the level at which each of the sorted values appears. A level that adds too few pixels is skipped."""
     result, done = np.full(len(falling), floor), 0
     if len(falling):
         steps = np.arange(1, math.log(falling[0] / floor) / spacing)
@@ -57,7 +63,7 @@ def levels(falling: np.ndarray, floor: float, least: float, spacing: float) -> n
 
 @compiled
 def _climb(index: np.ndarray, width: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's side neighbours that come before it in `order` (-1 for none), and its peak by steepest ascent."""
+    """Return each pixel's side neighbours that come before it in `order` (or -1), and its peak by steepest ascent."""
     count = len(index)
     rank, top = np.empty(count, np.int64), np.empty(count, np.int64)
     for n in range(count):
@@ -82,13 +88,16 @@ def _climb(index: np.ndarray, width: int, order: np.ndarray) -> tuple[np.ndarray
 
 @inlined
 def _passes(sums: np.ndarray, peak: float, level: float, contrast: float) -> bool:
-    """Eqs. 12-13 for a mask with the sums of 1, value, x, y, x^2, xy and y^2."""
+    """Return whether a peak has enough contrast (Eqs. 12-13).
+
+    `sums` are those of 1, value, x, y, x^2, xy and y^2 over its mask.
+    """
     count = sums[0]
     amplification = max(count * level / max(sums[1] - count * level, 1e-300) / 2, 1.0)
     x, y = sums[2] / count, sums[3] / count
     xx, xy, yy = sums[4] / count - x * x + 1 / 12, sums[5] / count - x * y, sums[6] / count - y * y + 1 / 12
     mean, spread = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-    elongation = max(math.sqrt((mean + spread) / (mean - spread)) / 2.5, 1.0)
+    elongation = max(math.sqrt((mean + spread) / (mean - spread)) / ELONGATED, 1.0)
     return peak / level >= contrast * amplification * elongation
 
 
@@ -103,6 +112,7 @@ def _flood(
     tested: np.ndarray,
     contrast: float,
 ) -> np.ndarray:
+    """Return, for each peak, the one that inherits its pixels, or else itself. `Landscape.flood` has the rule."""
     count = len(order)
     parent, heir = np.arange(count), np.arange(count)
     lead = np.arange(count)  # of a mask: its brightest source

@@ -9,6 +9,7 @@ from gpusources.method import ellipses
 from gpusources.method.data import Detections, Observer, Plane, Shapes, Sources
 from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import annuli, is_covered, paint_active
+from gpusources.method.neighbours import neighbours
 from gpusources.method.paper.deblending import Deblended, deblend
 from gpusources.method.paper.parameters import PaperParameters
 from gpusources.method.quality import goodness, strength
@@ -16,6 +17,9 @@ from gpusources.method.vetting import SEEN
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 MOST_COUNTED = 1.64  # so one strong band confirms a source among two, and two do among five
+#: Two sources are at one place within the larger of so many pixels and so many beams (Sect. 2.6).
+SAME_PLACE_PIXELS, SAME_PLACE_BEAMS = 1.5, 1 / 3
+SAME_SIZE = 2.0  # their scales are alike within this ratio, and then the weaker is a double of the other
 SHAPE_ROUNDS = 4  # of the deblending shapes, within footprints that stay as they are
 
 
@@ -28,29 +32,35 @@ def measure(
     observer: Observer,
     given: Shapes | None = None,
 ) -> Sources:
-    """Measure in every plane, and remove the spurious sources. Any that are `given` stay, with their models."""
+    """Return the sources measured in every plane, without the spurious ones.
+
+    Parameters
+    ----------
+    planes : list of Plane
+        The observed bands, on the working grid.
+    found : Detections
+        The positions, scales and significances, of shape (sources,) or (sources, bands).
+    detect : (bands,) bool array
+        Whether each band is a detection band.
+    given : Shapes, optional
+        The user's positions. They all stay, with their models if they have any.
+
+    Returns
+    -------
+    Sources
+        Lengths are in pixels, peaks in each band's unit, and fluxes in that unit times pixels.
+    """
     sources = Sources.unmeasured(found)
+    sources.footprint *= parameters.footprint**2
     for band, plane in enumerate(planes):
         sources.active[:, band] = is_covered(backend, plane, found.x, found.y)
     sources.significance[~sources.active] = np.nan
-    beams = np.array([plane.beam for plane in planes])
-    sources.scale = np.hypot(_own_scale(sources, beams, detect, parameters)[:, None], beams)
-    sources.size = sources.scale[..., None, None] ** 2 * np.eye(2)
-    sources.footprint = parameters.footprint**2 * sources.size
-    # The default preset's models have a profile, and are no footprints.
-    known = (
-        np.zeros(len(sources), bool)
-        if given is None
-        else np.isfinite(given.model[:, 0, 0]) & np.isnan(given.profile[:, 0])
-    )
-    if not known.all():
+    if parameters.common_footprints:
+        sources = _in_common_footprints(backend, planes, sources, detect, parameters, observer, given)
+    else:
         sources = _in_phases(backend, planes, sources, detect, parameters, observer, keep_all=given is not None)
-        sources.model = _common_model(planes, sources, detect, parameters)
-    if given is not None:
-        sources.model[known] = given.model[known]
-    backend.each(partial(_at_models, backend, planes, sources, parameters), range(len(planes)), planes[0].image.size)
-    # Where a band plainly shows a source, a negative sum means that its background has failed.
-    sources.flux[(sources.flux < 0) & (sources.significance >= SEEN)] = np.nan
+    if parameters.doubt_negative:  # where a band plainly shows a source, its background must have failed
+        sources.flux[(sources.flux < 0) & (sources.significance >= SEEN)] = np.nan
     observer.advance(1 / 4)
     sources.goodness = goodness(sources, detect, parameters.depth)
     sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
@@ -60,8 +70,42 @@ def measure(
     return sources
 
 
+def _in_common_footprints(
+    backend: Backend,
+    planes: list[Plane],
+    sources: Sources,
+    detect: np.ndarray,
+    parameters: PaperParameters,
+    observer: Observer,
+    given: Shapes | None,
+) -> Sources:
+    """Return the sources, measured in footprints of one size under each band's beam. A given size is kept."""
+    beams = np.array([plane.beam for plane in planes])
+    sources.scale = np.hypot(_own_scale(sources, beams, detect, parameters)[:, None], beams)
+    sources.size = sources.scale[..., None, None] ** 2 * np.eye(2)
+    sources.footprint = parameters.footprint**2 * sources.size
+    known = np.zeros(len(sources), bool)
+    if given is not None:  # the default preset's models have a profile, and are no footprints
+        known = np.isfinite(given.model[:, 0, 0]) & np.isnan(given.profile[:, 0])
+    if not known.all():
+        sources = _in_phases(backend, planes, sources, detect, parameters, observer, keep_all=given is not None)
+        sources.model = _common_model(planes, sources, detect, parameters)
+    if given is not None:
+        sources.model[known] = given.model[known]
+    backend.each(partial(_at_models, backend, planes, sources, parameters), _by_work(planes), planes[0].image.size)
+    return sources
+
+
+def _by_work(planes: list[Plane]) -> list[int]:
+    """Return the bands with the widest beams first. They take longest, so threads that share them end together."""
+    return sorted(range(len(planes)), key=lambda band: -planes[band].beam)
+
+
 def _own_scale(sources: Sources, beams: np.ndarray, detect: np.ndarray, parameters: PaperParameters) -> np.ndarray:
-    """The footprinting scale without the beam. Coarse bands take in more of a filament, so the fine ones count most."""
+    """Return each source's footprinting scale without the beam, as a mean over the detection bands.
+
+    Coarse bands take in more of a filament, so the fine ones count most.
+    """
     seen = np.clip(np.nan_to_num(sources.significance) / parameters.reliable, 1e-3, 1) * detect
     weights = seen**4 / beams**4
     return np.sqrt(np.average(np.maximum(sources.scale**2 - beams**2, 0), axis=1, weights=weights))
@@ -76,7 +120,7 @@ def _in_phases(
     observer: Observer,
     keep_all: bool,
 ) -> Sources:
-    """The sources that outlast the three phases of removal, with the footprints that the iterations gave them."""
+    """Return the sources that outlast the three phases of removal, with the footprints that the iterations gave."""
     used = np.zeros(len(planes), int)
     for phase in (1, 2, 3):
         if not keep_all:
@@ -86,7 +130,8 @@ def _in_phases(
             sources.active &= sources.peak >= sources.peak_err
         most = parameters.iterations * phase // 3 - used
         converge = partial(_converge, backend, planes, sources, most, parameters)
-        for band, changes in enumerate(backend.each(converge, range(len(planes)), planes[0].image.size)):
+        bands = _by_work(planes)
+        for band, changes in sorted(zip(bands, backend.each(converge, bands, planes[0].image.size), strict=True)):
             for change in changes:
                 used[band] += 1
                 observer.note("convergence", band=planes[band].name, iteration=int(used[band]), change=change)
@@ -95,7 +140,7 @@ def _in_phases(
 
 
 def _common_model(planes: list[Plane], sources: Sources, detect: np.ndarray, parameters: PaperParameters) -> np.ndarray:
-    """The size that the footprint in a source's most significant band has without that band's beam."""
+    """Return the size matrix that the footprint in a source's most significant band has without that beam."""
     best = np.where(detect, np.nan_to_num(sources.significance), -np.inf).argmax(axis=1)
     size = sources.footprint[np.arange(len(sources)), best] / parameters.footprint**2
     # Eq. 20 takes the scale for the major axis, but that of an elongated source is nearer to its mean.
@@ -129,13 +174,17 @@ def _at_models(backend: Backend, planes: list[Plane], sources: Sources, paramete
 
 
 def is_confirmed(significance: np.ndarray, parameters: PaperParameters) -> np.ndarray:
-    """Every band gives a fluctuation another chance, so with many bands one of them is not enough."""
+    """Return whether each source's significances have an rms of `confirmation` over the bands that cover it.
+
+    Every band gives a fluctuation another chance, so with many bands one of them is not enough.
+    """
     least, bands = parameters.confirmation, np.isfinite(significance).sum(axis=1)
-    return (np.nansum(np.clip(significance, 0, MOST_COUNTED * least) ** 2, axis=1) >= least**2 * bands) | (bands == 1)
+    counted = np.clip(significance, 0, MOST_COUNTED * least)
+    return (np.nansum(counted**2, axis=1) >= least**2 * bands) | (bands == 1)
 
 
 def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float, factor: float) -> np.ndarray:
-    """Eq. 20, with neither axis below that of an unresolved source."""
+    """Return the size matrices of the next footprints (Eq. 20), with no axis below that of a point."""
     major, minor, angle = ellipses.axes(size)
     return factor**2 * ellipses.from_eigen(scale**2, np.maximum(scale * minor / major, beam) ** 2, angle)
 
@@ -143,16 +192,20 @@ def next_footprint(size: np.ndarray, scale: np.ndarray, beam: float, factor: flo
 def _survivors(
     sources: Sources, phase: int, detect: np.ndarray, parameters: PaperParameters, beam: float
 ) -> np.ndarray:
+    """Return whether each source enters a phase: by its significance, from 2 on by its goodness, in 3 as no double."""
     kept = parameters.depth.is_kept(sources.significance, detect)
     if phase >= 2:
         kept &= goodness(sources, detect, parameters.depth) >= parameters.least_goodness
     if phase == 3:
-        i, k = ellipses.neighbours(sources.x, sources.y, np.full(len(sources), max(1.5, beam / 3)))
+        same_place = np.full(len(sources), max(SAME_PLACE_PIXELS, SAME_PLACE_BEAMS * beam))
+        source, other = neighbours(sources.x, sources.y, same_place)
         size, power = sources.scale[:, detect].min(axis=1), strength(sources, detect)
-        weaker = (power[i] < power[k]) | ((power[i] == power[k]) & (i > k))
+        weaker = (power[source] < power[other]) | ((power[source] == power[other]) & (source > other))
+        alike = abs(np.log2(size[source] / size[other])) <= np.log2(SAME_SIZE)
         # Fractions cannot part two at one place, so one of another size goes too if it is far less significant.
         best = np.nan_to_num(sources.significance[:, detect]).max(axis=1)
-        kept[i[kept[k] & weaker & ((abs(np.log2(size[i] / size[k])) <= 1) | (4 * best[i] < best[k]))]] = False
+        outshone = (parameters.outshone * best[source] < best[other]) & (parameters.outshone > 0)
+        kept[source[kept[other] & weaker & (alike | outshone)]] = False
     return kept
 
 
@@ -201,12 +254,12 @@ def _record(
     """Enter the peaks and fluxes of the active sources, and their errors by Eq. 16."""
     rows = np.flatnonzero(sources.active[:, band])
     footprint = sources.footprint[rows, band]
-    sigma, _ = annuli(
-        backend, plane, plane.valid & ~covered, sources.x[rows], sources.y[rows], footprint, parameters.annulus
-    )
+    free = plane.valid & ~covered
+    sigma, _ = annuli(backend, plane, free, sources.x[rows], sources.y[rows], footprint, parameters.annulus)
     sources.peak[rows, band], sources.flux[rows, band] = result.peak * plane.unit, result.flux * plane.unit
     sources.peak_err[rows, band] = sigma * plane.unit
     beam_area = GAUSSIAN_AREA * plane.beam**2
     error = sigma * beam_area * ellipses.width(footprint) / (parameters.footprint * plane.beam)
-    # No source is negative, so a negative sum is itself a measure of the error.
-    sources.flux_err[rows, band] = np.maximum(error, -result.flux) * plane.unit
+    if parameters.doubt_negative:  # no source is negative, so a negative sum is itself a measure of the error
+        error = np.maximum(error, -result.flux)
+    sources.flux_err[rows, band] = error * plane.unit

@@ -1,4 +1,4 @@
-"""Every tunable number of the paper preset."""
+"""The parameters of the presets `paper` and `paper-2012`, which differ in nothing else."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,6 +9,8 @@ from gpusources.method.quality import Depth
 
 @dataclass(frozen=True)
 class PaperParameters:
+    """The numbers that `--set` changes, with the defaults of the preset `paper`."""
+
     smoothing: float = parameter(0.32, "FWHM of the smoothing of detection images (Sect. 2.1)", "beams", 0, 3)
     first_scale: float = parameter(2.0, "The smallest scale (Sect. 2.2)", "pixels", 1, 20)
     scales: int = parameter(99, "The most scales", "", 3, 300)
@@ -33,11 +35,19 @@ class PaperParameters:
     levelling: float = parameter(
         0.5, "A source's scale is foretold where its height rises as less than this power of the scale", "", 0, 1.5
     )
+    test_isolated: bool = parameter(False, "Test the contrast also of a source that stood alone past its maximum")
+    straight_boundaries: bool = parameter(False, "Part touching masks along a straight line, not along their valley")
+    common_footprints: bool = parameter(True, "One size serves all bands, under each one's beam, in place of Eq. 20")
     footprint: float = parameter(2.0, "The full axis of a footprint (Eq. 20)", "FWHM", 1.5, 5)
     annulus: float = parameter(50.0, "The area that gives a source's error (Sect. 2.6)", "beam areas", 5, 1000)
     iterations: int = parameter(30, "The most iterations of the measurement", "", 3, 300)
     area_tolerance: float = parameter(5e-3, "The relative change of the footprints' area at which it stops", "", 0, 1)
     least_goodness: float = parameter(0.01, "Sources of less goodness are removed (Eq. 19)", "", -1, 1)
+    outshone: float = parameter(
+        4.0, "Of two at one place, one so many times less significant goes whatever its size; 0 for never", "", 0, 1000
+    )
+    doubt_negative: bool = parameter(True, "Mask a negative flux of a plain source, and count any other as an error")
+    vetting: bool = parameter(True, "Make hot pixels, sidelobes and impossible fluxes tentative")
     reliable: float = parameter(7.0, "The significance of a reliable source in one band", "sigma", 1, 1000)
     confirmation: float = parameter(
         5.65, "The rms that it needs over the detection bands, each counted up to 1.64 times this", "sigma", 0, 1000
@@ -46,6 +56,8 @@ class PaperParameters:
     bands: int = parameter(2, "In how many bands a tentative source must be seen", "", 1, 32)
     best_scale: bool = parameter(True, "Read a significance where it is highest, not at the footprinting scale")
     flatten: bool = parameter(True, "Divide the detection images by their scaling images (Eq. 21)")
+    remove_level: bool = parameter(True, "Take out the smoothed level before that division")
+    uneven_noise: bool = parameter(True, "Divide the single scales by the band's map of the noise, where it has one")
     initial_extraction: bool = parameter(
         False, "Extract twice: first for the footprints and sizes that flattening uses"
     )
@@ -59,10 +71,11 @@ class PaperParameters:
 
     @property
     def depth(self) -> Depth:
+        """Return the significances at which sources are reliable and tentative."""
         return Depth(self.reliable, self.tentative, self.bands)
 
     def initial(self) -> Self:
-        """With the four settings that the initial extraction lowers (Sect. 2.8)."""
+        """Return the parameters with the four settings that the initial extraction lowers (Sect. 2.8)."""
         return replace(
             self,
             reliable=self.initial_reliable,
@@ -72,13 +85,23 @@ class PaperParameters:
         )
 
 
-#: What gives the method as published, where the defaults follow the original program's catalogs.
-PUBLISHED = {
-    "shape_limit": 0,
-    "best_scale": False,
-    "levelling": 0,
-    "initial_extraction": True,
-    "scaling_sizes": 3,
-    "confirmation": 0,
-    "footprint": 2.3,
-}
+#: The method as it was published. The defaults above follow the original program's catalogs instead.
+PUBLISHED = PaperParameters(
+    shape_limit=0.0,
+    gap=1.0,
+    levelling=0.0,
+    test_isolated=True,
+    straight_boundaries=True,
+    common_footprints=False,
+    footprint=2.3,
+    area_tolerance=1e-3,
+    outshone=0.0,
+    doubt_negative=False,
+    vetting=False,
+    confirmation=0.0,
+    best_scale=False,
+    remove_level=False,
+    uneven_noise=False,
+    initial_extraction=True,
+    scaling_sizes=3.0,
+)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpusources.method import ellipses
+from gpusources.method.paper.boundaries import straightened
 from gpusources.method.paper.combination import Combined
-from gpusources.method.paper.levels import Landscape
+from gpusources.method.paper.levels import ELONGATED, Landscape
 from gpusources.method.paper.parameters import PaperParameters
 
 TRACK = np.dtype(
@@ -22,14 +23,21 @@ class Tracker:
         self.tracks = np.zeros(0, TRACK)
 
     def advance(self, combined: Combined, first_scale: bool = False) -> np.ndarray:
-        """Take in the next larger scale. Returns the source that owns each of its pixels."""
+        """Take in the next larger scale, and return the number of the source that owns each of its pixels.
+
+        The result has the shape (pixels,), like `combined.index`. The tracks keep their positions and scales in pixels
+        of the working grid.
+        """
         land = Landscape(combined, self.parameters.level_spacing)
         source_at = self._claim_peaks(combined, land)
         tested = np.zeros(len(source_at), bool)
         old = np.flatnonzero(source_at >= 0)
         # One that stood alone until it passed its maximum rests on no larger structure, and needs no test.
-        tested[old] = (self.tracks["tested"] | self.tracks["past"])[source_at[old]]
+        excused = self.tracks["past"] & (not self.parameters.test_isolated)
+        tested[old] = (self.tracks["tested"] | excused)[source_at[old]]
         owner = land.flood(tested, self.parameters.contrast)
+        if self.parameters.straight_boundaries:
+            owner = straightened(combined, land, owner)
         self.tracks["spurious"][source_at[old[owner[old] != old]]] = True
 
         peaks = np.flatnonzero(owner == np.arange(len(owner)))
@@ -51,7 +59,7 @@ class Tracker:
         return source_at[owner]
 
     def _claim_peaks(self, combined: Combined, land: Landscape) -> np.ndarray:
-        """The old source at each peak, or -1.
+        """Return, for each pixel, the known source whose peak it now is, or -1.
 
         Of sources that climb to one peak the nearest goes on: they have merged.
         """
@@ -59,14 +67,11 @@ class Tracker:
         if not len(source_at):
             return source_at
         # One that dipped below the threshold for a few scales may go on too, but only on a peak that no other has.
-        alive = np.flatnonzero(
-            self.tracks["alive"]
-            | (~self.tracks["spurious"] & (self.tracks["last"] * self.parameters.gap > combined.scale))
-        )
+        seen_lately = self.tracks["last"] * self.parameters.gap > combined.scale
+        alive = np.flatnonzero(self.tracks["alive"] | (seen_lately & ~self.tracks["spurious"]))
         x, y = (self.tracks[name][alive] / combined.step for name in ("peak_x", "peak_y"))
-        column, row = (
-            np.minimum(np.rint(v).astype(int), n - 1) for v, n in zip((x, y), combined.shape[::-1], strict=True)
-        )
+        column = np.minimum(np.rint(x).astype(int), combined.shape[1] - 1)
+        row = np.minimum(np.rint(y).astype(int), combined.shape[0] - 1)
         wanted = row * combined.shape[1] + column
         place = np.minimum(np.searchsorted(combined.index, wanted), len(source_at) - 1)
         present = combined.index[place] == wanted  # the others have vanished
@@ -78,7 +83,7 @@ class Tracker:
         return source_at
 
     def footprint_scales(self) -> np.ndarray:
-        """The scale where each source was brightest. Where it never stopped rising, the one where it was clearest."""
+        """Return the scale at which each source was brightest, or clearest if it never stopped rising."""
         tracks = self.tracks
         rising = ~tracks["past"] & (tracks["last"] > self.max_size)
         return np.maximum(np.where(rising, tracks["clearest_scale"], tracks["footprint_scale"]), tracks["first"])
@@ -94,7 +99,8 @@ def _locate(
 ) -> None:
     """Add this scale's centroid of the top of each peak to its position, which is a mean weighted by precision."""
     height = land.value[peaks]
-    excess = np.maximum(land.value - np.maximum(height / parameters.position_level, combined.floor)[member], 0) + 1e-12
+    level = np.maximum(height / parameters.position_level, combined.floor)
+    excess = np.maximum(land.value - level[member], 0) + 1e-12
     total = np.bincount(member, excess, len(peaks))
     open_ = ~live["past"] & (combined.scale <= parameters.position_scales * live["first"])
     weight = np.where(open_, ((height - combined.floor + 1e-9) / combined.scale) ** 2, 0)
@@ -119,7 +125,7 @@ def _follow_brightness(
     dx, dy = land.x - land.x[peaks][member], land.y - land.y[peaks][member]
     x, y, xx, xy, yy = (np.bincount(member, v, len(peaks)) / count for v in (dx, dy, dx * dx, dx * dy, dy * dy))
     major, minor, _ = ellipses.axes(ellipses.symmetric(xx - x * x + 1 / 12, xy - x * y, yy - y * y + 1 / 12))
-    live["elongation"][brighter] = (major / minor / 2.5)[brighter]
+    live["elongation"][brighter] = (major / minor / ELONGATED)[brighter]
     live["brightest"][brighter], live["footprint_scale"][brighter] = brightness[brighter], combined.scale
     live["past"] |= brightness < parameters.past_maximum * live["brightest"]
     contrast = land.value[peaks] / combined.floor
