@@ -16,9 +16,9 @@ def demo(seed: o.Seed = 0, **options: Any) -> None:
     from gpusources.cli.extract import run_extraction
     from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
+    from gpusources.revision.result import load
     from gpusources.simulation.scoring import DETECTABLE, score
     from gpusources.simulation.skies import write_sky
-    from gpusources.store.result import load
 
     folder = Path(options["output"] or "demo")
     maps = write_sky(folder / "sky", bool(options["overwrite"]), size=600, seed=seed, filaments=True)

@@ -15,10 +15,13 @@ def doctor(
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Run the benchmark too, and write it all to a file to send to us.")
     ] = None,
+    compiling: Annotated[
+        bool, Option("--compile", help="Compile every CUDA kernel for each architecture. It needs no GPU.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Show versions and devices, and check each GPU against the CPU."""
-    from gpusources.simulation.parity import benchmark, examine
+    from gpusources.simulation.parity import benchmark, examine, examine_kernels
 
     device = options["device"] or "auto"
     with ExitStack() as stack:
@@ -33,6 +36,8 @@ def doctor(
                 print(line, file=file, flush=True)
 
         healthy = examine(device, say)
+        if compiling:
+            healthy &= examine_kernels(say)
         if report:
             benchmark(device if healthy else "cpu", say)
     if not healthy:

@@ -27,4 +27,6 @@ def match(
 
     found = match_catalogs(first, second, radius, reliable)
     found.write(output, overwrite=bool(options["overwrite"]))
-    echo(f"{found}\nSee pairs.ecsv and match.pdf in {plain(output)}")
+    for warning in found.warnings:
+        echo(f"Warning: {plain(warning)}", err=True)
+    echo(f"{plain(found)}\nSee pairs.ecsv and match.pdf in {plain(output)}")

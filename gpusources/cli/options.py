@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpusources.survey.cluster import Cluster
 
 Command = TypeVar("Command", bound=Callable[..., None])
-Run = Annotated[Path, Argument(help="The folder of a finished run.")]
+Run = Annotated[Path, Argument(help="The folder of a finished run, or of a survey.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 EVERY = ("files", "config", *(name for name, item in OPTIONS.items() if item.typed), *PER_BAND)
 #: Those that say which maps there are, how to read them, and on which grid.
@@ -56,14 +56,18 @@ def settings_from(arguments: dict[str, Any]) -> "Settings":
     from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
 
-    options = dict(arguments)
+    options = by_band(arguments)
     files, config = options.pop("files"), options.pop("config")
-    for key in options.keys() & set(PER_BAND):
-        options[key] = dict(map(_pair, options[key])) if options[key] else None
     base = read_config(config) if config else {}
     if files:
         options["bands"] = (*base.get("bands", ()), *(Band(file) for file in files))
     return with_options(base, options)
+
+
+def by_band(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return a command's options, with each one that is per band as a dict by the band's name."""
+    tables = {key: dict(map(_pair, arguments[key] or ())) or None for key in arguments.keys() & set(PER_BAND)}
+    return arguments | tables
 
 
 def cluster_from(options: dict[str, Any]) -> "Cluster":

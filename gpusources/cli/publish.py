@@ -11,6 +11,9 @@ from gpusources.cli import options as o
 def publish(
     folder: o.Run,
     prefix: Annotated[str, Option(metavar="NAME", help="The survey's acronym, with which the names start.")],
+    labels: Annotated[
+        str, Option(metavar="names|cds", help="The columns' labels: the catalog's names, or those of the CDS.")
+    ] = "names",
     **options: Any,
 ) -> None:
     """Write a paper's tables, figures and method paragraph for the reliable sources of a run."""
@@ -18,7 +21,7 @@ def publish(
     from gpusources.cli.display import plain
     from gpusources.publishing.publication import Publication
 
-    publication = Publication(folder, prefix)
+    publication = Publication(folder, prefix, labels)
     publication.write(output, overwrite=bool(options["overwrite"]))
     for note in publication.notes:
         echo(f"Note: {plain(note)}", err=True)

@@ -20,26 +20,38 @@ NO_TELESCOPE = (
 )
 
 
-#: By camera and band: the nominal FWHM in arcsec, those of a core and a wing, the core's share of the flux, and the
-#: height of the beam's lobes. `python -m bench.beams` fits Herschel's to its point-spread functions. SCUBA-2's are
-#: those of Dempsey et al. (2013).
-REAL_BEAMS = {
-    ("Herschel", 70): (5.6, 6.92, 19.1, 0.691, 0.08),
-    ("Herschel", 100): (6.8, 5.69, 27.7, 0.757, 0.08),
-    ("Herschel", 160): (11.3, 11.47, 31.9, 0.680, 0.08),
-    ("Herschel", 250): (18.2, 17.05, 69.5, 0.791, 0.03),
-    ("Herschel", 350): (24.9, 23.16, 89.0, 0.820, 0.03),
-    ("Herschel", 500): (36.3, 33.82, 117.5, 0.826, 0.03),
-    ("SCUBA-2", 450): (9.8, 7.9, 25.0, 0.610, 0.03),
-    ("SCUBA-2", 850): (14.6, 13.0, 48.0, 0.782, 0.03),
+#: By band: the nominal FWHM in arcsec, those of a core and a wing, the core's share of the flux, and the height of the
+#: beam's lobes. `python -m bench.beams` fits them to the point-spread functions.
+HERSCHEL_BEAMS = {
+    70: (5.6, 6.92, 19.1, 0.691, 0.08),
+    100: (6.8, 5.69, 27.7, 0.757, 0.08),
+    160: (11.3, 11.47, 31.9, 0.680, 0.08),
+    250: (18.2, 17.05, 69.5, 0.791, 0.03),
+    350: (24.9, 23.16, 89.0, 0.820, 0.03),
+    500: (36.3, 33.82, 117.5, 0.826, 0.03),
 }
+#: By band, the measured area of the whole beam in square arcsec (Mairs et al. 2021).
+SCUBA_2_AREAS = {450: 114.0, 850: 234.0}
+#: By band: the core's FWHM in arcsec and its height, as measured by Mairs et al. (2021) and by Dempsey et al. (2013).
+#: Their two Gaussians have less than the measured area. These have it, and follow theirs as closely as that allows.
+SCUBA_2_CORES = {450: ((6.36, 0.889), (7.92, 0.94)), 850: ((11.04, 0.9815), (13.0, 0.98))}
+SCUBA_2_LOBES = 0.03
 
 
-def wings_of(camera: str, wavelength: float) -> Wings | None:
-    """A beam that is wider than the nominal one, as by fast scanning, widens both parts in quadrature."""
-    for (name, band), (nominal, core, wing, share, lobes) in REAL_BEAMS.items():
-        if name == camera and abs(wavelength / band - 1) < 0.05:
-            return Wings(camera, share, core**2 - nominal**2, wing**2 - nominal**2, lobes)
+def herschel_wings(band: int) -> Wings:
+    """Return a Herschel band's real beam. One that is wider than nominal, as in fast scans, widens both its parts."""
+    nominal, core, wing, share, lobes = HERSCHEL_BEAMS[band]
+    return Wings("Herschel", share, core**2 - nominal**2, wing**2 - nominal**2, lobes)
+
+
+def camera_wings(camera: str, wavelength: float, stated: float) -> Wings | None:
+    """Return the real beam of a camera on the ground, for a map whose `stated` FWHM is its own. None if not known."""
+    for band, area in SCUBA_2_AREAS.items() if camera == "SCUBA-2" else ():
+        if abs(wavelength / band - 1) < 0.05:
+            present, earlier = (
+                Wings.of_area(camera, stated, *core, area, SCUBA_2_LOBES) for core in SCUBA_2_CORES[band]
+            )
+            return present._replace(earlier=earlier)
     return None
 
 
@@ -103,9 +115,9 @@ def beam_of(
     if herschel and assumed:
         warn(f"{label}: {NO_TELESCOPE}")
     if herschel:
-        return *stated, wings_of("Herschel", herschel)
+        return *stated, herschel_wings(herschel)
     # A FWHM that the user gives for a ground-based map is that of a Gaussian, unless the camera is given too.
     if camera and wavelength and (stated[1] != "given" or (band.telescope or "").upper() == camera[1]):
-        is_own = abs(math.sqrt(stated[0][0] * stated[0][1]) / camera[0] - 1) < 0.05
-        return *stated, wings_of(camera[1], wavelength) if is_own else None
+        fwhm = math.sqrt(stated[0][0] * stated[0][1])
+        return *stated, camera_wings(camera[1], wavelength, fwhm) if abs(fwhm / camera[0] - 1) < 0.05 else None
     return *stated, None

@@ -30,7 +30,7 @@ SLOW_PARALLEL = "Herschel PACS, slow parallel mode"
 SPIRE_AREAS = {250: 469.35, 350: 831.27, 500: 1804.31}
 #: Other cameras: what TELESCOP and INSTRUME must show, and the FWHM by wavelength.
 CAMERAS: dict[str, tuple[str, dict[float, float]]] = {
-    "SCUBA-2": (r"SCUBA.?2", {450: 9.8, 850: 14.6}),  # Dempsey et al. 2013, with the error beam
+    "SCUBA-2": (r"SCUBA.?2", {450: 9.8, 850: 14.6}),  # of Gaussians with about the area of the whole beam
     "LABOCA": (r"LABOCA", {870: 19.2}),  # Siringo et al. 2009
     "NIKA2": (r"NIKA.?2", {1150: 11.1, 2000: 17.6}),  # Perotto et al. 2020
     "HAWC+": (r"HAWC.?(\+|PLUS)", {53: 4.85, 89: 7.8, 154: 13.6, 214: 18.2}),  # Harper et al. 2018
@@ -58,8 +58,8 @@ def find_wavelength(header: Header) -> tuple[float, str] | None:
         names = [re.fullmatch(r"F([0-9]{3,4})[WMNC]2?", text(header, key).upper()) for key in ("PUPIL", "FILTER")]
         if name := next(filter(None, names), None):
             return int(name[1]) / 100, "FILTER"
-    if array := re.fullmatch(r"(?i)brightness_([12])mm", text(header, "EXTNAME")):  # of NIKA2
-        return {"1": 1150.0, "2": 2000.0}[array[1]], "EXTNAME"
+    if array := re.fullmatch(r"(?i)brightness_([12]mm|[123])", text(header, "EXTNAME")):  # of NIKA2
+        return 2000.0 if array[1][0] == "2" else 1150.0, "EXTNAME"  # its arrays 1 and 3 are those of 1 mm
     for key in WAVELENGTH_KEYS:
         value = text(header, key)
         if key in ("FILTER", "DETECTOR"):

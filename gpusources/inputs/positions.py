@@ -9,8 +9,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.errors import InputError, Warn
-from gpusources.inputs.table_names import plain_signs
-from gpusources.inputs.tables import ICRS, cells, numbers, read_table, texts_of
+from gpusources.inputs.table_names import PARTS, plain_signs
+from gpusources.inputs.tables import is_text, locate, numbers, require_column, texts_of
 from gpusources.method import ellipses
 from gpusources.method.data import Shapes
 from gpusources.sky.grid import Grid, jacobian
@@ -20,21 +20,32 @@ _MARK = r"\s*[\s:hdm'\u00b0\u2032\u2019]\s*"
 _SEXAGESIMAL = re.compile(
     rf"([-+]?)\s*([0-9]+){_MARK}([0-5]?[0-9](?:\.[0-9]*)?)(?:{_MARK}([0-5]?[0-9](?:\.[0-9]*)?|60\.?0*))?[sm'\"\u2032\u2033\u201d]*"
 )
-_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de-", "ded", "dem", "des")}  # as the CDS splits them
+
+
+def _joined(table: Table, name: str, label: str) -> np.ndarray:
+    """Return in degrees a coordinate that has a column for each of its sexagesimal parts, as the CDS's have."""
+    keys = PARTS[name][-3:]
+    bare = Table({key: np.ma.asarray(table[key]) for key in keys}, units=dict.fromkeys(keys, ""))
+    whole, minutes, seconds = (numbers(bare, key, label, "", has_thousands=False) for key in keys)
+    is_wrong = (np.array([whole, minutes, seconds]) < 0).any(axis=0) | (minutes >= 60) | (seconds > 60)
+    for row in np.flatnonzero(is_wrong | (whole >= (24 if name == "ra" else 91)))[:1]:
+        raise InputError(f"{label}: row {row + 1} of {', '.join(keys)} is out of range. Correct it.")
+    value = whole + minutes / 60 + seconds / 3600
+    if name == "ra":
+        return 15 * value
+    return value * [-1 if plain_signs(sign).strip() == "-" else 1 for sign in texts_of(table, "de-")]
 
 
 def _degrees(table: Table, name: str, label: str) -> np.ndarray:
-    """A right ascension in sexagesimal form is in hours, unless it is marked as degrees."""
-    if name not in table.colnames and set(_PARTS.get(name, "?")) <= set(table.colnames):
-        texts = [
-            plain_signs(" ".join(row)).strip()
-            for row in zip(*(texts_of(table, key) for key in _PARTS[name]), strict=True)
-        ]
-    else:
-        texts = cells(table, name, label, "deg")
+    """Return one coordinate in degrees. A sexagesimal right ascension is in hours, unless it is marked as degrees."""
+    if set(PARTS.get(name, "?")) <= set(table.colnames) and name not in table.colnames:
+        return _joined(table, name, label)
+    require_column(table, name, label, "deg")
+    texts = texts_of(table, name) if is_text(table[name]) else []
+    if not re.search(rf"[0-9]{_MARK}[0-9]", "|".join(texts)):
+        return numbers(table, name, label, "deg", has_thousands=False)
+    texts = [plain_signs(text).replace(",", ".").strip() for text in texts]
     matches = [_SEXAGESIMAL.fullmatch(text) for text in texts]
-    if not any(matches):
-        return numbers(table, name, label, "deg")
     values = []
     for row, (text, match) in enumerate(zip(texts, matches, strict=True), 1):
         hours = name == "ra" and not re.search("[d\u00b0]", text)
@@ -54,14 +65,20 @@ def _on_the_map(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def sky_positions(table: Table, label: str) -> SkyCoord:
-    """From `ra` and `dec` in the table's frame, or else from `glon` and `glat`."""
-    galactic = "glon" in table.colnames and not {"ra", "rah"} & set(table.colnames)
-    names = ("glon", "glat") if galactic else ("ra", "dec")
+    """Return the positions in a table that `read_table` gave: Galactic if they are so stated, and else in ICRS."""
+    frame, equinox = table.meta["frame"]
+    names = ("glon", "glat") if frame == "galactic" else ("ra", "dec")
     lon, lat = (_degrees(table, name, label) for name in names)
-    if (abs(lat) > 90).any() or not np.isfinite(lon).all():
-        raise InputError(f"{label}: has a {names[1]} beyond 90 degrees. Check the order and the units of its columns.")
-    frame, equinox = ("galactic", "") if galactic else table.meta.get("frame", ICRS)
-    return SkyCoord(lon, lat, unit="deg", frame=frame, **({"equinox": equinox} if equinox else {}))
+    for name, values, most in zip(names, (lon, lat), (360, 90), strict=True):
+        for row in np.flatnonzero(~(abs(values) <= most))[:1]:
+            raise InputError(
+                f"{label}: row {row + 1} has a {name} beyond {most} degrees. "
+                "Correct the row, or check the order and the units of the columns."
+            )
+    if equinox:  # a new object, as a transformed one would keep the old equinox
+        icrs = SkyCoord(lon, lat, unit="deg", frame=frame, equinox=equinox).icrs
+        return SkyCoord(icrs.ra, icrs.dec)
+    return SkyCoord(lon, lat, unit="deg", frame=frame)
 
 
 def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -80,6 +97,7 @@ class Positions:
     shapes: Shapes  # known only where the table is one of our catalogs
     ids: np.ndarray
     names: np.ndarray | None
+    origin: str  # the table and its columns, in words
 
 
 def _shapes(table: Table, label: str, x: np.ndarray, y: np.ndarray, grid: Grid) -> Shapes:
@@ -125,7 +143,8 @@ def read_positions(source: Any, grid: Grid, beam: float, warn: Warn) -> Position
 
     `beam` is the coarsest, in pixels.
     """
-    table, label = read_table(source)
+    located = locate(source)
+    table, label = located.keyed(), located.label
     x, y = pixel_positions(table, label, grid)
     _require_apart(x, y, beam, label)
     own = texts_of(table, "id") if "id" in table.colnames else []
@@ -138,4 +157,6 @@ def read_positions(source: Any, grid: Grid, beam: float, warn: Warn) -> Position
     if len(off := np.flatnonzero(~_on_the_map(x, y, grid))):
         listing = ", ".join(names[row] if names else str(ids[row]) for row in off[:5]) + ", ..." * (len(off) > 5)
         warn(f"{label}: {len(off)} of its positions are off the map, and have no measurements: {listing}.")
-    return Positions(_shapes(table, label, x, y, grid), ids, np.array(names) if names else None)
+    return Positions(
+        _shapes(table, label, x, y, grid), ids, np.array(names) if names else None, f"{label}, columns {located.said}"
+    )

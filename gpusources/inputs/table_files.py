@@ -3,25 +3,37 @@
 import csv
 import io
 import re
+from collections import Counter
 from pathlib import Path
 from xml.parsers import expat
 
-import numpy as np
-from astropy import units
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from gpusources.inputs.parsing import decode
+from gpusources.inputs.table_cells import text_array
 from gpusources.inputs.table_names import column_key, plain_signs
+from gpusources.inputs.table_units import table_unit, unit_in_name
 
 MOST_BYTES = 500 << 20
 MOST_ROWS = 500_000
 MOST_DEPTH = 50  # of the elements of a VOTable
 HEADER_LINES = 300  # within which a text names its columns
+LONGEST_CELL = 2000  # characters, in a table of plain text
+LONG_CELL = 100  # characters: in ECSV, longer cells are kept from astropy
 DELIMITERS = ";\t,| "
-EDITS = "action", "kind", "reliable", "comment"
+EDITS = "action", "kind", "reliable", "temperature", "comment"
 #: A line that has all the keys of one of these names the columns.
-HEADERS = ({"ra", "dec"}, {"glon", "glat"}, {"flux", "fwhm"}, {"rah", "ded"}, *({"id", key} for key in EDITS))
+HEADERS: tuple[set[str], ...] = (
+    {"ra", "dec"},
+    {"glon", "glat"},
+    {"flux", "fwhm"},
+    {"rah", "ded"},
+    *({"id", key} for key in EDITS),
+)
+HEADERS += ({"image"},)
+#: In a table of fields, this column takes what a row has beyond the header, so that the other rows still count.
+SURPLUS = "surplus cells"
 
 
 class TooLarge(ValueError):
@@ -36,10 +48,10 @@ def _require_rows(count: int) -> None:
 def read_file(path: Path) -> Table:
     """A frame that the file states is in the table's metadata, as RADESYS and EQUINOX."""
     path = path / "catalog.ecsv" if path.is_dir() else path
-    if path.stat().st_size > MOST_BYTES:
+    if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLarge(f"it is larger than {MOST_BYTES >> 20} MB")
     with path.open("rb") as file:
-        data = file.read(MOST_BYTES)
+        data = file.read(size or MOST_BYTES)  # a pipe has no size
     if data.startswith((b"SIMPLE  =", b"\x1f\x8b")):
         return _read_fits(path)
     if b"<VOTABLE" in data[:2000]:
@@ -48,7 +60,7 @@ def read_file(path: Path) -> Table:
     text = decode(data, "replace")
     start = text[:100_000].lstrip()
     if "%ECSV" in start.partition("\n")[0]:
-        return Table.read(text.strip() + "\n", format="ascii.ecsv")
+        return _read_ecsv(text.strip() + "\n")
     if path.suffix.lower() == ".reg" or "Region file format" in start.partition("\n")[0]:
         return _read_regions(text)
     if "Byte-by-byte Description" in start:
@@ -60,6 +72,31 @@ def read_file(path: Path) -> Table:
         table.meta = {key: item["value"] for key, item in table.meta.get("keywords", {}).items()}
         return table
     return _read_text(text)
+
+
+def _read_ecsv(text: str) -> Table:
+    """Return an ECSV table. astropy would pad a whole column to its longest cell, so long ones are put in later."""
+    lines = text.split("\n")
+    first = next(number for number, line in enumerate(lines) if line.strip() and not line.startswith("#")) + 1
+    header, lengths = "\n".join(lines[:first]), [len(line) for line in lines[first:]]
+    if "subtype:" in header or max(lengths) * len(lengths) < 1.25 * sum(lengths) + (1 << 20):
+        return Table.read(text, format="ascii.ecsv")
+    delimiter = "," if re.search(r"""(?m)^# delimiter: ['"],""", header) else " "
+    body = (f"{line}\n" for line in lines[first:] if not line.startswith("#"))
+    rows = [row for row in csv.reader(body, delimiter=delimiter, skipinitialspace=True) if row]
+    long_cells: dict[int, dict[int, str]] = {}
+    for number, row in enumerate(rows):
+        for place in (place for place, cell in enumerate(row) if len(cell) > LONG_CELL):
+            long_cells.setdefault(place, {})[number], row[place] = row[place], "long"
+    shortened = io.StringIO()
+    csv.writer(shortened, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL).writerows(rows)
+    table = Table.read(f"{header}\n{shortened.getvalue()}", format="ascii.ecsv")
+    (names,) = csv.reader(lines[first - 1 : first], delimiter=delimiter)
+    for place, cells in long_cells.items():
+        old = table[names[place]]
+        texts = [cells.get(row, cell or "") for row, cell in enumerate(old.tolist())]
+        table[names[place]] = Column(text_array(texts), unit=old.unit, description=old.description)
+    return table
 
 
 def _read_fits(path: Path) -> Table:
@@ -127,7 +164,7 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
     if delimiter in " |":
         lines = [line.replace("\t", " ").strip().strip(delimiter) for line in lines]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=False)
-    return [[cell.strip() for cell in row] for row in reader]
+    return [list(map(str.strip, row)) for row in reader]
 
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]]:
@@ -162,23 +199,28 @@ def _read_text(text: str) -> Table:
         re.search(rf'(^|\{delimiter}) *"[^"]*$', line) for line in body
     ):
         raise ValueError("a quotation mark is not closed")
-    rows = [row for row in _rows(body, delimiter) if re.search(r"[^\s;,|=+-]", "".join(row))]
+    rows = [row for row in _rows(body, delimiter) if "".join(row).strip(" \t;,|=+-")]
     stated = rows.pop(0) if len(rows) > 1 and not any(map(_is_number, rows[0])) else []
+    if "image" in (keys := [column_key(name) for name in names]):  # its rows need have no number
+        rows, stated = ([stated, *rows], []) if any(stated[keys.index("image") :][:1]) else (rows, stated)
+        rows = [[*row[: len(names)], " ".join(row[len(names) :]).strip()] if row[len(names) :] else row for row in rows]
+        names, stated = [*names, SURPLUS], [*stated, ""]
     for place, row in enumerate(rows, 1):
         if any(row[len(names) :]):
             raise ValueError(f"row {place} has more cells than the header: put quotes round values that have spaces")
-        if max(map(len, row)) > 2000:
-            raise TooLarge(f"row {place} has a cell of more than 2,000 characters")
-    table = Table(
-        {
-            name or f"column {k}": np.array([row[k] if k < len(row) else "" for row in rows], str)
-            for k, name in enumerate(names)
-        }
-    )
-    for k, name in enumerate(table.colnames):
-        within = re.findall(r"[\[(](.*?)[\])]", name)
-        text = (stated[k] if len(stated) == len(names) else within[-1] if within else "").strip("[]() ")
-        unit = units.Unit({"degree": "deg", "degrees": "deg", "h": "hourangle"}.get(text, text), parse_strict="silent")
-        is_unit = text and not isinstance(unit, units.UnrecognizedUnit) and not re.fullmatch(r"[BJ]?[0-9.]+", text)
-        table[name].unit = unit if is_unit else None
+    cells = [[row[k] if k < len(row) else "" for row in rows] for k in range(len(names))]
+    for column in (column for column in cells if max(map(len, column), default=0) > LONGEST_CELL):
+        place = 1 + max(range(len(column)), key=lambda row: len(column[row]))
+        raise TooLarge(f"row {place} has a cell of more than {LONGEST_CELL:,} characters")
+    return _with_headings(names, stated if len(stated) == len(names) else [""] * len(names), cells)
+
+
+def _with_headings(headings: list[str], stated: list[str], cells: list[list[str]]) -> Table:
+    """Return a table of texts, with the units that are `stated` in a row of their own or else in the headings."""
+    split = [unit_in_name(heading) for heading in headings]
+    counts, table = Counter(name for name, _ in split), Table()
+    for place, (heading, (name, unit)) in enumerate(zip(headings, split, strict=True)):
+        name = (name if counts[name] == 1 else heading) or f"column {place}"
+        name = f"{name} (column {place})" if name in table.colnames else name
+        table[name] = Column(text_array(cells[place]), unit=table_unit(stated[place]) if stated[place] else unit)
     return table

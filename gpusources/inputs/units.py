@@ -8,8 +8,8 @@ from astropy import units
 
 from gpusources.sky.constants import JY_PER_ARCSEC2
 
-_PREFIXES = {"": 1.0, "k": 1e3, "mega": 1e6, "milli": 1e-3, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "micro": 1e-6}
-_PREFIXES |= {"n": 1e-9}
+PREFIXES = {"": 1.0, "k": 1e3, "mega": 1e6, "milli": 1e-3, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "micro": 1e-6}
+PREFIXES |= {"n": 1e-9, "nano": 1e-9}
 _AREAS = {"sr": 1e6 / JY_PER_ARCSEC2, "arcsec2": 1.0, "arcmin2": 3600.0, "deg2": 3600.0**2}
 _SPELLINGS = {"ster": "sr", "sterad": "sr", "steradian": "sr", "str": "sr", "bm": "beam", "pix": "pixel", "px": "pixel"}
 _SPELLINGS |= {"sqarcsec": "arcsec2", "squarearcsec": "arcsec2", "asec2": "arcsec2", "pixels": "pixel"}
@@ -100,10 +100,10 @@ def _by_spelling(text: str) -> tuple[float, str, str]:
     number, prefix, below, negative, power = match.groups()
     per = re.sub(r"\s", "", below or negative + ("2" if power == "2" else "")).lower()
     per = _SPELLINGS.get(per, per)
-    if per not in (*_AREAS, "beam", "pixel") or prefix.lower() not in (*_PREFIXES, "m"):
+    if per not in (*_AREAS, "beam", "pixel") or prefix.lower() not in (*PREFIXES, "m"):
         raise ValueError("it is not a known flux unit")
     if prefix.lower() != "m":
-        factor = _PREFIXES[prefix.lower()]
+        factor = PREFIXES[prefix.lower()]
     elif f"{prefix}Jy" in text:
         factor = 1e6 if prefix == "M" else 1e-3
     else:  # the letter case says nothing: maps come in mega per steradian, and in milli per anything smaller

@@ -1,8 +1,8 @@
 """The tables and regions of the filaments, and the filament of each source."""
 
 import numpy as np
+import scipy  # its parts load on first use, which spares a plain run their time
 from astropy.table import Column, MaskedColumn, Table
-from scipy.spatial import KDTree
 
 from gpusources.dust.census import Physics, column_scale, dust_bands
 from gpusources.dust.cores import RADIAN, critical_line_mass
@@ -95,7 +95,9 @@ def with_line_masses(filaments: Table, physics: Physics, temperature: float | No
 def add_filaments(catalog: Table, tables: dict[str, Table], pixel: float) -> None:
     """Give the catalog the columns ON_FILAMENT."""
     crests = tables["crests"]
-    gap, nearest = KDTree(np.c_[crests["x"], crests["y"]]).query(np.c_[filled(catalog, "x"), filled(catalog, "y")])
+    gap, nearest = scipy.spatial.KDTree(np.c_[crests["x"], crests["y"]]).query(
+        np.c_[filled(catalog, "x"), filled(catalog, "y")]
+    )
     owner = np.r_[np.asarray(crests["filament"]), 0][nearest]
     apart = ~(pixel * gap <= np.r_[0, filled(tables["filaments"], "width")][owner])
     catalog["filament"] = declared("filament", MaskedColumn(owner, mask=apart, fill_value=0))

@@ -27,5 +27,5 @@ def region_text(catalog: Table, galactic: bool) -> str:
     for shape, number, band, reliable in zip(shapes.tolist(), catalog["id"], best, catalog["reliable"], strict=True):
         if shape[2] > 0:
             look = f"text={{{number}}} tag={{{bands[band]}}} color={'green' if reliable else 'yellow'}"
-            lines.append(f"ellipse({','.join(f'{value:.8f}' for value in shape)}) # {look}")
+            lines.append(f"ellipse({','.join(f'{value:.11f}' for value in shape)}) # {look}")
     return "\n".join(["# Region file format: DS9", "galactic" if galactic else "icrs", *lines]) + "\n"

@@ -13,6 +13,7 @@ from PIL import Image
 from gpusources.errors import InputError
 
 STRIP_PIXELS = 4_000_000
+CACHED_ROWS = 128  # of a picture, which stay in the cache while they are worked on
 STAMP = 24  # pixels of a cut-out: whole JPEG blocks
 STAMPS_PER_ROW = 64
 BLANK = 12  # grey levels below this mean no data
@@ -72,9 +73,12 @@ def display_range(image: np.ndarray) -> tuple[float, float, float]:
 
 def stretch(image: np.ndarray, low: float, soft: float, high: float) -> np.ndarray:
     """Grey levels from 2 * BLANK up, or 0 for NaN."""
-    level = np.arcsinh((image - np.float32(low)) / np.float32(soft))
-    level *= np.float32((255 - 2 * BLANK) / np.arcsinh((high - low) / soft))
-    return np.fmax(np.clip(level, 0, 255 - 2 * BLANK) + np.float32(2 * BLANK), 0).astype(np.uint8)
+    grey, gain = np.empty(image.shape, np.uint8), np.float32((255 - 2 * BLANK) / np.arcsinh((high - low) / soft))
+    for rows in (slice(top, top + CACHED_ROWS) for top in range(0, len(image), CACHED_ROWS)):
+        height = (image[rows].clip(np.float32(low), np.float32(high)) - np.float32(low)) / np.float32(soft)
+        level = np.log(height + np.sqrt(height * height + 1))  # NumPy's own arcsinh takes five times as long
+        grey[rows] = np.fmax(level * gain + np.float32(2 * BLANK), 0)
+    return grey
 
 
 def atlas(stamps: np.ndarray) -> np.ndarray:

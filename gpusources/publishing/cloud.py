@@ -9,10 +9,10 @@ from gpusources.dust.census import column_scale, density_band
 from gpusources.dust.cores import KINDS
 from gpusources.dust.model import Dust
 from gpusources.outputs.catalog import column, filled, words
-from gpusources.outputs.cores import SAMPLES
+from gpusources.outputs.cores import SAMPLES, kinds_of
 from gpusources.outputs.strips import STRIP_PIXELS
+from gpusources.revision.result import Result
 from gpusources.sky.grid import relative_areas
-from gpusources.store.result import Result
 
 #: Of the bins of column density, in H2 per cm2.
 EDGES = 10 ** np.linspace(17, 27, 201)
@@ -23,18 +23,20 @@ class Cloud(NamedTuple):
 
     areas: np.ndarray  # square arcsec
     sums: np.ndarray  # the column density times that
+    resolution: float  # the map's FWHM in arcsec
 
 
 def cloud_of(result: Result, dust: Dust) -> Cloud | None:
     """From the run's column density, a strip at a time. Pixels that are masked or not positive do not count."""
-    if not (band := density_band(result.catalog.meta["bands"])):
+    band = density_band(result.catalog.meta["bands"])
+    if not band or not result.images.has_map(band["name"]):
         return None
-    grid, cloud = result._grid, Cloud(*np.zeros((2, len(EDGES) - 1)))
-    parts = [result._pixels(f"{kind}-{band['name']}") for kind in ("background", "subtracted")]
+    grid, (major, minor, _) = result.images.grid, band["beam"]
+    cloud = Cloud(areas=np.zeros(len(EDGES) - 1), sums=np.zeros(len(EDGES) - 1), resolution=(major * minor) ** 0.5)
     mesh, step = relative_areas(grid.wcs, grid.shape) * grid.pixel**2, max(STRIP_PIXELS // grid.shape[1], 1)
     rows, columns = (np.rint(np.linspace(0, len(mesh) - 1, length)).astype(int) for length in grid.shape)
     for strip in (slice(top, top + step) for top in range(0, grid.shape[0], step)):
-        values = (parts[0][strip].astype(float) + parts[1][strip]) * column_scale(band, dust)
+        values = result.images.map(band["name"], (strip, slice(None))).astype(float) * column_scale(band, dust)
         areas, values = mesh[np.ix_(rows[strip], columns)][values > 0], values[values > 0]
         bins = np.clip(np.searchsorted(EDGES, values) - 1, 0, len(EDGES) - 2)
         cloud.areas[:] += np.bincount(bins, areas, len(cloud.areas))
@@ -66,12 +68,13 @@ def census_table(catalog: Table, cloud: Cloud | None, filaments: Table | None, d
 
 def _masses(catalog: Table, cloud: Cloud | None, filaments: Table | None, dust: Dust) -> list[Entry]:
     distance, kinds, masses = catalog.meta["cores"]["distance"], words(catalog, "kind"), filled(catalog, "mass")
-    entries, totals = [Entry("distance", distance, "As it was given", "pc")], {}
-    for name, rows in {kind: kinds == kind for kind in KINDS}.items():
+    entries, totals = [Entry("distance", distance, "As it was given", "pc")] if distance else [], {}
+    for name, rows in {kind: kinds == kind for kind in dict.fromkeys([*KINDS, *kinds_of(catalog)])}.items():
         entries.append(Entry(f"count_{name}", rows.sum(), f"Cores of the kind {name}"))
         entries.append(Entry(f"mass_{name}", np.nansum(masses[rows]), "Their mass", "solMass"))
-    totals["cores"] = np.nansum(masses[kinds != ""])
-    entries.append(Entry("count_cores", (kinds != "").sum(), "Cores of all kinds"))
+    is_core = np.isin(kinds, SAMPLES["cores"])
+    totals["cores"] = np.nansum(masses[is_core])
+    entries.append(Entry("count_cores", is_core.sum(), "Cores of all kinds"))
     entries.append(Entry("mass_cores", totals["cores"], "Their mass", "solMass"))
     if filaments is not None and np.isfinite(filled(filaments, "mass")).any():
         totals["filaments"] = np.nansum(filled(filaments, "mass"))

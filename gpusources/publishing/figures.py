@@ -1,63 +1,24 @@
 """The figures of a census paper, each drawn from the table of numbers that is published with it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from astropy.wcs import WCS
 
-from gpusources.dust.cores import KINDS, RADIAN
+from gpusources.dust.cores import IONISED, RADIAN
 from gpusources.dust.model import Dust
-from gpusources.outputs import strips
 from gpusources.outputs.catalog import column, filled, words
 from gpusources.outputs.core_plots import COLOURS
 from gpusources.outputs.cores import SAMPLES
-from gpusources.outputs.plotting import COLUMN_WIDTH, MANY, logarithmic, new_figure
+from gpusources.outputs.plotting import logarithmic, new_figure
 from gpusources.publishing.cloud import EDGES, Cloud
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLUMN = "N(H₂) (cm⁻²)"
-MARKERS = dict(zip(KINDS, "*^v.", strict=True))
 JOINED = 4  # bins of the cloud, in one of the cores' backgrounds
-
-
-def sky_map(sources: Table, image: np.ndarray, factor: int, wcs: WCS, label: str) -> "Figure":
-    """`image` has every `factor`th pixel."""
-    from matplotlib.colors import FuncNorm
-
-    height, width = image.shape
-    figure = new_figure((COLUMN_WIDTH, 0.95 + 2.4 * min(max(height / width, 0.3), 2)))
-    axes: Any = figure.add_subplot(projection=wcs)
-    low, soft, high = strips.display_range(image)
-    stretch = (lambda value: np.arcsinh((value - low) / soft), lambda level: low + soft * np.sinh(level))
-    edges = -factor / 2, factor * (width - 0.5), -factor / 2, factor * (height - 0.5)
-    shown = axes.imshow(image, "Greys", FuncNorm(stretch, low, high), origin="lower", extent=edges)
-    ticks = [float(f"{tick:.1g}") for tick in stretch[1](np.linspace(0.1, 0.9, 4) * stretch[0](high))]
-    bar = figure.colorbar(shown, label=label, ticks=ticks, format="{x:g}", fraction=0.05, pad=0.02)
-    bar.minorticks_off()
-    kinds = words(sources, "kind") if "kind" in sources.colnames else np.full(len(sources), "")
-    for kind in ("", *KINDS[::-1]):
-        if (rows := kinds == kind).any():
-            name = kind or ("no core" if "kind" in sources.colnames else "sources")
-            style = {"marker": MARKERS.get(kind, "+"), "color": COLOURS.get(kind, "#cc79a7"), "markeredgewidth": 0.4}
-            place = filled(sources, "x")[rows], filled(sources, "y")[rows]
-            axes.plot(*place, linestyle="", markersize=2.6, label=name, rasterized=len(sources) > MANY, **style)
-    axes.set(xlim=edges[:2], ylim=edges[2:])
-    names = (
-        ("Galactic longitude", "Galactic latitude") if wcs.wcs.lngtyp == "GLON" else ("Right ascension", "Declination")
-    )
-    for coordinate, name in zip(axes.coords, names[:: 1 if wcs.wcs.lng == 0 else -1], strict=True):
-        coordinate.set_axislabel(name, minpad=0.5)
-        coordinate.set_ticks(number=4, size=2.5)
-        coordinate.set_ticklabel(size=6, exclude_overlapping=True)
-        if coordinate.get_format_unit().name == "hourangle":
-            coordinate.set_separator(":")
-    if len(sources):
-        figure.legend(loc="outside upper center", ncols=3, markerscale=2, columnspacing=1, handletextpad=0.2)
-    return figure
 
 
 def _occupied(counts: np.ndarray) -> slice:
@@ -76,7 +37,9 @@ def _edges(table: Table) -> np.ndarray:
 
 
 def distribution_table(cloud: Cloud) -> Table:
+    """Return the area of the map in bins of column density."""
     table = _bins(EDGES, "cm-2")
+    table.meta["resolution"] = cloud.resolution
     table["area"] = column(cloud.areas / 3600, "arcmin2", "With a column density in the bin")
     share = cloud.areas / (cloud.areas.sum() or 1) / np.diff(np.log10(EDGES))
     table["probability"] = column(share, None, "The share of the area, per dex")
@@ -87,7 +50,9 @@ def distribution(table: Table) -> "Figure":
     axes = (figure := new_figure()).subplots()
     axes.stairs(table["probability"], _edges(table), color="black")
     logarithmic(axes, "xy")
-    axes.set(xlabel=COLUMN, ylabel="Share of the area per dex")
+    axes.set(
+        xlabel=COLUMN, ylabel="Share of the area per dex", title=f"At a resolution of {table.meta['resolution']:.3g}″"
+    )
     return figure
 
 
@@ -95,7 +60,7 @@ def background_table(catalog: Table, cloud: Cloud, dust: Dust) -> Table:
     """Of the prestellar cores, with the candidates. With no distance all sources are counted, and no mass."""
     edges, about = EDGES[::JOINED], catalog.meta.get("cores")
     table, sums = _bins(edges, "cm-2"), cloud.sums.reshape(-1, JOINED).sum(axis=1)
-    table.meta["sample"] = "Prestellar cores" if about else "Sources"
+    table.meta["sample"] = "Prestellar cores and candidates" if about else "Sources"
     catalog = catalog[np.isin(words(catalog, "kind"), SAMPLES["prestellar"])] if about else catalog
     under = np.nan_to_num(filled(catalog, "background_density"))
     table["cores"] = column(np.histogram(under, edges)[0], None, f"{table.meta['sample']} on a background in the bin")
@@ -122,14 +87,19 @@ def background(table: Table) -> "Figure":
 
 
 def separation_table(sources: Table, distance: float | None) -> Table:
-    """Among the cores, or with no distance among all the sources."""
-    table = sources[words(sources, "kind") != ""] if distance else sources
-    places = SkyCoord(filled(table, "ra"), filled(table, "dec"), unit="deg")
-    gaps = places.match_to_catalog_sky(places, 2)[1].arcsec if len(table) > 1 else np.full(len(table), np.nan)
+    """Return each core's nearest neighbour, or with no distance each source's. In a survey it is in the same field."""
+    table = sources[~np.isin(words(sources, "kind"), ("", IONISED))] if "kind" in sources.colnames else sources
+    fields = words(table, "field") if "field" in table.colnames else np.zeros(len(table))
+    ra, dec, gaps = filled(table, "ra"), filled(table, "dec"), np.full(len(table), np.nan)
+    for rows in (np.flatnonzero(fields == field) for field in np.unique(fields)):
+        if len(rows) > 1:
+            places = SkyCoord(ra[rows], dec[rows], unit="deg")
+            gaps[rows] = places.match_to_catalog_sky(places, 2)[1].arcsec
+    distances = filled(table, "distance") if "distance" in table.colnames else distance
     table = table[[name for name in ("name", "id", "kind") if name in table.colnames]]
     table["angle"] = column(gaps, "arcsec", "To the nearest other row of this table")
-    if distance:
-        table["separation"] = column(gaps * distance / RADIAN, "pc", "The same, projected at the distance")
+    if distances is not None:
+        table["separation"] = column(gaps * distances / RADIAN, "pc", "The same, projected at the distance")
     return table
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 from astropy.table import Table
 
 from gpusources.errors import InputError
@@ -32,8 +33,10 @@ def write_files(
 
 
 def _deciding(files: dict[str, Content]) -> list[object]:
-    """What tells one set of results from another. Pictures follow from the rest."""
-    tables = [
-        [table.meta, *(c.tolist() for c in table.itercols())] for table in files.values() if isinstance(table, Table)
-    ]
-    return [*tables, *(text for text in files.values() if isinstance(text, str))]
+    """Return what tells one set of results from another. Pictures follow from the rest."""
+    parts: list[object] = [text for text in files.values() if isinstance(text, str)]
+    for table in (table for table in files.values() if isinstance(table, Table)):
+        parts.append(table.meta)
+        for values in map(np.ma.asarray, table.itercols()):
+            parts += [values.tolist()] if values.dtype.kind in "OUS" else [values.filled(0), np.ma.getmaskarray(values)]
+    return parts

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ACROSS, MOST_PANELS = 5, 60
+MOST_DOTS = 10_000  # in a panel: more would show nothing more
 PANEL = 1.9  # inches
 
 
@@ -29,12 +30,13 @@ def match_figure(pairs: Table, ratios: Table, values: dict[str, np.ndarray]) -> 
     )
     dots: Any = {"linestyle": "", "marker": ".", "markersize": 2, "color": "black", "rasterized": len(pairs) > MANY}
     axes, reach = figure.add_subplot(places[0]), 1.1 * filled(pairs, "separation").max(initial=0.1)
-    axes.plot(filled(pairs, "offset_east"), filled(pairs, "offset_north"), **dots)
+    some = slice(None, None, len(pairs) // MOST_DOTS + 1)
+    axes.plot(filled(pairs, "offset_east")[some], filled(pairs, "offset_north")[some], **dots)
     axes.set(xlim=(reach, -reach), ylim=(-reach, reach), xlabel="East (arcsec)", ylabel="North (arcsec)")
     axes.set_title("Offset of 2 from 1")
     for number, row in enumerate(shown, 1):
         axes, (first, second) = figure.add_subplot(places[number]), values[row["column"]]
-        axes.plot(np.log10(first), np.log10(second / first), **dots)
+        axes.plot(np.log10(first[some]), np.log10(second / first)[some], **dots)
         axes.axhline(0, color="grey", linewidth=0.5)
         axes.axhline(np.log10(row["median"]), color="#d55e00", linewidth=0.8)
         reach = max(1.5 * float(np.percentile(abs(np.log10(second / first)), 95)), 0.1)

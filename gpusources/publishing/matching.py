@@ -2,49 +2,33 @@
 
 import os
 import re
-from contextlib import suppress
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.coordinates import SkyCoord, search_around_sky
-from astropy.table import Column, Table, hstack
-from scipy.spatial import KDTree
-from scipy.stats import median_abs_deviation
+from astropy.table import Table
 
 from gpusources.errors import InputError
 from gpusources.inputs import quantities
 from gpusources.inputs.parsing import checked
-from gpusources.inputs.positions import sky_positions
-from gpusources.inputs.tables import read_table, texts_of
+from gpusources.inputs.table_units import is_understood
 from gpusources.outputs.catalog import column, filled
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing.files import write_files
 from gpusources.publishing.match_plot import match_figure
-from gpusources.store.result import Result
+from gpusources.publishing.pairing import by_chance, paired
+from gpusources.publishing.sides import read_side
 
-MOST_NEIGHBOURS = 100  # of a source, on average
-#: For the pairs that chance gives, one catalog is moved by this many typical radii, in so many directions.
-SHIFT, DIRECTIONS = 6.0, 8
+SIGMA_PER_MAD = 1.482602218505602  # of a normal law
 #: Columns whose ratio says nothing.
 NO_RATIO = re.compile(
-    r"(id|name|[xy]|ra|dec|glon|glat|rah|ram|ras|ded|dem|des|reliable|goodness|filament|filament_offset|sed_chi2)$"
+    r"((.*[_ ])?id|field|field_id|name|[xy]|ra|dec|glon|glat|rah|ram|ras|ded|dem|des"
+    r"|reliable|goodness|filament|filament_offset|sed_chi2)$"
     r"|(flag|pa|shared_err|aperture_correction|model)(_|$)|.*_err(_|$)"
 )
-
-
-class Side(NamedTuple):
-    table: Table
-    label: str
-    places: SkyCoord
-    radii: np.ndarray  # within which each source may have its counterpart
-
-
-class Pairs(NamedTuple):
-    first: np.ndarray  # rows
-    second: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +40,14 @@ class Match:
             `meta` has the counts, the pairs expected by `chance`, and the median offsets with their scatter.
         only_first, only_second: The rows that found no counterpart.
         ratios: For each column that both have, the median and the 16th and 84th percentiles of second over first.
+        warnings: The cells and units that were not understood, and the limits that were masked.
     """
 
     pairs: Table
     only_first: Table
     only_second: Table
     ratios: Table
+    warnings: list[str]
     _values: dict[str, np.ndarray]
     _inputs: list[Path]
 
@@ -81,134 +67,78 @@ class Match:
         if len(self.pairs):
             text += f"\nThe second lies {about['offset_east']:+.2f} arcsec east and {about['offset_north']:+.2f} north,"
             text += f" with a scatter of {about['scatter_east']:.2f} and {about['scatter_north']:.2f}."
-        return text
+        return f"{text}\nPositions: {about['first_positions']} in the first, {about['second_positions']} in the second."
 
 
-def _numeric(values: Column) -> Column:
-    """A column of text as numbers, if that is what it holds."""
-    if values.dtype.kind in "US":
-        with suppress(ValueError):
-            texts = texts_of(Table({"it": values}), "it")
-            numbers = np.array([float(text.replace(",", ".") or "nan") for text in texts])
-            whole = all(re.fullmatch("-?[0-9]{1,15}", text) for text in texts)
-            return Column(numbers.astype(int), unit=values.unit) if whole else column(numbers, values.unit, "")
-    return values
+def _counterparts(first: Table, second: Table) -> dict[str, str]:
+    """Return, by column of the first table, that of the second with its name. Case counts only where it must."""
+    lower = [Counter(name.lower() for name in table.colnames) for table in (first, second)]
+    by_lower = {name.lower(): name for name in second.colnames if lower[0][name.lower()] == lower[1][name.lower()] == 1}
+    found = {name: name if name in second.colnames else by_lower.get(name.lower()) for name in first.colnames}
+    return {name: other for name, other in found.items() if other}
 
 
-def _side(source: Any, radius: float | None, reliable: bool) -> Side:
-    table, label = read_table(Table(source.catalog) if isinstance(source, Result) else source)
-    if reliable and "reliable" in table.colnames:
-        table = table[np.array([text.lower() in ("true", "t", "1") for text in texts_of(table, "reliable")], bool)]
-    places = sky_positions(table, label).icrs
-    table = Table({name: table[name] if name == "name" else _numeric(table[name]) for name in table.colnames})
-    table = table[[name for name in table.colnames if table[name].ndim == 1]]
-    for name, degrees in (("ra", places.ra.deg), ("dec", places.dec.deg)):
-        table[name] = Column(degrees, unit="deg", description="ICRS")
-    return Side(table, label, places, np.full(len(table), radius) if radius else _sizes(table) / 2)
+def _compared(first: Table, second: Table) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return, by column that both have, the pairs of positive values in the first one's unit, and notes on units."""
+    values, notes = {}, []
+    for name, other in _counterparts(first, second).items():
+        own_unit, other_unit = first[name].unit, second[other].unit
+        is_numeric = {first[name].dtype.kind, second[other].dtype.kind} <= set("fi")
+        if NO_RATIO.match(name.lower()) or not (is_numeric and is_understood(own_unit) and is_understood(other_unit)):
+            continue
+        try:
+            theirs = filled(second, other)
+            theirs = other_unit.to(own_unit, theirs) if own_unit and other_unit else theirs
+        except units.UnitsError:
+            notes.append(f"The column {name!r} is in {own_unit} and in {other_unit}, so it is not compared.")
+            continue
+        both = np.array([filled(first, name), theirs])
+        if (usable := ((both > 0) & np.isfinite(both)).all(axis=0)).any():
+            values[name] = both[:, usable]
+    stems = {re.sub(r"\s*\(.*", "", name).lower(): name for name in (*first.colnames, *second.colnames) if "(" in name}
+    for name in (name for name in (*first.colnames, *second.colnames) if name.lower() in stems.keys() - {"ra", "dec"}):
+        notes.append(f"The unit in {stems[name.lower()]!r} is not understood, so it is not compared with {name!r}.")
+    return values, list(dict.fromkeys(notes))
 
 
-def _sizes(table: Table) -> np.ndarray:
-    """The median of a row's FWHM, over its axes and bands. 0 where it has none."""
-    sizes = [np.full(len(table), np.nan)]
-    for name in table.colnames:
-        unit = table[name].unit or units.arcsec
-        if (
-            name.startswith("fwhm")
-            and "err" not in name
-            and table[name].dtype.kind in "fi"
-            and unit.is_equivalent("deg")
-        ):
-            sizes.append(filled(table, name) * unit.to("arcsec"))
-    return np.ma.filled(np.ma.median(np.ma.masked_where(~(np.array(sizes) > 0), sizes), axis=0), 0.0)
-
-
-def _near(one: Side, other: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs within the radii of `one`, and their separations."""
-    tree, angles = KDTree(other.places.cartesian.xyz.value.T), np.radians(np.minimum(one.radii / 3600, 180))
-    counts = tree.query_ball_point(one.places.cartesian.xyz.value.T, 2 * np.sin(angles / 2), return_length=True)
-    if counts.sum() > MOST_NEIGHBOURS * max(len(one.table), len(other.table), 1000):
-        raise InputError(
-            f"{other.label}: has up to {counts.max()} sources within the radius of one in {one.label}."
-            " Give a smaller --radius, or remove repeated rows."
-        )
-    own, its, gap, _ = search_around_sky(one.places, other.places, angles * units.rad)
-    return own, its, gap.arcsec
-
-
-def _paired(first: Side, second: Side) -> Pairs:
-    """The nearest pair is made first."""
-    if not len(first.table) or not len(second.table):
-        return Pairs(np.empty(0, int), np.empty(0, int))
-    (i, k, gap), (back_k, back_i, back_gap) = _near(first, second), _near(second, first)
-    order = np.argsort(np.r_[gap, back_gap], kind="stable")
-    partners: dict[int, int] = {}
-    taken: set[int] = set()
-    for one, other in np.c_[np.r_[i, back_i], np.r_[k, back_k]][order].tolist():
-        if one not in partners and other not in taken:
-            partners[one] = other
-            taken.add(other)
-    rows = np.array(sorted(partners.items()), int).reshape(-1, 2)
-    return Pairs(rows[:, 0], rows[:, 1])
-
-
-def _by_chance(first: Side, second: Side) -> float:
-    """The shift is small, so that clustered sources stay over their clusters."""
-    if not len(first.table) or not len(second.table):
-        return 0.0
-    shift = SHIFT * max(np.median(first.radii), np.median(second.radii)) * units.arcsec
-    turns = np.arange(DIRECTIONS) * 360 / DIRECTIONS * units.deg
-    moved = (second._replace(places=second.places.directional_offset_by(turn, shift)) for turn in turns)
-    return float(np.mean([len(_paired(first, side).first) for side in moved]))
-
-
-def _compared(first: Table, second: Table) -> dict[str, np.ndarray]:
-    """By column that both have: the pairs of positive values, in the unit of the first."""
-    values = {}
-    for name in first.colnames:
-        if (
-            name in second.colnames
-            and not NO_RATIO.match(name)
-            and {first[name].dtype.kind, second[name].dtype.kind} <= set("fi")
-        ):
-            one, other = first[name].unit, second[name].unit
-            with suppress(ValueError):  # units that cannot be converted
-                both = np.array([filled(first, name), filled(second, name) * (other.to(one) if one and other else 1)])
-                if (usable := ((both > 0) & np.isfinite(both)).all(axis=0)).any():
-                    values[name] = both[:, usable]
-    return values
+def _ratios(values: dict[str, np.ndarray], first: Table, second: Table) -> Table:
+    """Return the percentiles of second over first by column, and the units that the two tables state."""
+    rows, others = [], _counterparts(first, second)
+    for name, (own, theirs) in values.items():
+        stated = [str(unit or "none") for unit in (first[name].unit, second[others[name]].unit)]
+        rows.append((name, len(own), *np.percentile(theirs / own, (50, 16, 84)), *stated))
+    names = "column", "pairs", "median", "low", "high", "unit_1", "unit_2"
+    return Table(rows=rows or None, names=names, dtype=(str, int, float, float, float, str, str))
 
 
 def match_catalogs(first: Any, second: Any, radius: object, reliable: bool) -> Match:
+    """Return two catalogs, paired one to one. The arguments are those of `gpusources.match`."""
     arcsec = checked("--radius", radius, quantities.angle)
-    one, other = (_side(source, arcsec, reliable) for source in (first, second))
-    if len(one.table) and len(other.table) and not (one.radii.any() or other.radii.any()):
-        raise InputError(
-            f"{one.label} and {other.label}: neither has sizes, in a column fwhm. Give --radius in arcsec."
-        )
-    rows = _paired(one, other)
+    one, other = (read_side(source, arcsec, reliable) for source in (first, second))
+    labels = one.places.label, other.places.label
+    if len(one.table) and len(other.table) and not (one.places.radii.any() or other.places.radii.any()):
+        raise InputError(f"{labels[0]} and {labels[1]}: neither has sizes, in a column fwhm. Give --radius in arcsec.")
+    rows = paired(one.places, other.places)
     left, right = one.table[rows.first], other.table[rows.second]
-    here, there = one.places[rows.first], other.places[rows.second]
+    here, there = one.sky[rows.first], other.sky[rows.second]
     east, north = (offset.arcsec for offset in here.spherical_offsets_to(there))
-    offsets = {
+    columns = {
         "separation": column(here.separation(there).arcsec, "arcsec", "Between the two"),
         "offset_east": column(east, "arcsec", "Of the second from the first"),
         "offset_north": column(north, "arcsec", "Of the second from the first"),
     }
-    sides = [Table({f"{name}_{n}": part[name] for name in part.colnames}) for n, part in enumerate((left, right), 1)]
-    pairs = hstack([Table(offsets), *sides])
-    pairs.meta = {"first": Path(one.label).name, "second": Path(other.label).name, "radius": arcsec}
-    pairs.meta |= {"pairs": len(pairs), "chance": _by_chance(one, other)}
+    for number, part in enumerate((left, right), 1):
+        columns |= {f"{name}_{number}": part[name] for name in part.colnames}
+    pairs = Table(columns, meta={"first": Path(labels[0]).name, "second": Path(labels[1]).name, "radius": arcsec})
+    pairs.meta |= {"first_positions": one.said, "second_positions": other.said}
+    pairs.meta |= {"pairs": len(pairs), "chance": by_chance(one.places, other.places)}
     for name, gaps in {"east": east, "north": north}.items() if len(pairs) else ():
-        pairs.meta[f"offset_{name}"] = float(np.median(gaps))
-        pairs.meta[f"scatter_{name}"] = float(median_abs_deviation(gaps, scale="normal"))
-    values = _compared(left, right)
-    ratios = Table(
-        rows=[(name, len(a), *np.percentile(b / a, (50, 16, 84))) for name, (a, b) in values.items()] or None,
-        names=("column", "pairs", "median", "low", "high"),
-        dtype=(str, int, float, float, float),
-    )
+        pairs.meta[f"offset_{name}"] = middle = float(np.median(gaps))
+        pairs.meta[f"scatter_{name}"] = SIGMA_PER_MAD * float(np.median(abs(gaps - middle)))
+    values, notes = _compared(left, right)
     alone = [
         side.table[~np.isin(np.arange(len(side.table)), taken)] for side, taken in zip((one, other), rows, strict=True)
     ]
     inputs = [Path(source) for source in (first, second) if isinstance(source, str | os.PathLike)]
-    return Match(pairs, alone[0], alone[1], ratios, values, inputs)
+    warnings = [*one.notes, *other.notes, *notes]
+    return Match(pairs, alone[0], alone[1], _ratios(values, left, right), warnings, values, inputs)

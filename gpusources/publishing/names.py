@@ -1,5 +1,6 @@
 """Names after the IAU's rules: an acronym, and J2000 coordinates that are truncated, never rounded."""
 
+import math
 import re
 from collections import Counter
 from string import ascii_lowercase
@@ -8,23 +9,44 @@ import numpy as np
 
 from gpusources.errors import InputError
 
+#: Arcsec. The last digit of a usual name, a tenth of a second of time, is at most this.
+USUAL_STEP = 1.5
+
 
 def checked_prefix(prefix: str) -> str:
+    """Return a prefix that can start a name in a table."""
     if not isinstance(prefix, str) or not re.fullmatch(r"[!-~]{1,24}", prefix):
-        raise InputError(f"--prefix {prefix!r} cannot start a name. Give 1 to 24 ASCII signs with no space, like HGBS.")
+        raise InputError(f"--prefix {prefix!r} cannot start a name. Give 3 to 24 letters and digits, like HGBS.")
     return prefix
 
 
-def iau_name(prefix: str, ra: float, dec: float) -> str:
-    """From degrees. The small terms keep a coordinate that is whole from falling a step by rounding."""
-    tenths, arcsec = int(ra * 2400 + 1e-7) % 864_000, int(abs(dec) * 3600 + 1e-7)
-    time = f"{tenths // 36_000:02d}{tenths // 600 % 60:02d}{tenths // 10 % 60:02d}.{tenths % 10}"
-    return f"{prefix}_J{time}{'-' if dec < 0 else '+'}{arcsec // 3600:02d}{arcsec // 60 % 60:02d}{arcsec % 60:02d}"
+def prefix_notes(prefix: str) -> list[str]:
+    """Return a note if a prefix is no acronym by the IAU's rules. Earlier releases took it, so it is not refused."""
+    if re.fullmatch(r"[A-Za-z0-9]{3,}", prefix) and not prefix.isdigit():
+        return []
+    return [
+        f"The prefix {prefix} breaks the IAU's rules, so a journal may refuse these names. An acronym has at least 3"
+        " characters, which are letters and digits. Give --prefix one like HGBS, that no other catalog has."
+    ]
 
 
-def iau_names(prefix: str, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
-    """Sources that would share a name get the letters a, b and so on, in the order of the rows."""
-    names = [iau_name(prefix, *place) for place in zip(ra.tolist(), dec.tolist(), strict=True)]
+def iau_name(prefix: str, ra: float, dec: float, more: int) -> str:
+    """Return the name of a position in degrees, with `more` digits than usual in each coordinate."""
+    # The small terms keep a coordinate that is whole from falling a step by rounding.
+    seconds, of_second = divmod(int(ra * 2400 * 10**more + 1e-7 * 10**more), 10 ** (more + 1))
+    arcsec, of_arcsec = divmod(int(abs(dec) * 3600 * 10**more + 1e-7 * 10**more), 10**more)
+    time = f"{seconds // 3600 % 24:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}.{of_second:0{more + 1}d}"
+    angle = f"{arcsec // 3600:02d}{arcsec // 60 % 60:02d}{arcsec % 60:02d}" + f".{of_arcsec:0{more}d}" * (more > 0)
+    return f"{prefix}_J{time}{'-' if dec < 0 else '+'}{angle}"
+
+
+def iau_names(prefix: str, ra: np.ndarray, dec: np.ndarray, beam: float) -> np.ndarray:
+    """Return names whose last digits are within the finest `beam`, in arcsec.
+
+    Sources that would share a name get the letters a, b and so on, in the order of the rows.
+    """
+    more = max(math.ceil(math.log10(USUAL_STEP / beam)), 0)
+    names = [iau_name(prefix, *place, more) for place in zip(ra.tolist(), dec.tolist(), strict=True)]
     counts, seen = Counter(names), Counter[str]()
     for row, name in enumerate(names):
         if counts[name] > 1:

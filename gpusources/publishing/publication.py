@@ -2,31 +2,40 @@
 
 import math
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from gpusources.dust.census import column_scale, density_band
 from gpusources.dust.cores import mean_density
 from gpusources.dust.model import Dust
 from gpusources.errors import InputError
 from gpusources.outputs import core_plots
-from gpusources.outputs.catalog import declared, filled
-from gpusources.outputs.cores import BLIND
+from gpusources.outputs.catalog import declared, filled, used_beam
+from gpusources.outputs.cores import BLIND, THICK, is_blind, is_unresolved
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing import figures
 from gpusources.publishing.cloud import census_table, cloud_of
 from gpusources.publishing.files import Content, write_files
-from gpusources.publishing.formats import latex_sample, mrt_text
-from gpusources.publishing.names import checked_prefix, iau_names
-from gpusources.publishing.paragraph import bibliography, method_text
-from gpusources.publishing.tables import derived_table, observed_table
-from gpusources.run.cores import surroundings
-from gpusources.store.result import Result, load
+from gpusources.publishing.latex import latex_sample
+from gpusources.publishing.mrt import mrt_text
+from gpusources.publishing.names import checked_prefix, iau_names, prefix_notes
+from gpusources.publishing.paragraph import method_text
+from gpusources.publishing.references import bibliography
+from gpusources.publishing.sky_map import Backdrop, sky_map, survey_map
+from gpusources.publishing.table_notes import table_notes
+from gpusources.publishing.tables import as_table, derived_columns, finest_beam, labelled, observed_columns
+from gpusources.revision.completeness import TOO_FEW
+from gpusources.revision.density import LEFT_OUT
+from gpusources.revision.masses import surroundings, up_to_date
+from gpusources.revision.result import Result, opened
+from gpusources.survey.survey import Survey, is_survey, opened_survey
 
 MAP_SIDE = 1200  # pixels: 400 dots an inch
+LABELS = "names", "cds"
 
 
 class Publication:
@@ -40,31 +49,50 @@ class Publication:
         notes: What is left out, and why, and what a reader must be told.
     """
 
-    def __init__(self, run: Result | str | os.PathLike[str], prefix: str) -> None:
-        self._prefix = checked_prefix(prefix)
-        self._result = result = run if isinstance(run, Result) else load(run)
-        catalog, meta = Table(result.catalog), result.catalog.meta
+    def __init__(self, run: Result | Survey | str | os.PathLike[str], prefix: str, labels: str = "names") -> None:
+        if labels not in LABELS:
+            raise InputError(f"--labels {labels!r} is not known. Give {' or '.join(LABELS)}.")
+        self._labels = labels
+        self._prefix, label = checked_prefix(prefix), "The run" if isinstance(run, Result | Survey) else str(run)
+        if isinstance(run, Survey) or (not isinstance(run, Result) and is_survey(run)):
+            with opened_survey(run) as survey:
+                self._read(Table(survey.catalog), None, label)
+                self.notes += survey.warnings
+        else:
+            with opened(run) as result:
+                result = up_to_date(result)
+                self._read(Table(result.catalog), result, label)
+
+    def _read(self, catalog: Table, result: Result | None, label: str) -> None:
+        """Take from a run all that will be written, so that no later change to its folder can mix two states.
+
+        A survey has a `catalog`, and no `result`.
+        """
+        self._result, prefix = result, self._prefix
+        whole, meta = catalog, catalog.meta
         if not catalog["reliable"].any():
-            raise InputError(
-                f"{result._folder or 'The run'}: has no reliable source. `gpusources edit` can accept some."
-            )
-        self._dust = Dust(
+            raise InputError(f"{label}: has no reliable source. `gpusources edit` can accept some.")
+        self._dust = Dust.of(
             **{key: meta["settings"][key] for key in ("opacity", "beta", "mu") if key in meta["settings"]}
         )
-        self._cloud = cloud_of(result, self._dust)
-        if self._cloud:
-            for name, values in surroundings(result, self._dust).items():
+        self._cloud = cloud_of(result, self._dust) if result else None
+        if result and self._cloud and "background_density" not in catalog.colnames:
+            for name, values in surroundings(result.extraction, self._dust).items():
                 catalog[name] = declared(name, values)
         if "cores" in meta and "mean_density" not in catalog.colnames:  # an earlier release made it
             density = mean_density(self._dust, filled(catalog, "mass"), filled(catalog, "radius"))
             catalog["mean_density"] = declared("mean_density", density)
         self._catalog = catalog = catalog[np.asarray(catalog["reliable"])]
-        self._names = iau_names(prefix, filled(catalog, "ra"), filled(catalog, "dec"))
-        self.observed = observed_table(catalog, self._names)
-        self.derived = derived_table(catalog, self._names) if "cores" in meta else None
-        self.census = census_table(catalog, self._cloud, result.tables.get("filaments"), self._dust)
-        self.method = method_text(Table(result.catalog))
+        self._names = iau_names(prefix, filled(catalog, "ra"), filled(catalog, "dec"), finest_beam(catalog))
+        self._tables = {"observed": labelled(observed_columns(catalog, self._names), self._labels)}
+        if "cores" in meta:
+            self._tables["derived"] = labelled(derived_columns(catalog, self._names), self._labels)
+        self.observed = as_table(self._tables["observed"])
+        self.derived = as_table(self._tables["derived"]) if "cores" in meta else None
+        self.census = census_table(catalog, self._cloud, result.tables.get("filaments") if result else None, self._dust)
+        self.method = method_text(whole)
         self.notes = self._notes()
+        self._map = self._reduced_map()
 
     def _notes(self) -> list[str]:
         meta = self._catalog.meta
@@ -73,18 +101,22 @@ class Publication:
             "The run has no distance, so the derived table, the masses and their figures are left out."
             " `gpusources cores --distance` adds one.": not about,
             "The run has no column density, so the cloud's mass, the cores' column densities and their figures are left"
-            " out, and the map shows a band.": not band,
+            " out, and the map shows a band.": self._result and not self._cloud,
             "The column density rests on guessed zero levels, and so do the cloud's mass and the backgrounds."
-            " Extract with --offset.": band and band["origins"].get("zero_levels") == "guessed",
-            "The run has no filaments, so their share is left out. Extract with --filaments.": about
+            " `gpusources extract --offset` takes the true ones.": band
+            and band["origins"].get("zero_levels") == "guessed",
+            "The run has no filaments, so their share is left out. `gpusources extract --filaments` finds them.": about
+            and self._result
             and "filaments" not in self._result.tables,
-            "The mass function is not corrected for completeness. Run `gpusources completeness`, and then"
-            " `gpusources cores`.": about and not about.get("completeness"),
+            "The mass function is not corrected for completeness. Run `gpusources completeness`.": about
+            and not about.get("completeness"),
             "The masses are those of an earlier release. `gpusources cores` revises them.": about
             and "protostar_bands" not in about,
-            f"{BLIND}.": about.get("protostar_bands") == [],
+            f"{BLIND}.": is_blind(about),
         }
-        return [note for note, holds in cases.items() if holds]
+        warnings = self._result.warnings if self._result else []
+        left_out = [message for message in warnings if message.startswith((LEFT_OUT, TOO_FEW, THICK))]
+        return prefix_notes(self._prefix) + left_out + [note for note, holds in cases.items() if holds]
 
     def _named(self, *names: str) -> Table:
         table = self._catalog[[name for name in ("id", *names) if name in self._catalog.colnames]]
@@ -92,28 +124,34 @@ class Publication:
         table.meta = {}
         return table
 
-    def _map(self, sources: Table) -> Any:
-        """Of the column density, or else of the middle band."""
-        bands, grid = self._catalog.meta["bands"], self._result._grid
-        band = density_band(bands) or bands[(len(bands) - 1) // 2]
-        factor = math.ceil(max(grid.shape) / MAP_SIDE)
-        parts = (self._result._pixels(f"{kind}-{band['name']}") for kind in ("background", "subtracted"))
-        image = np.add(*(part[::factor, ::factor].astype(float) for part in parts))
+    def _reduced_map(self) -> Callable[[Table], Any] | None:
+        """Return what draws sources on the column density, or else on the middle band. None if the images are gone."""
+        if not self._result:
+            return survey_map
+        images = self._result.images
+        bands = [band for band in self._catalog.meta["bands"] if images.has_map(band["name"])]
+        if not bands:
+            return None
+        band, factor = density_band(bands) or bands[(len(bands) - 1) // 2], math.ceil(max(images.grid.shape) / MAP_SIDE)
+        image = images.map(band["name"], (slice(None, None, factor), slice(None, None, factor))).astype(float)
         if self._cloud:
             image *= column_scale(band, self._dust) / 1e21
         label = "N(H₂) (10²¹ cm⁻²)" if self._cloud else f"{band['title']} ({band['unit']})"
-        return figures.sky_map(sources, image, factor, grid.wcs, label)
+        distance = self._catalog.meta.get("cores", {}).get("distance")
+        return partial(sky_map, Backdrop(image, factor, images.grid, label, used_beam(band), distance))
 
     def _figures(self) -> dict[str, tuple[Table, Any]]:
         """By name: the numbers, and what draws them."""
         catalog, about = self._catalog, self._catalog.meta.get("cores")
-        gaps = figures.separation_table(self._named("ra", "dec", "kind"), about and about["distance"])
-        made = {
-            "map": (self._named("ra", "dec", "x", "y", "kind"), self._map),
-            "separations": (gaps, figures.separations),
-        }
+        gaps = figures.separation_table(
+            self._named("ra", "dec", "kind", "field", "distance"), about and about["distance"]
+        )
+        made: dict[str, tuple[Table, Any]] = {"separations": (gaps, figures.separations)}
+        if self._map:
+            made["map"] = self._named("ra", "dec", "x", "y", "kind"), self._map
         if about:
             points = self._named("radius", "mass", "mass_err", "mass_from", "kind")
+            points["unresolved"] = Column(is_unresolved(catalog), description="Its radius is an upper limit")
             made["mass-radius"] = points, lambda _: core_plots.mass_radius(catalog)
             made["mass-function"] = core_plots.mass_function_table(catalog), lambda _: core_plots.mass_function(catalog)
         if self._cloud:
@@ -126,11 +164,12 @@ class Publication:
         files: dict[str, Content] = {"census.ecsv": self.census, "method.tex": self.method}
         files["references.bib"] = bibliography(self.method, self._catalog.meta["version"])
         files["notes.txt"] = "".join(f"{note}\n" for note in self.notes)
-        for name, table in (("observed", self.observed), ("derived", self.derived)):
-            if table is not None:
-                title = f"{name.capitalize()} properties of the {len(table)} sources of {self._prefix}"
-                files[f"{name}.mrt"] = mrt_text(table, title)
-                files[f"{name}.tex"] = latex_sample(table, f"{title}: the first rows. The whole table is {name}.mrt.")
+        notes = table_notes(self._catalog)
+        for name, columns in self._tables.items():
+            title = f"{name.capitalize()} properties of the {len(self._catalog)} sources of {self._prefix}"
+            caption = f"{title}: the first rows. The whole table is {name}.mrt."
+            files[f"{name}.mrt"] = mrt_text(columns, notes, title, f"{name}.mrt")
+            files[f"{name}.tex"] = latex_sample(list(columns.values()), notes, caption)
         for name, (numbers, draw) in self._figures().items():
             files[f"{name}.ecsv"], files[f"{name}.pdf"] = numbers, rendered("pdf", partial(draw, numbers))
         write_files(folder, "publish", files, [], overwrite)

@@ -8,7 +8,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from gpusources.run import memory
+from gpusources.planning import memory
 from tests.helpers import gpusources, sky_map
 
 GOOD = sky_map()
@@ -150,3 +150,14 @@ def test_too_little_memory_suggests_a_tile(monkeypatch):
 def test_no_output_folder_and_no_run():
     assert "-o out" in refused("extract", "good.fits")
     assert "finished run" in refused("report", ".")
+
+
+@pytest.mark.parametrize("command", ["extract", "completeness"])
+def test_advice_says_whose_an_option_is_if_the_command_lacks_it(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    GOOD.writeto("map.fits")
+    gpusources("extract", "map.fits", "-o", "out")
+    monkeypatch.setattr(memory, "host_available", lambda: 1e6)
+    run = gpusources(command, *(["map.fits", "-o", "again"] if command == "extract" else ["out", "--trials", 1]))
+    assert run.status == 2 and "--tile" in run.err
+    assert ("--tile, --pixel and --center to `gpusources extract`" in run.err) == (command == "completeness")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from astropy.wcs import WCS
 
 from gpusources import Band
 from gpusources.inputs.field import Field
@@ -36,6 +37,27 @@ def test_jwst(name, microns):
 def test_nika2(microns, beam):
     item, _ = understood(without=("BMAJ", "BMIN"), WAVELNTH=microns, INSTRUME="NIKA2", FWHM_260=12.5, FWHM_150=18.5)
     assert item.fwhm == pytest.approx(beam)
+
+
+@pytest.mark.parametrize(("band", "microns"), [("1mm", 1150), ("2mm", 2000)])
+@pytest.mark.parametrize(("plane", "kind"), [("Stddev", "noise"), ("Nhits", "weight")])
+def test_the_file_of_nika2s_pipeline(band, microns, plane, kind):
+    sky = sky_map()
+    header = WCS(sky.header).to_header()
+    hdus = fits.HDUList([fits.PrimaryHDU(header=fits.Header({"INSTRUME": "NIKA2"}))])
+    for number, own in enumerate(("1mm", "2mm"), 1):
+        hdus.append(fits.ImageHDU(sky.data, header + fits.Header({"UNIT": "Jy/beam"}), f"Brightness_{own}"))
+        hdus.append(fits.ImageHDU(np.full_like(sky.data, number), header, f"{plane}_{own}"))
+    (item,) = Field.open(FieldRequest((Band(hdus, hdu=f"Brightness_{band}"),)), print).maps
+    found, raster = item.image.raster.quality
+    assert (item.wavelength, item.unit.is_flux, found) == (microns, True, kind)
+    assert raster.header["EXTNAME"] == f"{plane}_{band}".upper()
+
+
+@pytest.mark.parametrize(("microns", "area"), [(450, 114), (850, 234)])
+def test_extended_emission_keeps_the_measured_area_of_scuba_2(microns, area):
+    item, _ = understood(without=("WAVELNTH", "BMAJ", "BMIN"), INSTRUME="SCUBA-2", FILTER=str(microns), BUNIT="Jy/beam")
+    assert item.beam_area == area
 
 
 def test_the_beam_of_slow_parallel_scans_is_uncertain():

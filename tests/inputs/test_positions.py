@@ -37,6 +37,8 @@ def test_each_form_gives_the_place_and_the_name(tmp_path, form):
         ("ra,dec\n277.5,\n", "row 1 is blank"),
         ("ra dec\n18 30 02 -2 00 00\n", "more cells than the header"),
         ("ra,dec\n18:30:00,-2:00:00\n277.5,-2\n", "row 2 of 'ra'"),
+        ("ra,dec\n277.5,-2\n277.6,-2\n555.1,-4\n", "row 3 has a ra beyond 360"),
+        ("ra,dec\n-2,277.5\n", "row 1 has a dec beyond 90"),
         ("east,north\n277,-2\n", "no line names its columns"),
         ('name,ra,dec\n"A,277,-2\nB,277,-2\n', "not closed"),
     ],

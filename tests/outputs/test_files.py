@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
+from astropy.io import fits, votable
+from astropy.io.votable.ucd import parse_ucd
 from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose
@@ -15,7 +16,8 @@ from regions import Regions
 from scipy import ndimage
 
 from gpusources import Band, InputError, extract, load
-from gpusources.outputs.catalog import filled, read_catalog
+from gpusources.outputs.catalog import filled, read_catalog, write_table
+from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS, SURVEY_BAND_COLUMNS
 from gpusources.outputs.kinds import saves
 from tests.helpers import (
     MJY_PER_SR,
@@ -42,6 +44,17 @@ def test_every_format_holds_the_same_catalog(finished):
         ]
     assert '"preset": "default"' in Table.read(finished / "catalog.fits").meta["SETTINGS"]
     assert_allclose(Table.read(finished / "catalog.csv")["flux_250"], catalog["flux_250"])
+
+
+def test_the_votable_is_valid(cloud, tmp_path):
+    write_table(load(cloud).catalog, tmp_path / "catalog.xml", "votable")
+    document = votable.parse(tmp_path / "catalog.xml", verify="exception")
+    assert all(field.ucd for field in document.get_first_table().fields)
+
+
+def test_every_ucd_is_of_the_controlled_vocabulary():
+    for declared in (*COLUMNS.values(), *BAND_COLUMNS.values(), *SURVEY_BAND_COLUMNS.values()):
+        assert parse_ucd(declared.ucd, check_controlled_vocabulary=True)
 
 
 @pytest.mark.parametrize(("rotation", "flip", "thep"), [(0, False, 30), (25, False, 5), (0, True, 30)])

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from gpusources import load
+from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.scoring import match
 from tests.helpers import gpusources
@@ -23,7 +24,8 @@ def case(shared, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.dont_write_bytecode", True)
 
     def run(name, **options):
-        arguments, truth = getattr(importlib.import_module("more_cases"), name)(tmp_path, **options)
+        modules = map(importlib.import_module, ("more_cases", "third_cases"))
+        arguments, truth = next(getattr(cases, name) for cases in modules if hasattr(cases, name))(tmp_path, **options)
         return gpusources(*arguments, "-o", tmp_path / "out", "--overwrite"), truth
 
     return run
@@ -46,6 +48,12 @@ def found(folder, truth):
         ("unit_order", {"unit": "1000 beam-1 mJy"}),
         ("error_beam", {}),
         ("error_beam", {"microns": 450}),
+        ("error_beam", {"year": 2021}),
+        ("error_beam", {"microns": 450, "year": 2021}),
+        ("coarse_pixels", {}),
+        ("coarse_pixels", {"beam": 1.7, "seed": 5}),
+        ("needle_beam", {}),
+        ("needle_beam", {"ratio": 6.0, "pa": 35.0, "seed": 2}),
         ("b1950_votable", {}),
         ("hash_name", {}),
         ("hash_name", {"names": ("#1", "=2", "a,b\n", "#", "E")}),
@@ -96,6 +104,25 @@ def test_a_wide_filament(case, tmp_path, options):
     _, truth = case("wide_filament", **options)
     (row,) = Table(load(tmp_path / "out").tables["filaments"])
     assert_allclose([row["width"], row["line_mass"]], [truth["width"], truth["line_mass"]], rtol=0.15)
+
+
+def test_a_wide_filament_keeps_its_length_up_to_the_edges(case, tmp_path):
+    _, truth = case("wide_filament", fwhm=270, max_size=400)
+    assert Table(load(tmp_path / "out").tables["filaments"])["length"].tolist() == pytest.approx(
+        [truth["length"]], 0.05
+    )
+
+
+def test_pixels_that_cannot_give_a_flux_are_named(case):
+    assert "undersampled" in case("coarse_pixels", beam=1.1)[0].err
+
+
+@pytest.mark.parametrize("options", [{}, {"inside": 1.0}, {"inside": 3.0, "beam": 6.0}])
+def test_a_bright_source_that_an_edge_cuts_has_a_row_and_a_flag(case, tmp_path, options):
+    _, truth = case("cut_by_blank", **options)
+    rows, band = found(tmp_path, truth)
+    assert [bool(flags & Flag.CUT) for flags in rows[f"flag_{band}"][[1, 4]]] == [True, True]
+    assert len(load(tmp_path / "out").catalog) == len(rows) == 5
 
 
 def test_a_healpix_map_is_refused_as_such(case):
