@@ -95,9 +95,9 @@ def test_archive_products_on_five_grids(shared, tmp_path):
     only_at_an_edge = ~((significance >= 3.5) & ~cut).any(axis=0)
     assert len(catalog) > 30
     assert ((significance >= 3.5).sum(axis=0)[only_at_an_edge] >= 2).all()  # a second band confirms each
-    pacs = np.isfinite(load(tmp_path).images["background-160"].data)
+    pacs = load(tmp_path).images["noise-160"].data < 3  # beyond lies the noisy rim
     depth = ndimage.distance_transform_edt(pacs)[tuple(filled(catalog, axis).round().astype(int) for axis in "yx")]
-    on_the_ragged_edge = (depth > 0) & (depth < 8)
+    on_the_ragged_edge = np.isfinite(filled(catalog, "flux_160")) & (depth < 8)
     assert on_the_ragged_edge.any() and (filled(catalog, "significance_250")[on_the_ragged_edge] > 3).all()
 
 
