@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Set up a virtual environment beside this file, then run the demo, the tests or the linters in it."""
+"""Set up a virtual environment beside this file, then run the demo, the tests or the linters in it.
+
+The task `image` builds and checks the container image instead.
+"""
 
 import argparse
 import hashlib
@@ -13,7 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 EXTRAS = {"demo": "", "test": "[test]", "lint": "[test,lint]"}
 # Enough to compile and emulate the kernels with no GPU. CuPy is pinned, as the compile test patches its private names.
-# CUDA 12 is the pair of the Dockerfile.
+# container/install.sh installs the same releases of it.
 CUDA_CHECKS = {
     12: ["cupy-cuda12x==14.3.0", "nvidia-cuda-nvrtc-cu12>=12.9,<13", "nvidia-cuda-runtime-cu12>=12.9,<13"],
     13: ["cupy-cuda13x==14.2.0", "nvidia-cuda-nvrtc>=13,<14", "nvidia-cuda-runtime>=13,<14"],
@@ -55,8 +58,12 @@ def install(environment: Path, requirements: list[list[str]]) -> Path:
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["image"]:
+        from container import image
+
+        return image.main(sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to the demo or to pytest.")
-    parser.add_argument("task", choices=EXTRAS)
+    parser.add_argument("task", choices=[*EXTRAS, "image"])
     parser.add_argument(
         "--cuda", action="store_const", const=12, help="add CuPy and cuCIM (700 MB), to check the CUDA path with no GPU"
     )
@@ -68,6 +75,8 @@ def main() -> None:
     options, others = parser.parse_known_args()
     if sys.version_info[:2] < (3, 11):  # noqa: UP036
         raise SystemExit("gpusources needs Python 3.11 or later.")
+    if options.task == "image":
+        parser.error("image must be the first argument.")
     package = ["-e", f".{EXTRAS[options.task]}", *(lowest_versions() if options.lowest else ())]
     programs = install(options.venv.resolve(), [package, *cuda_packages(options.cuda)])
     if options.task == "demo":

@@ -1,0 +1,1 @@
+"""What builds and checks the container image. It needs only Python's standard library."""
