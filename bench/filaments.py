@@ -67,7 +67,7 @@ def filfinder(result: Result, setting: tuple[float, ...]) -> tuple[np.ndarray, f
 
 def aquila() -> None:
     result = extract(sorted((DATA / "aquila").glob("aquila-*.fits")), distance=260, filaments=True)
-    catalog, table, seconds = Table(result.catalog), result.tables["filaments"], dict(result._record["seconds"])
+    catalog, table, seconds = Table(result.catalog), result.tables["filaments"], dict(result.extraction.log["seconds"])
     owner = filled(catalog, "filament")[(words(catalog, "kind") == "prestellar") & catalog["reliable"]]
     heavy = np.isin(owner, table["id"][table["supercritical"]]).mean()
     print(f"Aquila at 260 pc: {len(table)} filaments, of which {table['supercritical'].sum()} are supercritical.")
@@ -92,7 +92,7 @@ def main() -> None:
         ]
         width, mass = np.median([row for pair in zip(results, skies, strict=True) for row in ratios(*pair)], axis=0)
         mass *= 1 if band == "density" else column_density(1.0, 250, TEMPERATURE)
-        seconds = np.median([result._record["seconds"]["filaments"] for result in results])
+        seconds = np.median([result.extraction.log["seconds"]["filaments"] for result in results])
         rows.append((f"gpusources, {band}, {sources} sources", *np.mean(marks, axis=0), width, mass, seconds))
     if not options.no_peer:
 

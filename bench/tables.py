@@ -34,6 +34,19 @@ def _options() -> str:
     return table(("Key", "Option", "Meaning"), rows)
 
 
+def _published() -> str:
+    """Return the table of the parameters in which the two presets of the paper differ."""
+    groups = parameter_groups()
+    rows = [
+        (f"`{name}`", published, value, meaning)
+        for (name, value, _, meaning), (_, published, _, _) in zip(
+            parameter_rows(groups["paper"]), parameter_rows(groups["paper-2012"]), strict=True
+        )
+        if value != published
+    ]
+    return table(("Name", "`paper-2012`", "`paper`", "Meaning"), rows)
+
+
 def tables() -> dict[str, str]:
     made = {
         "run options": _options(),
@@ -56,10 +69,11 @@ def tables() -> dict[str, str]:
                 if kind.save
             ],
         ),
+        "paper-2012 parameters": _published(),
         "retired": table(("Retired",), [(", ".join(f"`{name}`" for name in DefaultParameters.retired),)]),
     }
-    for name, group in parameter_groups().items():
-        rows = [(f"`{key}`", *rest) for key, *rest in parameter_rows(group)]
+    for name in ("default", "paper", "filaments"):
+        rows = [(f"`{key}`", *rest) for key, *rest in parameter_rows(parameter_groups()[name])]
         made[f"{name} parameters"] = table(("Name", "Default", "Range", "Meaning"), rows)
     return made
 

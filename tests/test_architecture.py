@@ -18,7 +18,10 @@ LAYERS = [
     "publishing",
     "survey",
     "simulation",
+    "revision",
+    "maps",
     "run",
+    "planning",
     "store",
     "config",
     "outputs",
@@ -96,3 +99,19 @@ def test_threads_follow_the_affinity(monkeypatch):
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: {2, 5, 7}, raising=False)
     assert backends.select("cpu").threads == 3
+
+
+def test_the_functions_of_the_method_say_what_they_return_or_do():
+    verbs = (
+        "Return|Yield|Add|Enter|Find|Give|Iterate|Join|Learn|Let|Make|Measure|Offer|Put|Refuse|Replace|Set|Take|Tell"
+    )
+    silent = []
+    for package in ("method", "dust", "backends/protocol"):
+        for path in (ROOT / "gpusources" / package).rglob("*.py"):
+            module = ast.parse(path.read_text(encoding="utf-8"))
+            bodies = [module.body, *(node.body for node in module.body if isinstance(node, ast.ClassDef))]
+            for function in (node for body in bodies for node in body if isinstance(node, ast.FunctionDef)):
+                opening = (ast.get_docstring(function) or "").partition("\n")[0]
+                if not function.name.startswith("__") and not re.fullmatch(rf"({verbs})\b.+\.", opening):
+                    silent.append(f"{path.name}: {function.name}")
+    assert silent == []

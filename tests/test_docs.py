@@ -12,12 +12,13 @@ from bench import tables
 from gpusources import extract
 from gpusources.config.options import OPTIONS
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS
-from gpusources.method.paper.parameters import PUBLISHED
 from gpusources.simulation.skies import simulate, write_sky
 from tests.helpers import gpusources
+from tests.pointings import write_field
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+FIELDS = "field,image,distance,temperature\nG1,G1.image.pbcor.fits,3.4kpc,30\nG2,G2.image.pbcor.fits,2100,25\n"
 
 
 def blocks(name):
@@ -32,6 +33,9 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         hdu.writeto(f"{wavelength}.fits")
     for field in ("north", "south"):
         Path(f"{field}.toml").write_text('[[band]]\nimage = "250.fits"')
+    write_field(tmp_path, "G1")
+    write_field(tmp_path, "G2", ra=251)
+    Path("fields.csv").write_text(FIELDS)
     names = {}
     for language, code in blocks(name):
         if language == "python":
@@ -65,7 +69,6 @@ def test_every_declared_table_is_in_the_manual_and_follows_the_code():
     assert [name for name, text in texts.items() if tables.updated(text) != text] == []
     assert [name for name in tables.tables() if f"<!-- {name} -->" not in "".join(texts.values())] == []
     assert [key for key in (*BAND_PARSERS, *BAND_IMAGES, *OPTIONS) if f"`{key}`" not in texts["inputs.md"]] == []
-    assert ",".join(f"{name}={str(value).lower()}" for name, value in PUBLISHED.items()) in texts["parameters.md"]
 
 
 @pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
@@ -73,7 +76,7 @@ def test_the_examples_of_the_public_functions_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_sky(tmp_path, False, size=200, sources=20)
     extract(["band250.fits", "band350.fits"]).write("out")
-    for name in ("extract", "density", "cores", "edit", "match", "publish", "load"):
+    for name in ("extract", "density", "cores", "edit", "match", "publish", "load", "batch", "completeness"):
         (example,) = doctest.DocTestFinder().find(getattr(package, name), globs={"gpusources": package})
         failed, tried = doctest.DocTestRunner().run(example)
         assert tried and not failed, name
