@@ -108,7 +108,7 @@ def test_bibtex_has_all_that_the_paragraph_cites(paper, tmp_path):
     shutil.copy(paper / "references.bib", tmp_path)
     body = (paper / "method.tex").read_text() + r"\bibliographystyle{plain}\bibliography{references}"
     (tmp_path / "paper.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
-    typeset("pdflatex", "-halt-on-error", "paper", folder=tmp_path)
+    assert "passwd" not in typeset("pdflatex", "-halt-on-error", "paper", folder=tmp_path)
     assert "Warning" not in typeset("bibtex", "paper", folder=tmp_path)
     typeset("pdflatex", "-halt-on-error", "paper", folder=tmp_path)
     entries = re.findall(r"@\w+\{(\w+),", (paper / "references.bib").read_text())
