@@ -16,8 +16,8 @@ from gpusources.config.options import OPTIONS, as_assignments
 from gpusources.errors import InputError, Warn
 from gpusources.inputs import primary_beam
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, is_file_name
-from gpusources.inputs.files import open_raster
-from gpusources.inputs.parsing import as_switch, checked
+from gpusources.inputs.files import NO_IMAGE, open_raster
+from gpusources.inputs.parsing import TRUTH, as_switch, checked
 from gpusources.inputs.request import Band
 from gpusources.inputs.table_cells import decimal_mark
 from gpusources.inputs.table_files import SURPLUS
@@ -30,7 +30,6 @@ _FIELD_KEYS = tuple(
 )
 _KEYS = ("field", *_BAND_KEYS, *_FIELD_KEYS)
 _SWITCHES = ("detect", *(name for name, item in OPTIONS.items() if item.parse is as_switch))
-_TRUTH = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 _BLANK = ("", "nan", "--")
 _NAMES = ("field", "name", *BAND_IMAGES)
 #: A comma in these parts the items of a list.
@@ -73,7 +72,7 @@ def _is_map(path: Path) -> bool:
     try:
         open_raster(path, "")
     except InputError as error:
-        return "has no image," not in str(error)
+        return NO_IMAGE not in str(error)
     return True
 
 
@@ -172,7 +171,7 @@ def _values(rows: dict[int, dict[str, str]], origin: str, folder: Path) -> dict[
             raise InputError(
                 f"{origin}: has more cells than the header. Put quotes round a value that has a separator."
             )
-        values = {key: _TRUTH.get(cell.lower(), cell) if key in _SWITCHES else cell for key, cell in row.items()}
+        values = {key: TRUTH.get(cell.lower(), cell) if key in _SWITCHES else cell for key, cell in row.items()}
         config["band"].append({key: value for key, value in values.items() if key in _BAND_KEYS})
         for key in values.keys() & set(_FIELD_KEYS):
             if config.setdefault(key, values[key]) != values[key]:

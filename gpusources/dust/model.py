@@ -11,6 +11,7 @@ from gpusources.errors import InputError
 from gpusources.sky.frame import HYDROGEN_MASS
 
 HC_OVER_K = 14387.77  # micron K
+TWO_HC = 3.97289e13  # micron^3 MJy/sr
 SOLAR_MASS = 1.98841e33  # g
 PARSEC = 3.0856776e18  # cm
 OPACITY_WAVELENGTH = 300.0
@@ -26,7 +27,7 @@ Values = float | np.ndarray
 
 def planck(wavelength: Values, temperature: Values) -> np.ndarray:
     """Return the brightness of a blackbody, in MJy/sr."""
-    return 3.97289e13 / wavelength**3 / np.expm1(HC_OVER_K / (wavelength * temperature))
+    return TWO_HC / wavelength**3 / np.expm1(HC_OVER_K / (wavelength * temperature))
 
 
 def split_opacity(opacity: float | str) -> tuple[float, float]:
@@ -52,7 +53,7 @@ class Dust:
     def gain(self, wavelength: Values) -> Values:
         """Return the `brightness` without its factor 1 / expm1(hc / k wavelength T), which holds the temperature."""
         kappa = self.opacity * (OPACITY_WAVELENGTH / wavelength) ** self.beta
-        return 3.97289e13 / wavelength**3 * kappa * self.mu * HYDROGEN_MASS
+        return TWO_HC / wavelength**3 * kappa * self.mu * HYDROGEN_MASS
 
     def brightness(self, wavelength: Values, temperature: Values) -> np.ndarray:
         """Return the MJy/sr that one H2 molecule per cm2 gives: B(T) kappa mu m_H.

@@ -33,6 +33,8 @@ QUALITY_NAMES = {
     "variance": ("VARIANCE", "VAR"),
 }
 HUGE = 3e38
+#: A FITS file that is refused in these words may still hold a table.
+NO_IMAGE = "has no image, or is truncated before it. Give a FITS file with a 2-D map."
 T = TypeVar("T")
 
 
@@ -154,7 +156,7 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
                 " as with reproject.reproject_from_healpix."
             )
         if not images:
-            raise InputError(f"{label}: has no image, or is truncated before it. Give a FITS file with a 2-D map.")
+            raise InputError(f"{label}: {NO_IMAGE}")
         cause = "has several images" if found else f"has no image in HDU {wanted}"
         raise InputError(f"{label}: {cause}. Choose one with --hdu or as file.fits[N], from: {listing}.")
 

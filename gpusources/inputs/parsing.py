@@ -13,6 +13,8 @@ from typing import TypeVar
 from gpusources.errors import InputError
 
 T = TypeVar("T")
+#: What the cell of a table may say for true and for false, in lower case.
+TRUTH = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 
 
 class _Short(reprlib.Repr):

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpusources.dust.cores import RADIAN
 from gpusources.errors import InputError
 
-RADIAN = np.degrees(3600.0)
 MOST_NEIGHBOURS = 100  # of a source, on average
 #: For the pairs that chance gives, one list is moved by this many typical radii, in up to so many directions.
 SHIFT, DIRECTIONS = 6.0, 8

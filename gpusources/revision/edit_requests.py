@@ -14,7 +14,7 @@ from astropy.table import Table
 from gpusources.config.edits import FIELDS
 from gpusources.errors import InputError, Warn
 from gpusources.inputs.celestial import parse_center
-from gpusources.inputs.parsing import as_whole, as_words, checked
+from gpusources.inputs.parsing import TRUTH, as_whole, as_words, checked
 from gpusources.inputs.positions import sky_positions
 from gpusources.inputs.tables import read_table, texts_of
 from gpusources.outputs.catalog import filled
@@ -26,7 +26,6 @@ from gpusources.revision.record import Edit
 from gpusources.revision.result import Result, opened, with_warnings
 from gpusources.store.extraction import Extraction
 
-_TRUTH = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 _SET = "kind", "reliable", "temperature", "comment"
 _COLUMNS = "id", "action", *_SET
 PLACE_COLUMNS = "ra", "dec", "glon", "glat", "rah", "ram", "ras", "de-", "ded", "dem", "des"
@@ -89,7 +88,7 @@ def _is_as_it_was(catalog: Table, number: object, name: str, cell: str) -> bool:
     if not len(rows) or name not in catalog.colnames:
         return False
     if name == "reliable":
-        return _TRUTH.get(cell.lower()) == bool(catalog[name][rows[0]])
+        return TRUTH.get(cell.lower()) == bool(catalog[name][rows[0]])
     if name == "temperature":  # a spreadsheet may have rounded it
         with suppress(ValueError):
             return (
@@ -140,7 +139,7 @@ def _resolved(run: Extraction, asked: list[Asked]) -> list[Edit]:
     given = [{"ra": item.place[0], "dec": item.place[1]} for item in asked if item.place]
     pixels = iter(finder.places(list(given)) if given else ())
     for item in asked:
-        values = {name: _TRUTH.get(str(v).lower(), v) if name == "reliable" else v for name, v in item.values.items()}
+        values = {name: TRUTH.get(str(v).lower(), v) if name == "reliable" else v for name, v in item.values.items()}
         try:
             edit = {key: checked(key, value, FIELDS[key]) for key, value in ({"action": item.action} | values).items()}
             number = checked("id", item.id, as_id)

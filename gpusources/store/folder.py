@@ -23,6 +23,8 @@ CHECKPOINT_FORMAT = 1
 STATE = ".gpusources"
 #: Within that, where the files of an update wait, and its name once they are all there.
 STAGED, READY = "staged", "ready"
+#: The refusal to replace results. A batch knows by these words that a field keeps the ones that it has.
+ANOTHER_RUN = "holds the results of another run. Give --overwrite, or another -o."
 
 
 @cache
@@ -175,7 +177,7 @@ class Folder:
         present = [name for name in own if (self.path / name).exists()]
         if self._state["finished"] and present and not self.overwrite:
             if self._state["key"] != key:
-                raise InputError(f"{self.path}: holds the results of another run. Give --overwrite, or another -o.")
+                raise InputError(f"{self.path}: {ANOTHER_RUN}")
             if len(present) == len(own) and own >= set(planned):
                 return True
         self._state |= {"files": sorted(own)}

@@ -19,15 +19,13 @@ from gpusources.planning import memory
 from gpusources.planning.monitor import Monitor
 from gpusources.planning.setup import Setup
 from gpusources.revision.result import load
-from gpusources.store.folder import digest
+from gpusources.store.folder import ANOTHER_RUN, digest
 from gpusources.survey.briefs import brief_of, keep_brief, kept, stamp
 from gpusources.survey.cluster import Cluster, task_threads
 from gpusources.survey.runs import run_field
 from gpusources.survey.survey import Status, Survey, is_survey, open_survey_folder, read_index, save
 
 ALREADY_DONE = "already done"
-#: A field that is refused in these words keeps the results that it has.
-ANOTHER_RUN = "holds the results of another run"
 PROBED = 3  # fields, whose need of memory says how many can run at once
 
 

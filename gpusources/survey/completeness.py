@@ -26,7 +26,7 @@ from gpusources.revision.result import Result, opened, revising
 from gpusources.revision.trials import fingerprints
 from gpusources.run.windows import Window
 from gpusources.simulation.injection import Ground, Plan, Request, draw_models, make_plan
-from gpusources.store.folder import STATE, Checkpoints, Folder, digest
+from gpusources.store.folder import ANOTHER_RUN, STATE, Checkpoints, Folder, digest
 from gpusources.survey.cluster import Cluster
 from gpusources.survey.trials import as_trials, count_false, run_trial
 
@@ -109,9 +109,7 @@ def measure_completeness(
             revision.result.record.trials,
         )
         if before and before.injected.meta.get("plan") != experiment.asked and not overwrite:
-            raise InputError(
-                f"{run / TRIALS_FOLDER}: holds the results of another run. Give --overwrite, or another -o."
-            )
+            raise InputError(f"{run / TRIALS_FOLDER}: {ANOTHER_RUN}")
         result = experiment.run(cluster, monitor, Checkpoints(run / STATE / TRIALS_FOLDER))
         revision.save(result)
     return result

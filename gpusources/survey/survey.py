@@ -22,7 +22,7 @@ from gpusources.outputs.report.survey import FieldRow, survey_html
 from gpusources.planning.setup import ODD_DISTANCE
 from gpusources.revision.completeness import TOO_FEW
 from gpusources.revision.result import Result, load
-from gpusources.store.folder import STATE, Folder, digest, finish_update, reading
+from gpusources.store.folder import ANOTHER_RUN, STATE, Folder, digest, finish_update, reading
 from gpusources.survey.briefs import keep_brief, read_brief
 from gpusources.survey.merging import Merged, Merger, Place, some
 
@@ -175,7 +175,7 @@ class Survey:
         """Write all that the command writes. A survey in `folder` is an error unless `overwrite`."""
         path = Path(folder).absolute()
         if is_survey(path) and not overwrite:
-            raise InputError(f"{path}: holds the results of another run. Give --overwrite, or another -o.")
+            raise InputError(f"{path}: {ANOTHER_RUN}")
         with open_survey_folder(path) as target:
             for name, source in self.fields.sources.items():
                 _put_field(source, path / name, overwrite)

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpusources import InputError, InputWarning, match
+from gpusources.dust.cores import RADIAN
 from gpusources.inputs.table_cells import decimal_mark, read_numbers
-from gpusources.publishing.pairing import RADIAN, Places, paired
+from gpusources.publishing.pairing import Places, paired
 from tests.helpers import gpusources
 
 PLACES = SkyCoord([83.81, 83.85, 83.9], [-5.41, -5.37, -5.45], unit="deg")
