@@ -32,7 +32,7 @@ from gpusources.method.default.judging import Judged
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.search import search
 from gpusources.method.neighbours import pairs_within
-from gpusources.method.tiles import lay_tiles
+from gpusources.method.tiles import whole_field
 from gpusources.planning.monitor import Monitor
 from gpusources.planning.setup import Setup
 from gpusources.run.windows import Window
@@ -162,7 +162,7 @@ def _candidates(
     backend = backends.select("cpu")
     parameters = replace(DefaultParameters(), tentative=0.12, **dict(zip(FITTED, START.tolist(), strict=True)))
     setup = Setup.open(with_options({}, options | {"bands": bands}), Monitor())
-    whole = lay_tiles(setup.frame.grid.shape, max(setup.frame.grid.shape), 0)[0]
+    whole = whole_field(setup.frame.grid.shape)
     images = Images.of(backend, Window(setup, whole, backend, Monitor()).open().bands.channels(), parameters)
     searched = [search(backend, plane, parameters, Observer()) for plane in images.decomposed]
     found, grid = extraction.detect(backend, images, searched, parameters, Observer()), setup.frame.grid

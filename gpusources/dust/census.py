@@ -101,6 +101,11 @@ def density_band(bands: list[Band]) -> Band | None:
     return next((band for band in bands if density_factor(band["unit"])), None)
 
 
+def pictured_band(bands: list[Band]) -> Band:
+    """Return the band that a picture of the field shows: the column density, or else the middle one."""
+    return density_band(bands) or bands[(len(bands) - 1) // 2]
+
+
 def sizing_band(bands: list[Band], fitted: list[Band]) -> Band:
     """Return the band that gives the radii: the column density, or else the `fitted` one nearest to 250 microns."""
     return density_band(bands) or min(fitted, key=lambda band: abs(np.log(band["wavelength"] / 250)))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gpusources import backends
-from gpusources.method.tiles import lay_tiles
+from gpusources.method.tiles import whole_field
 from gpusources.outputs.images import ImageMaker
 from gpusources.planning import memory
 from gpusources.planning.monitor import Monitor
@@ -20,7 +20,7 @@ def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
     backend = backends.select("cpu")
     memory.require(setup, backend)
     with Folder(path, setup.settings.overwrite, "prepare") as folder:
-        whole = lay_tiles(setup.frame.grid.shape, max(setup.frame.grid.shape), 0)[0]
+        whole = whole_field(setup.frame.grid.shape)
         window = Window(setup, whole, backend, monitor, checkpoints=folder.checkpoints).open()
         images = {}
         for number, band in enumerate(setup.frame.bands):

@@ -61,6 +61,11 @@ def lay_tiles(shape: Shape, side: int, margin: int) -> list[Tile]:
     ]
 
 
+def whole_field(shape: Shape) -> Tile:
+    """Return the one tile that is all of an image."""
+    return lay_tiles(shape, side=max(shape), margin=0)[0]
+
+
 def _spans(length: int, side: int, margin: int) -> list[tuple[slice, slice]]:
     """Return the core and the window of each tile along one axis."""
     count, spans = -(-length // side), []

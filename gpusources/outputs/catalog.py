@@ -175,6 +175,12 @@ def words(table: Table, name: str) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(table[name]).astype(str), "")
 
 
+def was_edited(catalog: Table, word: str) -> np.ndarray:
+    """Return, by row, whether the column `edited` has this word."""
+    texts = words(catalog, "edited") if "edited" in catalog.colnames else [""] * len(catalog)
+    return np.array([word in text.split(",") for text in texts], bool)
+
+
 def in_order(table: Table, ids: Any) -> np.ndarray:
     """Return the rows of a table that have these ids."""
     order = np.argsort(table["id"])

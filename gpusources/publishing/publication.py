@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
-from gpusources.dust.census import column_scale, density_band
+from gpusources.dust.census import column_scale, density_band, pictured_band
 from gpusources.dust.cores import mean_density
 from gpusources.dust.model import Dust
 from gpusources.errors import InputError
@@ -132,7 +132,7 @@ class Publication:
         bands = [band for band in self._catalog.meta["bands"] if images.has_map(band["name"])]
         if not bands:
             return None
-        band, factor = density_band(bands) or bands[(len(bands) - 1) // 2], math.ceil(max(images.grid.shape) / MAP_SIDE)
+        band, factor = pictured_band(bands), math.ceil(max(images.grid.shape) / MAP_SIDE)
         image = images.map(band["name"], (slice(None, None, factor), slice(None, None, factor))).astype(float)
         if self._cloud:
             image *= column_scale(band, self._dust) / 1e21

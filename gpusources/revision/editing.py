@@ -10,7 +10,7 @@ from astropy.table import Table, vstack
 
 from gpusources.method.flags import Doubt
 from gpusources.method.neighbours import touching
-from gpusources.outputs.catalog import declared, filled, in_order, is_fitted, put, ranked, used_beam, words
+from gpusources.outputs.catalog import declared, filled, in_order, is_fitted, put, ranked, used_beam, was_edited, words
 from gpusources.outputs.columns import CORE_COLUMNS, EDIT_COLUMNS, INDEX_COLUMNS, ON_FILAMENT, SOURCE_COLUMNS
 from gpusources.outputs.filaments import add_filaments
 from gpusources.planning.monitor import Monitor
@@ -69,7 +69,7 @@ class Finder:
 
 def has_data(run: Extraction, place: complex) -> bool:
     x, y = np.array([place.real]), np.array([place.imag])
-    if np.hypot(*np.subtract(run.images.grid.nearest(x, y), (x, y))) > 0.5:
+    if not run.images.grid.holds(x, y):
         return False
     names = [f"background-{band['name']}" for band in run.catalog.meta["bands"]]
     return any(np.isfinite(run.images.at(name, x, y)[0]) for name in names if run.images.is_there(name))
@@ -141,14 +141,8 @@ def _enter_primary_beams(catalog: Table, run: Extraction, added: list[int]) -> N
             put(catalog, f"primary_beam_{name}", np.ma.masked_invalid(1 / noise), rows)
 
 
-def _was_edited(catalog: Table, word: str) -> np.ndarray:
-    """Return, by row, whether the column `edited` has this word."""
-    texts = words(catalog, "edited") if "edited" in catalog.colnames else [""] * len(catalog)
-    return np.array([word in text.split(",") for text in texts], bool)
-
-
 def _added_before(catalog: Table) -> list[int]:
-    return catalog["id"][_was_edited(catalog, "added")].tolist()
+    return catalog["id"][was_edited(catalog, "added")].tolist()
 
 
 def _with_replaced(replaced: Table | None, catalog: Table, ids: np.ndarray) -> Table | None:
@@ -201,7 +195,7 @@ def _take_new_shapes(catalog: Table, parts: list[Part], added: set[int]) -> None
     for part in parts:
         own = part.catalog[np.isin(part.catalog["id"], list(added))]
         rows = in_order(catalog, own["id"])
-        by_user = _was_edited(catalog, "reliable")[rows]
+        by_user = was_edited(catalog, "reliable")[rows]
         for name in (
             set(_detected(catalog))
             & set(own.colnames)

@@ -13,7 +13,7 @@ from gpusources.dust.census import Physics, Population, column_scale, density_ba
 from gpusources.dust.limits import Places
 from gpusources.dust.model import Dust
 from gpusources.errors import InputError
-from gpusources.outputs.catalog import declared, filled, in_order, put, words
+from gpusources.outputs.catalog import declared, filled, in_order, put, was_edited, words
 from gpusources.outputs.columns import CORE_COLUMNS, EDIT_COLUMNS
 from gpusources.outputs.cores import THICK, depth_warnings, mass_functions, measured_of, with_cores, with_spectral_index
 from gpusources.outputs.filaments import with_line_masses
@@ -57,8 +57,7 @@ def surroundings(extraction: Extraction, dust: Dust) -> dict[str, np.ndarray]:
         intensities = extraction.tables()["intensities"]
         background = filled(intensities, f"background_{name}")[in_order(intensities, catalog["id"])]
     else:  # the same, without making the tables of every band
-        on_map = np.hypot(*np.subtract(images.grid.nearest(x, y), (x, y))) <= 0.5
-        background = np.where(on_map, images.at(f"background-{name}", x, y), np.nan)
+        background = np.where(images.grid.holds(x, y), images.at(f"background-{name}", x, y), np.nan)
     return {
         "background_density": background.astype(np.float32).astype(float) * column_scale(band, dust),
         "peak_density": filled(catalog, f"peak_{name}") * column_scale(band, dust),
@@ -71,7 +70,7 @@ def as_found(catalog: Table, record: Record) -> Table:
     if record.replaced is None:
         return catalog
     replaced = Table(record.replaced, meta={}, copy=False)
-    kept = catalog[~np.isin(catalog["id"], replaced["id"]) & (np.char.find(words(catalog, "edited"), "added") < 0)]
+    kept = catalog[~np.isin(catalog["id"], replaced["id"]) & ~was_edited(catalog, "added")]
     rows = vstack([kept[replaced.colnames], replaced], metadata_conflicts="silent")
     rows.meta = catalog.meta
     return rows
@@ -79,10 +78,10 @@ def as_found(catalog: Table, record: Record) -> Table:
 
 def _kinds_set(catalog: Table) -> dict[int, str]:
     """Return, by row, the kinds that edits gave."""
-    if "edited" not in catalog.colnames or "kind" not in catalog.colnames:
+    if "kind" not in catalog.colnames:
         return {}
     kinds = words(catalog, "kind")
-    return {row: kinds[row] for row, done in enumerate(words(catalog, "edited")) if "kind" in done.split(",")}
+    return {row: kinds[row] for row in np.flatnonzero(was_edited(catalog, "kind")).tolist()}
 
 
 def _population(extraction: Extraction, record: Record, physics: Physics) -> Population | None:

@@ -12,7 +12,7 @@ from gpusources.method.data import Sources
 from gpusources.method.filaments.crests import Points
 from gpusources.method.flags import Doubt
 from gpusources.method.products import PROFILE_RADII, Cutout
-from gpusources.method.tiles import Tile, choose_copies, lay_tiles
+from gpusources.method.tiles import Tile, choose_copies, whole_field
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import add_primary_beam, build_catalog, declared, ranking
 from gpusources.outputs.filaments import add_filaments
@@ -119,7 +119,7 @@ def _merge(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -> Merged
 def _put_off_products(setup: Setup, canvas: Canvas, found: Merged, bands: Callable[[], DeviceBands]) -> Profiles:
     """Give the canvas images that are made, a band at a time, when they are first asked for."""
     frame, sources = setup.frame, found.sources.copy()
-    whole = lay_tiles(frame.grid.shape, max(frame.grid.shape), 0)[0]
+    whole = whole_field(frame.grid.shape)
 
     @cache
     def made(number: int) -> Products:

@@ -14,7 +14,7 @@ from gpusources import backends
 from gpusources.backends.protocol import Backend
 from gpusources.inputs.field import Prepared
 from gpusources.method.job import Job
-from gpusources.method.tiles import Tile, lay_tiles
+from gpusources.method.tiles import Tile, whole_field
 from gpusources.outputs.images import Picture
 from gpusources.planning import memory
 from gpusources.planning.monitor import Monitor
@@ -51,7 +51,6 @@ class Window:
     def open(self) -> Self:
         """Return the window, with its maps read."""
         whole = self.tile.shape == self.setup.frame.grid.shape
-        self.keys: list[str] = []
         self._read: list[Callable[[], Prepared]] = []
         with self.monitor.stage("reading"), ThreadPoolExecutor(1) as hasher:
             keys = []
@@ -123,7 +122,7 @@ class WholeField(ExitStack):
         super().__init__()
         shape = setup.frame.grid.shape
         large = folder is not None and len(setup.frame.bands) * math.prod(shape) > parking.LARGE
-        self.tiles = lay_tiles(shape, max(shape), 0)
+        self.tiles = [whole_field(shape)]
         self.canvas: Canvas = self.enter_context(WholeCanvas(setup.frame, folder, at_once=large))
         self._setup, self._monitor, self._folder, self._large = setup, monitor, folder, large
         self._device = self.enter_context(ExitStack())

@@ -29,6 +29,10 @@ class Grid:
         """The nearest positions that are on it."""
         return np.clip(x, 0, self.shape[1] - 1), np.clip(y, 0, self.shape[0] - 1)
 
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return which positions are on it, to within half a pixel of the outermost centres."""
+        return np.hypot(*np.subtract(self.nearest(x, y), (x, y))) <= 0.5
+
     def part(self, window: Window) -> "Grid":
         """A window of the same pixel lattice. It may reach beyond the grid."""
         wcs = self.wcs.deepcopy()

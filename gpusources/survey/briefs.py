@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from gpusources import __version__
-from gpusources.dust.census import density_band
+from gpusources.dust.census import pictured_band
 from gpusources.outputs import strips
 from gpusources.outputs.catalog import filled
 from gpusources.revision.result import Result, opened
@@ -69,7 +69,7 @@ def _picture(result: Result) -> str:
     bands = [band for band in result.catalog.meta["bands"] if images.has_map(band["name"])]
     if not bands:
         return ""
-    name = (density_band(bands) or bands[(len(bands) - 1) // 2])["name"]
+    name = pictured_band(bands)["name"]
     window = (slice(None, None, math.ceil(max(images.grid.shape) / THUMBNAIL)),) * 2
     image = images.map(name, window)
     if images.is_there(f"noise-{name}"):

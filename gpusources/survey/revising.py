@@ -158,7 +158,7 @@ def _deepest_field(survey: Survey, item: Asked) -> str:
         else:
             images = source.images
         x, y = np.nan_to_num(np.reshape(images.grid.wcs.world_to_pixel(place), (2, 1)), nan=-1e9)
-        if np.hypot(*np.subtract(images.grid.nearest(x, y), (x, y))) <= 0.5:
+        if images.grid.holds(x, y):
             bands = [key.removeprefix("background-") for key in images if key.startswith("background-")]
             covered = [band for band in bands if np.isfinite(images.at(f"background-{band}", x, y)[0])]
             if covered:
