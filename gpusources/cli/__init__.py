@@ -28,7 +28,7 @@ from gpusources.cli import (
     report,
     simulate,
 )
-from gpusources.cli.process import own_the_process
+from gpusources.cli.process import call_with_room, own_the_process
 from gpusources.errors import DeviceError, InputError, NumericalError
 
 #: Each of these needs arguments, and shows its help if it gets none.
@@ -81,7 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
     words = sys.argv[1:] if arguments is None else arguments
     group: Any = get_command(_app_for(*words[:1]))
     with advice.running(group.commands.get(words[0], group) if words else group, _all_commands):
-        _run(group, words)
+        call_with_room(lambda: _run(group, words))
 
 
 def _all_commands() -> Mapping[str, Any]:

@@ -7,6 +7,7 @@ import mmap
 import os
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 
 from gpusources.backends import available_threads
@@ -15,6 +16,8 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # of glibc's mallopt
 REUSED, KEPT = 32 << 20, 1 << 30  # bytes: the largest array whose memory is used again, and the most that lies idle
 #: A run uses about so many times the size of its largest map. That is touched in blocks, up to a limit in bytes.
 IMAGES, BLOCK, MOST_TOUCHED = 32, 24 << 20, 480 << 20
+#: Words in a frame for which CPython maps twice as many. The other half holds over a thousand nested calls.
+LARGE_FRAME = 1 << 15
 _heap_is_ours = False
 
 
@@ -28,6 +31,20 @@ def own_the_process() -> None:
             set_option = ctypes.CDLL(None).mallopt
             for option, value in ((_MMAP_THRESHOLD, REUSED), (_TRIM_THRESHOLD, KEPT), (_ARENA_MAX, 1)):
                 _heap_is_ours = bool(set_option(option, value))
+
+
+def call_with_room(work: Callable[[], None]) -> None:
+    """Do some work with all its frames in one block of memory.
+
+    CPython keeps frames in blocks of 16 kB, and unmaps a block as soon as it is empty. A loop that calls across the
+    end of one maps and unmaps the next in every turn, and some loops in SciPy's imports do so 10,000 times.
+    """
+
+    def in_large_frame() -> None:
+        work()
+
+    in_large_frame.__code__ = in_large_frame.__code__.replace(co_stacksize=LARGE_FRAME)
+    in_large_frame()
 
 
 def warm_up(files: list[str]) -> None:
