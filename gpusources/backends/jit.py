@@ -2,20 +2,46 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from gpusources.backends.caches import private_folder
 
 #: Sums may be reordered, so that they vectorise; NaN keeps its meaning. No loop is passed as a pointer, and each
 #: wrapper takes time to compile.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
+#: `_load_without_compiler` rests on Numba's private parts, so a later release of Numba loads its cache in its own way.
+LAST_CHECKED_NUMBA = 0, 68
+LOADS_WITHOUT_COMPILER = numba.version_info.short <= LAST_CHECKED_NUMBA
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """A loop that Python calls. It is compiled on first use, and may call only `inlined` functions."""
+    """Return a loop that Python calls. It is compiled on first use, and may call only `inlined` functions."""
+    loop = _with_cache(function)
+    cache: Any = getattr(loop, "_cache", None)
+    if LOADS_WITHOUT_COMPILER and isinstance(cache, FunctionCache):
+        cache.load_overload = partial(_load_without_compiler, cache)  # type: ignore[method-assign]
+    return loop
+
+
+def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
+    """Return a loop from the cache, or None if it is not there.
+
+    Numba would first import and register all that its compiler knows, which takes a fifth of a second. Cached code
+    needs only the allocator, and imports the modules that it refers to. A compilation registers the rest itself.
+    """
+    rtsys.initialize(context)
+    with cache._guard_against_spurious_io_errors():
+        return cache._load_overload(signature, context)
+
+
+def _with_cache(function: Callable[..., Any]) -> Any:
+    """Return a loop whose code is cached in the first folder that can be written."""
     try:
         return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
