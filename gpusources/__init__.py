@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from gpusources.revision.result import Result
     from gpusources.survey.survey import Survey
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Band",
     "InputError",

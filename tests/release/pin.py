@@ -1,13 +1,15 @@
 """Pin the installed gpusources as a release: `python -P tests/release/pin.py stored/COMMIT.tar.xz [OPTION...]`.
 
 The archive holds four simulated maps, a run folder of each preset, an edited run with completeness trials, the
-outputs of `match` and `publish`, and the public surface. The options go to the run of the default preset.
+outputs of `match` and `publish`, an edited survey with trials, and the public surface. The options go to the run of
+the default preset.
 """
 
 import dataclasses
 import inspect
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tarfile
@@ -25,6 +27,7 @@ from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.kinds import FORMAT_FILES, saves
 
 MAPS = [f"band{band}.fits" for band in ("070", "160", "250", "350")]
+SURVEY = "fields", "survey"
 
 
 def command(*words):
@@ -41,11 +44,12 @@ def public(value):
 
 def surface():
     commands = typer.main.get_command(app).commands
-    names = "extract", "load", "Band", "cores", "density", "edit", "match", "publish"
+    names = "extract", "load", "Band", "cores", "density", "edit", "match", "publish", "batch", "completeness"
     functions = {name: getattr(gpusources, name) for name in names}
     return {
         "names": gpusources.__all__,
         "result": ["catalog", "images", "tables", "warnings", "write"],
+        "survey": ["catalog", "summary", "fields", "warnings", "write"],
         "dust_maps": public(gpusources.density(MAPS[1:])),
         "match": public(gpusources.match("default", "paper")),
         "publication": public(gpusources.publish("checked", prefix="PIN")),
@@ -78,6 +82,20 @@ def revise():
     command("publish", "checked", "--prefix", "PIN", "-o", "published")
 
 
+def survey():
+    """Make a survey of two interferometer fields, edit it, and measure its completeness."""
+    write_field = runpy.run_path(Path(__file__).resolve().parents[1] / "pointings.py")["write_field"]
+    (folder := Path("fields")).mkdir()
+    for seed, name in enumerate(("G1", "G2")):
+        write_field(folder, name, [0.03, 0.02, 0.012, 0.008, 0.006, 0.004], seed, ra=250.0 + seed)
+    rows = "field,image,distance,temperature", "G1,G1.image.pbcor.fits,3.4kpc,30", "G2,G2.image.pbcor.fits,2100,25"
+    (folder / "fields.csv").write_text("\n".join(rows))
+    command("batch", folder / "fields.csv", "--opacity", "0.01@1.3mm", "-o", "unchecked")
+    changes = "--drop", 3, "--reliable", "4=false", "--comment", "2=has an outflow", "--temperature", "1=50"
+    command("edit", "unchecked", *changes, "-o", "survey")
+    command("completeness", "survey", "--trials", 8, "--sources", 6)
+
+
 def main(archive):
     with tempfile.TemporaryDirectory(prefix="pin") as folder:
         os.chdir(folder)
@@ -88,9 +106,10 @@ def main(archive):
         command("extract", *MAPS, *options, *sys.argv[2:], "-o", "default")
         command("extract", *MAPS, *options, "--preset", "paper", "-o", "paper")
         revise()
+        survey()
         Path("surface.json").write_text(json.dumps(surface()))
         with tarfile.open(archive, "w:xz") as file:
-            for name in (*MAPS, "default", "paper", "checked", "matched", "published", "surface.json"):
+            for name in (*MAPS, "default", "paper", "checked", "matched", "published", *SURVEY, "surface.json"):
                 file.add(name)
 
 

@@ -27,10 +27,15 @@ from gpusources.outputs.kinds import FORMAT_FILES, saves
 from gpusources.simulation.scoring import at_matches, match
 from tests.helpers import assert_same_catalog, gpusources
 
+RELEASES = ["65a0235", "b8be438", "9057649", "79ed05d"]
 both = pytest.mark.parametrize("preset", ["default", "paper"])
 
 
-@pytest.fixture(params=["65a0235", "b8be438", "9057649"])
+def since(release):
+    return pytest.mark.parametrize("old", RELEASES[RELEASES.index(release) :], indirect=True)
+
+
+@pytest.fixture(params=RELEASES)
 def old(request, tmp_path):
     with tarfile.open(Path(__file__).with_name("stored") / f"{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -98,7 +103,7 @@ def test_every_public_name_keyword_command_and_option_is_still_there(old):
 
 
 @both
-@pytest.mark.parametrize("old", ["b8be438", "9057649"], indirect=True)
+@since("b8be438")
 def test_every_parameter_is_still_taken(old, preset):
     values = json.loads((old / "surface.json").read_text())["parameters"][preset]
     assignments = ",".join(f"{name}={value}" for name, value in values.items())
@@ -107,7 +112,7 @@ def test_every_parameter_is_still_taken(old, preset):
 
 
 @both
-@pytest.mark.parametrize("old", ["b8be438", "9057649"], indirect=True)
+@since("b8be438")
 def test_its_masses_and_filaments_follow_a_new_distance(old, preset):
     then = load(old / preset)
     assert {"density", "temperature", "skeleton"} <= set(then.images) and "filaments" in then.tables
@@ -134,7 +139,7 @@ def test_it_can_be_edited_matched_and_published(old, preset):
     assert len(Table.read(old / f"{preset}-paper/observed.mrt", format="ascii.mrt")) == then["reliable"].sum()
 
 
-@pytest.mark.parametrize("old", ["9057649"], indirect=True)
+@since("9057649")
 def test_an_edited_run_keeps_its_edits_and_its_trials(old):
     then = Table(load(old / "checked").catalog)
     assert_same_catalog(then, Table.read(old / "checked/catalog.fits"))
@@ -150,7 +155,7 @@ def test_an_edited_run_keeps_its_edits_and_its_trials(old):
     assert_allclose(after["masses"], 4 * np.array(before["masses"]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("old", ["9057649"], indirect=True)
+@since("9057649")
 def test_match_and_publish_keep_their_files_columns_and_members(old):
     assert gpusources("match", old / "checked", old / "paper", "-o", old / "matched-again").status == 0
     assert gpusources("publish", old / "checked", "--prefix", "PIN", "-o", old / "published-again").status == 0
@@ -164,3 +169,23 @@ def test_match_and_publish_keep_their_files_columns_and_members(old):
     surface = json.loads((old / "surface.json").read_text())
     assert set(surface["match"]) <= set(dir(package.match(old / "default", old / "paper")))
     assert set(surface["publication"]) <= set(dir(package.publish(old / "checked", prefix="PIN")))
+
+
+@since("79ed05d")
+def test_an_edited_survey_opens_whole_and_keeps_its_edits_and_trials(old):
+    survey, stored = load(old / "survey"), Table.read(old / "survey/catalog.fits")
+    assert set(json.loads((old / "surface.json").read_text())["survey"]) <= set(dir(survey))
+    assert_same_catalog(survey.catalog[stored.colnames], stored)
+    assert list(survey.fields) == ["G1", "G2"] and 3 not in stored["id"]
+    before = survey.fields["G1"].catalog.meta["cores"]
+
+    assert gpusources("cores", old / "survey", "--distance", 2 * before["distance"]).status == 0
+    survey = load(old / "survey")
+    now = Table(survey.catalog)
+    kept = ["id", "field", "comment", "reliable", "edited"]
+    assert_same_catalog(now[kept], stored[kept])
+    assert now["comment"][now["id"] == 2] == "has an outflow" and not now["reliable"][now["id"] == 4]
+    assert filled(now, "mass_temperature")[now["id"] == 1] == pytest.approx(50)
+    after = survey.fields["G1"].catalog.meta["cores"]
+    assert_allclose(after["completeness"]["masses"], 4 * np.array(before["completeness"]["masses"]), rtol=1e-6)
+    assert gpusources("publish", old / "survey", "--prefix", "PIN", "-o", old / "survey-paper").status == 0
