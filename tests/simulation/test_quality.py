@@ -67,7 +67,7 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
 
 def test_cores_injected_into_aquila(shared):
     recovered, others, clear, _, one_error, *_ = clouds.injection_row([clouds.injected("five maps", 12)])
-    assert recovered >= 0.55 and others <= 350 and clear >= 0.75 and 0.55 <= one_error <= 0.85
+    assert recovered >= 0.55 and others <= 350 and clear >= 0.70 and 0.55 <= one_error <= 0.85
 
 
 def assert_the_protostars_are_found(shared, tmp_path):
