@@ -39,6 +39,6 @@ def doctor(
         if compiling:
             healthy &= examine_kernels(say)
         if report:
-            benchmark(device if healthy else "cpu", say)
+            benchmark(device, say)
     if not healthy:
         raise Exit(1)

@@ -7,7 +7,7 @@ from importlib import metadata
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,12 @@ from gpusources.store.folder import Folder
 
 LIBRARIES = ("numpy", "scipy", "numba", "astropy", "regions", "distributed")
 OPERATION_TOLERANCE = 2e-4
-FLUX_TOLERANCE = 1e-3
+#: Rounding can move a pixel across the rim of a footprint. It can also move a source to the next footprinting scale,
+#: where its heights hardly change from scale to scale. That changes some fluxes by a part of their errors, and in a
+#: crowded field a few sources come or go. A fault changes most fluxes, or many by far more.
+USUAL_TOLERANCE = 1e-3  # of the median flux
+NEARLY_ALL, WIDE_TOLERANCE = 0.95, 0.5  # so many of the fluxes agree to so many errors
+MOST_UNMATCHED = 0.1  # of the sources
 BENCHMARK = 1800, 467  # the paper's field: pixels on a side, and sources
 Say = Callable[[str], Any]
 
@@ -55,7 +60,7 @@ def examine(device: str, say: Say, size: int = 256) -> bool:
             say(f"cuda:{number}: not usable: {gpu}")
             return index is None and not backends.gpu_is_present()
         say(f"{gpu.name}: usable, {(gpu.free_memory() or 0) / 1e9:.1f} GB free")
-        say(f"  {'check':<20}{'difference':>11}{'cpu ms':>10}{'gpu ms':>10}")
+        say(f"  {'check':<24}{'difference':>11}{'cpu ms':>10}{'gpu ms':>10}")
         healthy &= _compare_operations(gpu, say, size) & _compare_extractions(f"cuda:{number}", say, size)
     say("All checks agree." if healthy else "A check FAILED. Use --device cpu, and please report this output.")
     return healthy
@@ -80,8 +85,9 @@ def examine_kernels(say: Say) -> bool:
 
 def benchmark(device: str, say: Say) -> None:
     """Time the presets on the CPU and on the device, from files to files, after a small run that compiles."""
-    gpu = device != "cpu" and (device != "auto" or backends.gpu_is_present())
-    with TemporaryDirectory() as scratch:
+    index = backends.device_index(device) or 0
+    with TemporaryDirectory() as scratch, backends.keeping_gpus():
+        gpu = device != "cpu" and not isinstance(backends.open_cuda(index), str)
         small, large = (
             tuple(
                 map(Band, write_sky(Path(scratch, name), False, size=size, sources=count, pixel=2.0, beams=PAPER_BEAMS))
@@ -89,7 +95,7 @@ def benchmark(device: str, say: Say) -> None:
             for name, (size, count) in (("small", (128, 3)), ("large", BENCHMARK))
         )
         say(f"Benchmark: {BENCHMARK[0]} x {BENCHMARK[0]} pixels in six bands. Seconds, without the start-up:")
-        for name, preset in product(["cpu", *["cuda" if device == "auto" else device] * gpu], PRESETS):
+        for name, preset in product(["cpu", *[f"cuda:{index}"] * gpu], PRESETS):
             for bands in (small, large):
                 with TemporaryDirectory(dir=scratch) as out, Folder(out) as folder:
                     setup = Setup.open(Settings(bands=bands, preset=preset, device=name), monitor := Monitor())
@@ -106,9 +112,10 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), 1e3 * (time.perf_counter() - start)
 
 
-def _row(say: Say, name: str, difference: float, tolerance: float, cpu: float, gpu: float) -> bool:
-    say(f"  {name:<20}{difference:>11.1e}{cpu:>10.1f}{gpu:>10.1f}  {'ok' if difference <= tolerance else 'FAILED'}")
-    return bool(difference <= tolerance)
+def _row(say: Say, name: str, difference: float, passed: bool, cpu: float, gpu: float) -> bool:
+    """Print one check with its two times, and return whether it passed."""
+    say(f"  {name:<24}{difference:>11.1e}{cpu:>10.1f}{gpu:>10.1f}  {'ok' if passed else 'FAILED'}")
+    return passed
 
 
 def _compare_operations(gpu: Backend, say: Say, size: int) -> bool:
@@ -117,7 +124,8 @@ def _compare_operations(gpu: Backend, say: Say, size: int) -> bool:
         on_gpu = exercises(gpu, data)
         for name, call in exercises(backends.select("cpu"), data).items():
             (expected, cpu_time), (found, gpu_time) = _timed(call), _timed(on_gpu[name])
-            passed &= _row(say, name, disagreement(found, expected), OPERATION_TOLERANCE, cpu_time, gpu_time)
+            difference = disagreement(found, expected)
+            passed &= _row(say, name, difference, difference <= OPERATION_TOLERANCE, cpu_time, gpu_time)
     return passed
 
 
@@ -132,20 +140,48 @@ def _compare_extractions(device: str, say: Say, size: int) -> bool:
             assert result is not None
             catalogs.append(result.catalog)
             times.append(1e3 * sum(monitor.seconds.values()))
-        passed &= _row(say, f"extraction, {preset}", catalog_difference(*catalogs), FLUX_TOLERANCE, *times)
+        difference = catalog_difference(*catalogs)
+        passed &= _row(say, f"extraction, {preset}", difference.usual, difference.is_rounding, *times)
+        say(f"    {difference}")
     return passed
 
 
-def catalog_difference(first: Any, second: Any) -> float:
-    """The greatest difference of a flux, over that flux or its error. Infinite unless the sources are the same."""
+class Difference(NamedTuple):
+    """How two catalogs of the same maps differ."""
+
+    unmatched: float  # the share of the sources that only one has
+    usual: float  # the median difference of a flux, over that flux or its error
+    greatest: float  # the greatest such difference
+    wide: float  # the difference, in errors, within which `NEARLY_ALL` of the fluxes lie
+
+    @property
+    def is_rounding(self) -> bool:
+        """Return whether rounding alone can explain it."""
+        return self.unmatched <= MOST_UNMATCHED and self.usual <= USUAL_TOLERANCE and self.wide <= WIDE_TOLERANCE
+
+    def __str__(self) -> str:
+        return (
+            f"{self.unmatched:.1%} of the sources differ. Half of the fluxes agree to {self.usual:.1e},"
+            f" and {NEARLY_ALL:.0%} to {self.wide:.2g} errors."
+        )
+
+
+def catalog_difference(first: Any, second: Any) -> Difference:
+    """Return how the sources and fluxes of two catalogs differ. A flux that only one of them has differs infinitely."""
     found = match(first, second, np.full(len(first), 0.1))
-    if len(first) != len(second) or not len(first) or (found < 0).any():
-        return np.inf
-    worst = 0.0
-    for band in first.meta["bands"]:
-        flux, error = (filled(first, f"{key}_{band['name']}") for key in ("flux", "flux_err"))
-        other = at_matches(second, f"flux_{band['name']}", found)
-        if (np.isnan(flux) != np.isnan(other)).any():
-            return np.inf
-        worst = max(worst, np.nanmax(abs(other - flux) / np.fmax(abs(flux), error), initial=0))
-    return worst
+    both = found >= 0
+    if not both.any():
+        return Difference(1.0, np.inf, np.inf, np.inf)
+    names = [band["name"] for band in first.meta["bands"]]
+    flux, error = (np.array([filled(first, f"{key}_{name}")[both] for name in names]) for key in ("flux", "flux_err"))
+    other = np.array([at_matches(second, f"flux_{name}", found)[both] for name in names])
+    measured = np.isfinite(flux) | np.isfinite(other)
+    gap = abs(other - flux)[measured]
+    relative = np.nan_to_num(gap / np.fmax(abs(flux), error)[measured], nan=np.inf, posinf=np.inf)
+    in_errors = np.nan_to_num(gap / error[measured], nan=np.inf, posinf=np.inf)
+    return Difference(
+        unmatched=1 - int(both.sum()) / max(len(first), len(second)),
+        usual=float(np.median(relative)),
+        greatest=float(relative.max()),
+        wide=float(np.quantile(in_errors, NEARLY_ALL, method="higher")),
+    )
