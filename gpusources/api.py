@@ -145,17 +145,18 @@ def completeness(
 
     def tried(result: Result, label: str, own_seed: int) -> Result:
         experiment = Experiment(result, label, replace(request, seed=own_seed), "auto", None)
-        return experiment.run(Cluster(), Monitor(), Checkpoints())
+        return experiment.run(cluster, Monitor(), Checkpoints())
 
     fluxes, sizes = ((ends and ",".join(map(str, ends))) or None for ends in (flux, size))
     count, each = checked("trials", trials, as_whole(1)), checked("sources", sources, as_whole(1))
     request = Request(count or 1, each, checked("band", band, as_text), fluxes, sizes, table)
+    cluster = Cluster()
     if not is_survey(run):
-        with opened(cast(Result, run)) as result:
+        with opened(cast(Result, run)) as result, cluster:
             new = tried(result, "The run", seed)
         _warn([message for message in new.warnings if message not in result.warnings])
         return new
-    with opened_survey(cast("Survey", run)) as survey:
+    with opened_survey(cast("Survey", run)) as survey, cluster:
         done = {}
         are_fluxes_given = fluxes is not None or table is not None
         for name, field in survey.fields.items():

@@ -1,11 +1,12 @@
 """The choice of device. Backends are imported only when they are used."""
 
-import ctypes.util
-import glob
+import ctypes
 import os
 import re
-from collections.abc import Callable
-from pathlib import Path
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import TYPE_CHECKING
 
 from gpusources.backends.caches import ensure_kernel_cache
@@ -20,17 +21,53 @@ def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def gpu_count() -> int:
+    """Return how many GPUs the NVIDIA driver shows, whatever is installed in Python. No context is opened.
+
+    The driver itself is asked, as its device files may not exist before its first use.
+    """
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return 0
+    count = ctypes.c_int()
+    failed = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))
+    return 0 if failed else count.value
+
+
 def gpu_is_present() -> bool:
-    """Whether an NVIDIA driver shows a GPU, whatever is installed in Python."""
-    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
-        return False
-    drivers = ("/dev/nvidiactl", "/usr/lib/wsl/lib/libcuda.so.1", "C:/Windows/System32/nvcuda.dll")
-    if any(Path(driver).exists() for driver in drivers):
-        return True
-    # A container on WSL2 has only this device, which any maker's GPU gives, and the driver's library on its path.
-    return Path("/dev/dxg").exists() and bool(
-        ctypes.util.find_library("cuda") or glob.glob("/usr/lib/wsl/drivers/*/libcuda.so*")
-    )
+    """Return whether the NVIDIA driver shows a GPU."""
+    return gpu_count() > 0
+
+
+class _KeptGpus(threading.local):
+    """The backends that `keeping_gpus` holds open. Each thread has its own, as it has its own FFT plans in CuPy."""
+
+    def __init__(self) -> None:
+        self.stack: ExitStack | None = None
+        self.by_index: dict[int, Backend] = {}
+
+
+_kept = _KeptGpus()
+
+
+@contextmanager
+def keeping_gpus() -> Iterator[None]:
+    """Keep each GPU that is opened in here open to the end, so its kernels, plans and memory serve task after task."""
+    if _kept.stack is not None:
+        yield
+        return
+    with ExitStack() as _kept.stack:
+        try:
+            yield
+        finally:
+            _kept.stack, _kept.by_index = None, {}
+
+
+def keep_gpus_for_good() -> None:
+    """Keep each GPU that this thread opens until the process ends. This is for a worker, which does nothing else."""
+    _kept.stack = _kept.stack or ExitStack()
 
 
 def device_index(device: str) -> int | None:
@@ -44,15 +81,20 @@ def device_index(device: str) -> int | None:
 
 def open_cuda(index: int) -> "Backend | str":
     """A working CUDA backend, or the reason why there is none."""
+    if index in _kept.by_index:
+        return _kept.by_index[index]
     try:
         ensure_kernel_cache()
         from gpusources.backends.cuda import CudaBackend
 
-        return CudaBackend(index, int(os.environ.get("GPUSOURCES_GPU_SHARERS", 1)))
+        backend = CudaBackend(index, int(os.environ.get("GPUSOURCES_GPU_SHARERS", 1)))
     except ModuleNotFoundError as error:
         return f"{error.name} is not installed (install gpusources with the extra cuda12 or cuda13)"
     except Exception as error:  # CuPy, its libraries and the driver each fail in their own way
         return f"{type(error).__name__}: {' '.join(str(error).split())}"
+    if _kept.stack is not None:
+        _kept.by_index[index] = _kept.stack.enter_context(backend)
+    return backend
 
 
 def select(device: str = "auto", threads: int | None = None, warn: Callable[[str], None] = print) -> "Backend":

@@ -12,7 +12,7 @@ from typing import Any
 from gpusources.config.fields import AskedField
 from gpusources.config.options import OPTIONS
 from gpusources.config.settings import Settings, with_options
-from gpusources.errors import InputError
+from gpusources.errors import DeviceError, InputError
 from gpusources.inputs import primary_beam
 from gpusources.inputs.request import Band
 from gpusources.planning import memory
@@ -44,8 +44,10 @@ def run_batch(
                 statuses[field.name] = Status("done", ALREADY_DONE, 0.0, field.origin)
             else:
                 todo[field.name] = partial(_extract, field, options, path / field.name)
-        cluster.share_the_cores(_bytes_each([field for field in fields if field.name in todo][:PROBED], options))
         with cluster, monitor.stage("fields"):
+            if todo:
+                probed = [field for field in fields if field.name in todo][:PROBED]
+                cluster.share_the_cores(_bytes_each(probed, options), monitor.warn)
             for name, outcome in cluster.run(todo, keep_going=True):
                 statuses[name] = _status(outcome, statuses[name].config)
                 monitor.say(f"{name}: {statuses[name].status}")
@@ -59,6 +61,8 @@ def run_batch(
 def _status(outcome: Status | Exception, origin: str) -> Status:
     if isinstance(outcome, Status):
         return outcome._replace(config=origin)
+    if isinstance(outcome, DeviceError):
+        return Status("device fault", " ".join(str(outcome).split()), config=origin)
     if not isinstance(outcome, InputError):
         return Status("failed", " ".join(f"{type(outcome).__name__}: {outcome}".split()), config=origin)
     message = str(outcome) if str(outcome).startswith(origin) else f"{origin}: {outcome}"

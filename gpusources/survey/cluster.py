@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from gpusources import __version__, backends
-from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.backends.protocol import Backend, Shape
-from gpusources.errors import InputError
+from gpusources.errors import DeviceError, InputError, Warn
 from gpusources.planning import memory
 from gpusources.planning.monitor import Monitor
 from gpusources.planning.setup import Setup
@@ -25,18 +25,8 @@ from gpusources.run.windows import open_device
 K = TypeVar("K")
 CONNECT_SECONDS = 10
 PROCESS_BYTES = 400e6  # what a process takes before it has any map
-
-
-def _gpu_count() -> int:
-    if not backends.gpu_is_present():
-        return 0
-    try:
-        ensure_kernel_cache()
-        import cupy
-
-        return cupy.cuda.runtime.getDeviceCount()
-    except Exception:  # whatever is wrong, the workers' own choice of device will say it
-        return 0
+#: Set in a Dask worker once its GPU has failed. Every later CUDA call of that process would fail too.
+_had_fault = threading.Event()
 
 
 def task_threads(requested: int | None) -> int | None:
@@ -62,13 +52,14 @@ class Cluster:
         self.workers, self.scheduler, self.device = workers, scheduler, device
         self._stack = ExitStack()
         self._client: Any = None
+        self._successor: Any = None  # the process that does this one's tasks, once its GPU has failed
         self._processes, self._runs_fields = 1, False
 
-    def share_the_cores(self, bytes_each: float) -> None:
+    def share_the_cores(self, bytes_each: float, warn: Warn) -> None:
         """Let tasks that each need so much memory run on all cores, unless Dask or a GPU is to do them."""
         self._runs_fields = True
-        uses_gpu = self.device != "cpu" and backends.gpu_is_present()
-        if self.local and not uses_gpu and sys.platform == "linux":  # elsewhere a process cannot be copied safely
+        can_fork = sys.platform == "linux"  # elsewhere a process cannot be copied safely
+        if self.local and can_fork and backends.select(self.device, warn=warn).name == "cpu":
             fitting = int(memory.host_available() / (2 * bytes_each + PROCESS_BYTES))
             self._processes = max(min(backends.available_threads(), fitting), 1)
 
@@ -78,6 +69,7 @@ class Cluster:
         return self.workers is None and self.scheduler is None
 
     def __enter__(self) -> "Cluster":
+        self._stack.enter_context(backends.keeping_gpus())
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -95,12 +87,26 @@ class Cluster:
             yield name, outcome
 
     def _in_turn(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
+        """Yield the outcomes from this process, or from a fresh one after each fault of a GPU."""
         for name, task in tasks.items():
             try:
-                outcome = _call(task, __version__) if self._runs_fields else task()
+                if self._successor:
+                    outcome = self._successor.submit(_call_on_worker, task, __version__).result()
+                else:
+                    outcome = _call(task) if self._runs_fields else task()
             except Exception as error:
                 outcome = error
             yield name, outcome
+            if isinstance(outcome, DeviceError):
+                self._start_successor()
+
+    def _start_successor(self) -> None:
+        """Hand the later tasks to a new process. loky's has no copy of this one's CUDA state, and runs no script."""
+        import loky
+
+        if self._successor:
+            self._successor.shutdown()
+        self._successor = self._stack.enter_context(loky.ProcessPoolExecutor(1))
 
     def _on_cores(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
         """Yield the outcomes from copies of this process, which need not import anything again."""
@@ -108,7 +114,7 @@ class Cluster:
         threads = max(backends.available_threads() // count, 1)
         pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_process, (threads,))
         try:
-            names = {pool.submit(_call, task, __version__): name for name, task in tasks.items()}
+            names = {pool.submit(_call, task): name for name, task in tasks.items()}
             for future in as_completed(names):
                 yield names.pop(future), future.exception() or future.result()
         finally:
@@ -124,7 +130,7 @@ class Cluster:
 
         def top_up() -> None:
             while waiting and len(names) < 2 * max(sum(client.nthreads().values()), 1):
-                future = client.submit(_call, tasks[waiting[-1]], __version__, pure=False)
+                future = client.submit(_call_on_worker, tasks[waiting[-1]], __version__, pure=False)
                 names[future] = waiting.pop()
                 running.add(future)
 
@@ -159,7 +165,8 @@ class Cluster:
 
     def _local_cluster(self, distributed: Any) -> Any:
         """On loopback only, with no web pages. Each worker runs one task at a time, on its own GPU if there are any."""
-        gpus = _gpu_count() if self.device in ("auto", "cuda") else 0
+        can_use_gpus = self.device in ("auto", "cuda") and find_spec("cupy") and find_spec("cucim")
+        gpus = backends.gpu_count() if can_use_gpus else 0
         count = min(self.workers or 1, gpus) if gpus else self.workers or 1
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
         shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -173,13 +180,26 @@ class Cluster:
         return distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL)
 
 
-def _call(task: Callable[[], Any], version: str) -> Any:
-    if version != __version__:
-        raise InputError(f"A worker has gpusources {__version__}, and this command {version}. Install the same on all.")
+def _call(task: Callable[[], Any]) -> Any:
+    """Return a task's result, with its garbage collected."""
     try:
         return task()
     finally:
         gc.collect()  # a run's images and figures refer to one another, and would pile up from task to task
+
+
+def _call_on_worker(task: Callable[[], Any], version: str) -> Any:
+    """Return a task's result from a process that lives for such tasks, and so keeps its GPU open."""
+    if version != __version__:
+        raise InputError(f"A worker has gpusources {__version__}, and this command {version}. Install the same on all.")
+    if _had_fault.is_set():
+        os._exit(1)  # Dask gives the task to another worker, and this one's nanny starts a fresh process
+    backends.keep_gpus_for_good()
+    try:
+        return _call(task)
+    except DeviceError:
+        _had_fault.set()
+        raise
 
 
 def _start_process(threads: int) -> None:

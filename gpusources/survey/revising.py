@@ -37,9 +37,9 @@ def _in_every_folder(path: Path, work: Callable[[Path], None], cluster: Cluster,
     with open_survey_folder(path) as folder:
         before, refused = load_survey(path), dict[str, list[str]]()
         tasks = {name: partial(work, path.absolute() / name) for name in before.fields}
-        cluster.share_the_cores(_bytes_each(before))
         try:
             with cluster, monitor.stage("fields"):
+                cluster.share_the_cores(_bytes_each(before), monitor.warn)
                 for name, outcome in cluster.run(tasks, keep_going=True):
                     if isinstance(outcome, InputError):
                         refused.setdefault(str(outcome).replace(str(path.absolute() / name), "its folder"), []).append(
@@ -73,7 +73,7 @@ def _revise_masses(options: Mapping[str, object], path: Path) -> None:
 def revise_masses(path: Path, options: Mapping[str, object], monitor: Monitor) -> Survey:
     """Return the survey in a folder, once all its fields have the `options` that are not None."""
     parsed(options)
-    return _in_every_folder(path, partial(_revise_masses, options), Cluster(), monitor)
+    return _in_every_folder(path, partial(_revise_masses, options), Cluster(device="cpu"), monitor)
 
 
 def _add_trials(request: Request, device: str, overwrite: bool, threads: int | None, path: Path) -> None:

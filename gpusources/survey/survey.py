@@ -41,7 +41,7 @@ PASSED_ON = {
 class Status(NamedTuple):
     """How the last batch went for one field."""
 
-    status: str = "not run"  # or done, bad input or failed
+    status: str = "not run"  # or done, bad input, device fault or failed
     message: str = ""
     seconds: float | None = None
     config: str = ""  # what asked for it

@@ -26,7 +26,7 @@ from gpusources.errors import DeviceError
 
 DRIVER_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
 WARP = 32
-MOST_PLANS = 32
+MOST_PLANS = 128  # tiles at a field's edges have shapes of their own
 PLAN_IMAGES = 8  # the work areas of the cached FFT plans may take as much as this many padded images
 LEAST_PLAN_BYTES = 64 << 20
 PIXELS_PER_PEAK = 200  # the first guess, which sets how much comes back with the counts
@@ -55,24 +55,23 @@ class CudaBackend(ArrayOperations):
             self.download(self.clean(image, image > 0, 0.5, 1))
 
     def __enter__(self) -> Self:
-        current = cupy.cuda.runtime.getDevice()
+        # To make a device current opens a context on it, so one that the caller has not used is never gone back to.
+        current = cupy.cuda.runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else self._index
         cupy.cuda.Device(self._index).use()
         plans = cupy.fft.config.get_plan_cache()
         self._borrowed.append((current, plans.get_size(), plans.get_memsize()))
         return self
 
     def __exit__(self, kind: object = None, error: Any = None, *details: object) -> None:
-        """The thread's plan cache, its current device and the pool are the caller's too.
-
-        The plans stay, within the caller's limits, so the next tile finds them.
-        """
+        """Give the caller's device back. The outermost `with` also gives back the pool and the plan cache's limits."""
         current, size, memsize = self._borrowed.pop()
-        self._constants = {}
         with suppress(*DRIVER_ERRORS):  # after a fault, every call fails
-            plans = cupy.fft.config.get_plan_cache()
-            plans.set_size(size)
-            plans.set_memsize(memsize)
-            cupy.get_default_memory_pool().free_all_blocks()
+            if not self._borrowed:
+                self._constants = {}
+                plans = cupy.fft.config.get_plan_cache()
+                plans.set_size(size)
+                plans.set_memsize(memsize)
+                cupy.get_default_memory_pool().free_all_blocks()
             cupy.cuda.Device(current).use()
         # cuFFT's error goes by its name: CuPy finds that library only when a transform first needs it.
         if isinstance(error, DRIVER_ERRORS) or type(error).__name__ == "CuFFTError":

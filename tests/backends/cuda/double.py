@@ -7,7 +7,6 @@ kernels to the emulator, and counts launches, syncs, transfers and memory.
 import inspect
 import operator
 import sys
-import time
 import warnings
 import weakref
 from collections import Counter, OrderedDict
@@ -29,11 +28,20 @@ class Device:
         self.order, self.memory, self.edit = order, memory, edit
         self.counts, self.kernels, self.plans = Counter(), Counter(), PlanCache()
         self.watch = lambda name, threads, arguments: None  # is told of each launch of a kernel
-        self.capability, self.current, self.fault = capability, 0, None
+        self.capability, self.current = capability, 0
+        self.contexts = set()  # the cards on which one was opened
+        self.fault = None  # once set, every call that reaches the driver raises it
         self.in_use = self.peak = 0
-        self.seconds = 0.0  # spent in standing in for the device
+
+    def use(self, index):
+        """Since CUDA 12, this opens a context, as any work on the current card does."""
+        if self.fault:
+            raise self.fault
+        self.current = index
+        self.contexts.add(index)
 
     def allocate(self, owner, size):
+        self.contexts.add(self.current)
         size = -(-size // 512) * 512  # as CuPy's pool rounds
         self.in_use += size
         self.peak = max(self.peak, self.in_use + self.plans.bytes())
@@ -43,29 +51,27 @@ class Device:
         self.in_use -= size
 
     def launch(self, *arrays):
-        if self.fault:
-            raise self.fault
+        self.use(self.current)
         self.counts["launches"] += 1
         self.counts["device bytes"] += sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
-    @contextmanager
-    def working(self):
-        start = time.perf_counter()
-        yield
-        self.seconds += time.perf_counter() - start
-
 
 class PlanCache:
-    """Like CuPy's: 16 plans and no limit on memory until told otherwise. A plan's work area is taken as one image."""
+    """Like CuPy's: 16 plans and no limit on memory until told otherwise. A plan's work area is taken as one image.
+
+    A lower limit evicts at once.
+    """
 
     def __init__(self):
         self.size, self.memsize, self.held = 16, -1, OrderedDict()
 
     def set_size(self, size):
         self.size = size
+        self._evict()
 
     def set_memsize(self, memsize):
         self.memsize = memsize
+        self._evict()
 
     def get_size(self):
         return self.size
@@ -85,6 +91,9 @@ class PlanCache:
         device.counts["plans"] += key not in self.held
         self.held[key] = size
         self.held.move_to_end(key)
+        self._evict()
+
+    def _evict(self):
         while len(self.held) > self.size or 0 <= self.memsize < self.bytes():
             self.held.popitem(last=False)
 
@@ -106,8 +115,7 @@ def _device_only(value):
 
 def _computed(function, *operands):
     inputs = [_inner(operand) for operand in operands]
-    with device.working():
-        result = np.asarray(function(*inputs))
+    result = np.asarray(function(*inputs))
     device.launch(result, *inputs)
     return ndarray(result)
 
@@ -160,21 +168,18 @@ class ndarray:
 
 def asarray(a):
     device.counts.update({"uploads": 1, "bytes up": a.nbytes})
-    with device.working():
-        return ndarray(np.array(a))
+    return ndarray(np.array(a))
 
 
 def asnumpy(a):
     device.counts.update({"syncs": 1, "bytes down": _device_only(a).nbytes})
-    with device.working():
-        return a.host.copy()
+    return a.host.copy()
 
 
 def empty(shape, dtype):
     """Fresh device memory holds rubbish."""
-    with device.working():
-        host = np.empty(shape, dtype)
-        host.reshape(-1).view(np.uint8)[:] = 1 if host.dtype == bool else 0xFF
+    host = np.empty(shape, dtype)
+    host.reshape(-1).view(np.uint8)[:] = 1 if host.dtype == bool else 0xFF
     return ndarray(host)
 
 
@@ -226,14 +231,13 @@ def irfft2(x, s, overwrite_x=False):
     device.plans.use(("inverse", s), _device_only(x).nbytes)
     device.counts["fft bytes"] += x.host.nbytes
     device.counts["fft pixels"] += s[0] * s[1]
-    with device.working():  # cuFFT's result is undefined for any other input
-        ends = x.host[:, [0, -1] if s[1] % 2 == 0 else [0]]
-        if abs(ends - np.roll(ends[::-1], 1, axis=0).conj()).max() > 1e-4 * abs(x.host).max():
-            raise ValueError("the input of the inverse real transform is not Hermitian")
+    # cuFFT's result is undefined for any other input
+    ends = x.host[:, [0, -1] if s[1] % 2 == 0 else [0]]
+    if abs(ends - np.roll(ends[::-1], 1, axis=0).conj()).max() > 1e-4 * abs(x.host).max():
+        raise ValueError("the input of the inverse real transform is not Hermitian")
     result = _computed(lambda host: scipy.fft.irfft2(host, s), x)
     if overwrite_x:
-        with device.working():
-            x.host[:] = np.nan
+        x.host[:] = np.nan
     return result
 
 
@@ -242,8 +246,7 @@ def label(label_image, return_num=False, connectivity=None):
     device.counts["syncs"] += 1
     structure = ndimage.generate_binary_structure(2, connectivity or 2)
     labels = _computed(lambda host: ndimage.label(host, structure)[0].astype(np.int32), label_image)
-    with device.working():
-        return (labels, int(labels.host.max())) if return_num else labels
+    return (labels, int(labels.host.max())) if return_num else labels
 
 
 class RawModule:
@@ -251,8 +254,7 @@ class RawModule:
         self.code, self.options = device.edit(code), options
 
     def get_function(self, name):
-        with device.working():
-            kernel = Kernel(self.code, self.options, name)
+        kernel = Kernel(self.code, self.options, name)
 
         def call(grid, block, args):
             if any(isinstance(value, np.ndarray) for value in args):
@@ -260,9 +262,8 @@ class RawModule:
             values = [_inner(value) for value in args]
             device.launch(*values)
             device.kernels[name] += 1
-            with device.working():
-                device.watch(name, int(np.prod([*grid, *block])), values)
-                kernel(grid, block, values, device.order)
+            device.watch(name, int(np.prod([*grid, *block])), values)
+            kernel(grid, block, values, device.order)
 
         return call
 
@@ -300,6 +301,7 @@ def _modules():
         cupy.cuda.runtime,
         getDeviceCount=lambda: 2,
         getDevice=lambda: device.current,
+        deviceSynchronize=lambda: device.use(device.current),
         CUDARuntimeError=cupy.cuda.runtime.CUDARuntimeError,
         getDeviceProperties=lambda index: (
             {"name": b"test double", "multiProcessorCount": 1}
@@ -327,9 +329,13 @@ def _modules():
         cuda=_checked_names(
             cupy.cuda,
             runtime=runtime,
-            driver=cupy.cuda.driver,
+            driver=_checked_names(
+                cupy.cuda.driver,
+                CUDADriverError=cupy.cuda.driver.CUDADriverError,
+                ctxGetCurrent=lambda: int(device.current in device.contexts),
+            ),
             nvrtc=cupy.cuda.nvrtc,
-            Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: setattr(device, "current", index)),
+            Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: device.use(index)),
         ),
         fft=SimpleNamespace(config=_checked_names(cupy.fft.config, get_plan_cache=lambda: device.plans)),
         get_default_memory_pool=lambda: pool,
@@ -356,7 +362,7 @@ def installed(**settings):
     finally:
         sys.modules.update({name: saved[name] for name in modules})
     try:
-        with mock.patch("gpusources.backends.gpu_is_present", return_value=True):
+        with mock.patch("gpusources.backends.gpu_count", return_value=2):
             yield device
     finally:
         for name in ours:

@@ -1,16 +1,21 @@
 """Layers 4 and 5: whole extractions through the unchanged CUDA backend, and the choice of device."""
 
 import os
+import shutil
+import subprocess
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
-from gpusources import Band, InputError, backends, extract
+from gpusources import Band, InputError, backends, batch, completeness, extract, load
 from gpusources.backends.caches import ensure_kernel_cache
 from gpusources.config.settings import Settings
+from gpusources.errors import DeviceError
 from gpusources.method.default import extraction
 from gpusources.method.presets import preset_named
 from gpusources.planning import memory
@@ -18,7 +23,8 @@ from gpusources.planning.monitor import Monitor
 from gpusources.planning.setup import Setup
 from gpusources.simulation import parity
 from gpusources.simulation.skies import simulate
-from tests.helpers import gpusources
+from gpusources.survey.cluster import Cluster
+from tests.helpers import gpusources, need
 
 
 def ragged_maps(size=151, wavelengths=(160, 250, 350)):
@@ -35,7 +41,10 @@ def test_the_catalog_and_images_are_the_cpu_backend_s(device, preset):
     on_cpu, on_gpu = (extract(maps, preset=preset, device=name, save="all") for name in ("cpu", device))
     assert on_gpu.catalog.meta["device"].startswith("cuda:0")
     assert len(on_cpu.catalog) >= 5
-    assert parity.catalog_difference(on_cpu.catalog, on_gpu.catalog) < 1e-3
+    difference = parity.catalog_difference(on_cpu.catalog, on_gpu.catalog)
+    assert difference.is_rounding and not difference.unmatched, difference
+    if "test double" in on_gpu.catalog.meta["device"]:  # whose rounding is the same every time
+        assert difference.greatest < 1e-3
     assert set(on_gpu.images) == set(on_cpu.images)
     for name in ("background-250", "shapes-160", "errors-350"):
         # A pixel on the very edge of a footprint may fall on either side, and changes its lines of interpolation.
@@ -94,12 +103,42 @@ def test_without_cupy_cuda_is_an_error_and_auto_says_why(monkeypatch):
     assert gpusources("doctor").status == 1
 
 
-def test_the_doctor_passes_a_sound_gpu_and_fails_a_wrong_kernel(double):
-    for fault, healthy in ((("", ""), True), (("squares / 9", "squares / 8"), False)):
-        lines = []
-        with double.installed(edit=lambda source, fault=fault: source.replace(*fault)):
-            assert parity.examine("auto", lines.append, size=64) == healthy
-        assert any("median_deviation" in line and line.endswith("ok" if healthy else "FAILED") for line in lines)
+def test_the_doctor_passes_a_sound_gpu_at_its_real_size(double):
+    lines = []
+    with double.installed() as device:
+        assert parity.examine("cuda:1", lines.append), "\n".join(lines)
+    assert sum(line.endswith("ok") for line in lines) > 30 and device.contexts == {1}
+
+
+@pytest.mark.parametrize(
+    ("fault", "checks"),
+    [
+        (("squares / 9", "squares / 8"), ["median_deviation"]),
+        (("? total / covered", "? 1.003f * total / covered"), ["cut_stamps", "extraction, default"]),
+    ],
+)
+def test_the_doctor_fails_a_wrong_kernel(double, fault, checks):
+    lines = []
+    with double.installed(edit=lambda source: source.replace(*fault)):
+        assert not parity.examine("cuda", lines.append, size=64)
+    assert all(any(check in line and line.endswith("FAILED") for line in lines) for check in checks)
+
+
+def test_the_verdict_tells_rounding_from_a_fault(finished):
+    catalog = load(finished).catalog
+
+    def after(rows, errors=0.0, factor=1.0):
+        other = catalog.copy()
+        for band in (band["name"] for band in catalog.meta["bands"]):
+            other[f"flux_{band}"][rows] += errors * other[f"flux_err_{band}"][rows]
+            other[f"flux_{band}"][rows] *= factor
+        return parity.catalog_difference(catalog, other)
+
+    assert after(slice(3), errors=0.1).is_rounding
+    assert not after(slice(5), errors=1.0).is_rounding
+    assert not after(slice(5), factor=np.nan).is_rounding
+    assert not after(slice(None), factor=1.003).is_rounding
+    assert not parity.catalog_difference(catalog, catalog[4:]).is_rounding
 
 
 @pytest.mark.gpu
@@ -110,19 +149,84 @@ def test_the_doctor_on_a_real_gpu():
 
 def test_the_caller_s_plan_cache_device_and_pool_are_given_back(double):
     with double.installed() as device:
+        device.use(0)
         device.plans.set_size(3)
         extract(ragged_maps()[1], device="cuda:1")
         assert (device.plans.size, device.plans.memsize, device.current) == (3, -1, 0) and device.counts["releases"]
         device.plans.use("a large transform of the user's", 10**9)
 
 
-def test_the_plans_of_one_tile_serve_the_next(double):
+def test_only_the_card_that_is_asked_for_is_touched(double):
     with double.installed() as device:
-        device.plans.set_size(64)
-        extract(ragged_maps()[1], device="cuda")
-        made = device.counts["plans"]
-        extract(ragged_maps()[1], device="cuda")
-        assert device.counts["plans"] == made > 0
+        extract(ragged_maps()[1], device="cuda:1")
+    assert device.contexts == {1}
+
+
+def test_plans_and_the_pool_last_from_field_to_field(double, small_sky, tmp_path):
+    """With CuPy's own limit of plans lowered, leaving the backend would evict them."""
+    counts = []
+    for fields in (1, 3):
+        table = Table({"field": ["a", "b", "c"][:fields], "image": [str(small_sky[0])] * fields})
+        with double.installed() as device, warnings.catch_warnings(action="ignore"):
+            device.plans.set_size(2)
+            batch(table, tmp_path / str(fields), device="cuda", report=False)
+        assert len(device.plans.held) == 2
+        counts.append((device.counts["plans"], device.counts["releases"]))
+    assert counts[0] == counts[1] and counts[0][0] > 4
+
+
+def test_plans_last_from_trial_to_trial(double, small_sky):
+    result, counts = extract(small_sky[0], device="cpu"), []
+    for trials in (1, 3):
+        with double.installed() as device, warnings.catch_warnings(action="ignore"):
+            device.plans.set_size(2)
+            completeness(result, trials=trials, sources=3)
+        counts.append((device.counts["plans"], device.counts["releases"]))
+    assert counts[0] == counts[1] and counts[0][0] > 4
+
+
+def test_after_a_fault_a_fresh_process_takes_the_other_fields(double, small_sky, tmp_path, monkeypatch):
+    """The fresh process has no double, so with `auto` it works on its CPU."""
+    from cupy.cuda.runtime import CUDARuntimeError
+
+    real, calls = extraction.extract, []
+
+    def failing_in_the_second_field(*arguments):
+        calls.append(None)
+        device.fault = CUDARuntimeError(700) if len(calls) > 1 else None
+        return real(*arguments)
+
+    monkeypatch.setattr(extraction, "extract", failing_in_the_second_field)
+    with double.installed() as device:
+        run = gpusources("batch", *small_sky, "-o", tmp_path, "--no-report")
+    summary = Table.read(tmp_path / "summary.ecsv")
+    assert run.status == 1 and list(summary["status"]) == ["done", "device fault", "done"]
+    assert "The GPU cuda:0 (test double) failed" in summary["message"][1] and len(calls) == 2
+
+
+def fail_the_gpu():
+    raise DeviceError(str(os.getpid()))
+
+
+@pytest.mark.parametrize("workers", [None, 1])
+def test_no_process_works_on_after_a_fault(workers):
+    tasks = {0: fail_the_gpu, 1: fail_the_gpu, 2: os.getpid}
+    with Cluster(workers, device="cpu") as cluster:
+        outcomes = [outcome for name, task in tasks.items() for _, outcome in cluster.run({name: task}, True)]
+    assert [type(outcome) for outcome in outcomes] == [DeviceError, DeviceError, int]
+    assert len(set(map(str, outcomes))) == 3
+
+
+def test_with_a_driver_and_no_cupy_a_batch_takes_all_cores(monkeypatch):
+    monkeypatch.delitem(sys.modules, "gpusources.backends.cuda", raising=False)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
+    monkeypatch.setattr(backends, "available_threads", lambda: 2)
+    said = []
+    with Cluster() as cluster, warnings.catch_warnings(action="ignore"):  # Python warns of a fork beside threads
+        cluster.share_the_cores(1e6, said.append)
+        processes = {process for _, process in cluster.run(dict.fromkeys(range(4), os.getpid))}
+    assert os.getpid() not in processes and "the CPU is used" in said[0]
 
 
 def test_workers_on_one_gpu_count_only_their_share(double, monkeypatch):
@@ -158,12 +262,17 @@ def test_cupy_gets_a_cache_folder_that_can_be_written(tmp_path, monkeypatch):
     assert Path(os.environ["CUPY_CACHE_DIR"]).parent.stat().st_mode & 0o077 == 0
 
 
-def test_a_container_on_wsl2_shows_its_gpu(monkeypatch):
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    with mock.patch.object(Path, "exists", lambda path: str(path) == "/dev/dxg"):
-        for library in ("libcuda.so.1", None):
-            with mock.patch("ctypes.util.find_library", return_value=library), mock.patch("glob.glob", return_value=[]):
-                assert backends.gpu_is_present() == bool(library)
+@pytest.mark.parametrize(("status", "count"), [(0, 3), (100, 0)])
+def test_the_driver_is_asked_for_its_gpus(status, count, tmp_path):
+    """A driver's library is all there is on a node whose device files are made at their first use, and on WSL2."""
+    need(shutil.which("g++") and sys.platform == "linux", "the stand-in for the driver needs g++")
+    driver = (
+        f'extern "C" {{ int cuInit(int) {{ return {status}; }} int cuDeviceGetCount(int* n) {{ *n = 3; return 0; }} }}'
+    )
+    compiler = ["g++", "-x", "c++", "-shared", "-fPIC", "-", "-o", tmp_path / "libcuda.so.1"]
+    subprocess.run(compiler, input=driver, text=True, check=True)
+    asking = [sys.executable, "-c", "from gpusources import backends; print(backends.gpu_count())"]
+    assert int(subprocess.check_output(asking, env=os.environ | {"LD_LIBRARY_PATH": str(tmp_path)})) == count
 
 
 def test_the_doctor_s_report_has_the_checks_and_the_benchmark(tmp_path, monkeypatch):
