@@ -1,14 +1,15 @@
-"""Times of `gpusources.extract` in a warm process: the whole call, and the part that no GPU could take over."""
+"""Times of `gpusources.extract` in a warm process: the whole call, and its parts in and outside the backend."""
 
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 from astropy.io import fits
+from astropy.table import QTable
 
 import gpusources
 from gpusources.backends.cpu import CpuBackend
@@ -18,36 +19,43 @@ from gpusources.backends.protocol import Backend
 OPERATIONS = [name for name in dir(Backend) if not name.startswith("_") and name not in ("each", "stream")]
 
 
-def in_memory(paths: list[Path]) -> list[fits.PrimaryHDU]:
-    """Return the maps as HDUs whose pixels have been read."""
-    return [fits.PrimaryHDU(*fits.getdata(path, header=True, memmap=False)) for path in paths]
+def timed_catalog(maps: list[fits.PrimaryHDU], **options: Any) -> tuple[float, QTable]:
+    """Return the time from the maps to their catalog, and that catalog."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        catalog = gpusources.extract(maps, **options).catalog
+    return time.perf_counter() - start, catalog
 
 
 def catalog_seconds(maps: list[fits.PrimaryHDU], device: str = "cpu") -> float:
     """Return the time from the maps to their catalog, on two threads."""
-    start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        len(gpusources.extract(maps, threads=2, device=device).catalog)
-    return time.perf_counter() - start
+    return timed_catalog(maps, threads=2, device=device)[0]
 
 
 @contextmanager
-def _timed_backend() -> Iterator[list[float]]:
-    """Yield a list that gets the seconds of each call of a CPU backend's operation."""
-    spent: list[float] = []
+def timed_operations(backend: type, wait: Callable[[], None] = lambda: None) -> Iterator[dict[str, list[float]]]:
+    """Yield a dict that gets the seconds of each call of a backend's operations, by name. It serves one thread.
 
-    def timed(operation: Callable[..., Any]) -> Callable[..., Any]:
+    `wait` returns when the device has done all its work. An operation that another one calls counts as part of that.
+    """
+    spent, running = defaultdict(list), []
+
+    def timed(name: str, operation: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
-            start = time.perf_counter()
+            if running:
+                return operation(*arguments, **keywords)
+            wait()
+            running.append(time.perf_counter())
             result = operation(*arguments, **keywords)
-            spent.append(time.perf_counter() - start)
+            wait()
+            spent[name].append(time.perf_counter() - running.pop())
             return result
 
         return call
 
     with ExitStack() as stack:
         for name in OPERATIONS:
-            stack.enter_context(mock.patch.object(CpuBackend, name, timed(getattr(CpuBackend, name))))
+            stack.enter_context(mock.patch.object(backend, name, timed(name, getattr(backend, name))))
         yield spent
 
 
@@ -56,10 +64,10 @@ def seconds_outside_backend(maps: list[fits.PrimaryHDU]) -> float:
 
     It is measured on one thread, so that no work of the host hides behind the backend's.
     """
-    with _timed_backend() as spent, warnings.catch_warnings(action="ignore"):
+    with timed_operations(CpuBackend) as spent, warnings.catch_warnings(action="ignore"):
         start = time.perf_counter()
         result = gpusources.extract(maps, threads=1, device="cpu")
         made = [*result.tables.values(), *(result.images[name].shape for name in result.images)]
         seconds = time.perf_counter() - start
     assert made
-    return seconds - sum(spent)
+    return seconds - sum(map(sum, spent.values()))

@@ -15,8 +15,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from bench.common import SCRATCH, archive_field, paper_field, print_table, timed_command
-from bench.in_process import catalog_seconds, in_memory, seconds_outside_backend
+from bench.common import SCRATCH, archive_field, in_memory, paper_field, print_table, timed_command
+from bench.in_process import catalog_seconds, seconds_outside_backend
 from bench.peers import PEERS, run_peer
 from gpusources.config.options import PRESETS
 
@@ -44,12 +44,16 @@ def positions(count: int) -> Path:
     return path
 
 
-def peer(name: str, device: str = "cpu") -> Timing:
-    """Return the time of another extractor on the paper's field, with no start-up, reading or writing."""
-    maps = in_memory(paper_field())
+def peer_seconds(name: str, maps: list[fits.PrimaryHDU]) -> float:
+    """Return the time of another extractor on maps of one grid, with no start-up, reading or writing."""
     start = time.perf_counter()
     run_peer(name, PEER_SETTINGS[name], maps)
-    return Timing(time.perf_counter() - start)
+    return time.perf_counter() - start
+
+
+def peer(name: str, device: str = "cpu") -> Timing:
+    """Return the time of another extractor on the paper's field."""
+    return Timing(peer_seconds(name, in_memory(paper_field())))
 
 
 def sep_on_own_grids(device: str) -> Timing:

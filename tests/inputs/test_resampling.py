@@ -1,12 +1,13 @@
 """Maps on other grids, against reproject. The mesh must be true wherever the sky bends."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.wcs import Sip
 from astropy.wcs.utils import pixel_to_pixel
 from numpy.testing import assert_allclose
-from reproject import reproject_interp
 from scipy import ndimage
 
 from gpusources.inputs.files import open_raster
@@ -15,7 +16,7 @@ from gpusources.inputs.resample import Reader
 from gpusources.method.lattice import Lattice
 from gpusources.method.planes import DeviceMap, to_host
 from gpusources.sky.grid import Grid
-from tests.helpers import make_wcs
+from tests.helpers import make_wcs, need
 
 SOURCE, TARGET = (70, 84), (150, 131)
 POLE = SkyCoord(40, 89.995, unit="deg")
@@ -50,6 +51,9 @@ def on_grid(backend, image, source, target, shape, step=1):
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_the_values_are_those_of_reproject(backend, name):
+    need(find_spec("reproject"), "reproject is not installed")
+    from reproject import reproject_interp
+
     source, target = GRIDS[name]
     image = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SOURCE), 1.2).astype(np.float32)
     ours = to_host(backend, on_grid(backend, image, source, target, TARGET))
