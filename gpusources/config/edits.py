@@ -8,7 +8,7 @@ from gpusources.inputs.parsing import as_number, as_switch, as_text, as_whole, s
 
 ACTIONS = ("drop", "add", "set")
 #: "none" says that a source is no core.
-KINDS = ("protostellar", "prestellar", "candidate", "unbound", "core", "ionised", "none")
+KINDS = ("protostellar", "prestellar", "candidate", "unbound", "core", "ionised", "clump", "none")
 LONGEST_COMMENT = 1000
 
 

@@ -46,8 +46,8 @@ class Physics:
     gas_temperature: float
     calibration: Mapping[str, float] = field(default_factory=dict)
     sed_bands: tuple[str, ...] | None = None
-    colour_correction: bool = False
-    optical_depth: bool = False
+    colour_correction: bool = True
+    optical_depth: bool = True
     opacity_wavelength: float = OPACITY_WAVELENGTH  # at which the user stated it
 
 
@@ -188,13 +188,19 @@ def _why_no_mass(band: Band) -> str:
     return f"{band['file']}: cannot give a mass, as {cause}"
 
 
+def corrected_passband(band: Band, physics: Physics) -> int | None:
+    """Return the name of the passband that a band's fluxes are corrected for, or None."""
+    nearest = min(PASSBANDS, key=lambda wavelength: abs(wavelength - band["wavelength"]))
+    is_known = band.get("camera") == "Herschel" and abs(band["wavelength"] / nearest - 1) < 0.03
+    return nearest if is_known and physics.colour_correction else None
+
+
 def quoted_spectra(bands: list[Band], physics: Physics, temperature: np.ndarray) -> np.ndarray:
     """Return, by temperature and band, the flux in Jy that the maps quote for a solar mass at 1 pc."""
     spectra = physics.dust.flux(np.array([band["wavelength"] for band in bands], float), temperature[:, None], 1.0)
-    for number, band in enumerate(bands if physics.colour_correction else []):
-        nearest = min(PASSBANDS, key=lambda wavelength: abs(wavelength - band["wavelength"]))
-        if band.get("camera") == "Herschel" and abs(band["wavelength"] / nearest - 1) < 0.03:
-            spectra[:, number] *= quoted_over_true(physics.dust, nearest, temperature)
+    for number, band in enumerate(bands):
+        if passband := corrected_passband(band, physics):
+            spectra[:, number] *= quoted_over_true(physics.dust, passband, temperature)
     return spectra
 
 
@@ -249,6 +255,16 @@ def _masses(measured: Measured, physics: Physics, known: Population | None) -> t
     return values | {"mass_from": origin}, population
 
 
+def _on_sky(major: Any, minor: Any, position_angle: Any) -> np.ndarray:
+    """Return the size matrices of ellipses, toward the east and the north. The angle is in degrees."""
+    return ellipses.from_eigen(major**2, minor**2, np.radians(90 - position_angle))
+
+
+def _sizes(measured: Measured, band: Band) -> np.ndarray:
+    """Return the size matrices of the sources at half maximum in a band, in square arcsec."""
+    return _on_sky(*(measured.column(f"{key}_{band['name']}") for key in ("fwhm_major", "fwhm_minor", "pa")))
+
+
 def _has_protostar(measured: Measured, sized: Band, is_core: np.ndarray) -> np.ndarray:
     """Return whether each source is, or holds, a compact source of a warm band. `sized` gives the cores' ellipses."""
     warm = warm_bands(measured.bands)
@@ -260,9 +276,8 @@ def _has_protostar(measured: Measured, sized: Band, is_core: np.ndarray) -> np.n
 
     ra, dec = np.radians([measured.column("ra"), measured.column("dec")])
     east, north = cores.RADIAN * np.sin(ra - ra[:1]) * np.cos(dec), cores.RADIAN * dec
-    major, minor, angle = (measured.column(f"{key}_{sized['name']}") for key in ("fwhm_major", "fwhm_minor", "pa"))
-    size = ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle))
-    return protostars.owners(is_star, is_core & np.isfinite(major), is_lit, east, north, size)
+    size = _sizes(measured, sized)
+    return protostars.owners(is_star, is_core & np.isfinite(size[:, 0, 0]), is_lit, east, north, size)
 
 
 def _millimetre_kinds(measured: Measured, physics: Physics, is_core: np.ndarray) -> np.ndarray:
@@ -309,7 +324,8 @@ def census(
     beam = float(np.prod(sized["beam"][:2]) ** 0.5)
     major, minor = (measured.column(f"fwhm_{axis}_{sized['name']}") for axis in ("major", "minor"))
     fwhm = np.sqrt(major * minor)
-    values["radius"] = distance / cores.RADIAN * cores.deconvolved(major, minor, beam)
+    beam_size = _on_sky(sized["beam"][0], sized["beam"][1], sized.get("beam_pa", sized["beam"][2]))
+    values["radius"] = distance / cores.RADIAN * cores.deconvolved(_sizes(measured, sized), beam_size)
     values["radius_observed"] = distance / cores.RADIAN * fwhm
     values["mean_density"] = cores.mean_density(physics.dust, values["mass"], values["radius"])
     values["alpha_be"] = cores.critical_mass(values["radius"], physics.gas_temperature) / values["mass"]
@@ -328,6 +344,9 @@ def census(
         values["kind"] = _millimetre_kinds(measured, physics, is_core=seen & np.isfinite(values["mass"]))
     else:
         values["kind"] = cores.kinds(physics.dust, beam, evidence)
+    if beam * distance / cores.RADIAN > cores.WIDEST_CORE:
+        is_dust = seen & np.isfinite(values["mass"]) & (values["kind"] != cores.IONISED)
+        values["kind"] = np.where(is_dust, cores.CLUMP, np.where(values["kind"] == cores.IONISED, cores.IONISED, ""))
     shown = measured.by_band("significance", [sized, *fitted]) > SURVEY_IN_BAND
     in_enough_bands = shown[:, 0] & (shown[:, 1:].sum(axis=1) >= 2)
     values["survey_core"] = (measured.column("significance") > SURVEY_GLOBAL) & in_enough_bands

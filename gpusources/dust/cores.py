@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.dust.model import PARSEC, SOLAR_MASS, Dust
+from gpusources.method import ellipses
 from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.frame import HYDROGEN_MASS
 
@@ -14,7 +15,9 @@ RADIAN = np.degrees(3600)
 KINDS = ("protostellar", "prestellar", "candidate", "unbound")
 #: With only millimetre bands nothing tells whether a core is starless. Free-free emission is no core at all.
 CORE, IONISED = MILLIMETRE_KINDS = "core", "ionised"
-ALL_KINDS = KINDS + MILLIMETRE_KINDS
+#: Cores are at most so many pc across. A wider beam shows clumps of them, to which no class of a core applies.
+CLUMP, WIDEST_CORE = "clump", 0.2
+ALL_KINDS = (*KINDS, *MILLIMETRE_KINDS, CLUMP)
 BOUND = 2.0  # the Bonnor-Ebert ratio of a prestellar core
 #: That of a candidate is at most CANDIDATE times the beam over its FWHM to this power.
 CANDIDATE, CANDIDATE_POWER = 5.0, 0.4
@@ -39,15 +42,18 @@ def critical_line_mass(gas_temperature: float) -> float:
     return 2 * sound_speed(gas_temperature) ** 2 / GRAVITY
 
 
-def deconvolved(major: np.ndarray, minor: np.ndarray, beam: float) -> np.ndarray:
-    """Return the mean FWHM with the beam taken out of each axis, which counts as at least LEAST_SIZE."""
-    squares = [np.maximum(axis**2 - beam**2, (LEAST_SIZE * beam) ** 2) for axis in (major, minor)]
+def deconvolved(size: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """Return the mean FWHM of ellipses without the beam, given the size matrices of both.
+
+    Each axis counts as at least LEAST_SIZE.
+    """
+    squares = np.maximum(ellipses.eigen(size - beam)[:2], (LEAST_SIZE * ellipses.width(beam)) ** 2)
     return np.prod(squares, axis=0) ** 0.25
 
 
-def is_upper_limit(minor: np.ndarray, beam: np.ndarray | float) -> np.ndarray:
-    """Return, for each source, whether its `deconvolved` size rests on LEAST_SIZE."""
-    return minor**2 - beam**2 < (LEAST_SIZE * beam) ** 2
+def is_upper_limit(minor: np.ndarray, beam_major: np.ndarray, beam_minor: np.ndarray) -> np.ndarray:
+    """Return, for each source, whether its `minor` axis is so near to the beam's that its size rests on LEAST_SIZE."""
+    return minor**2 - beam_minor**2 < LEAST_SIZE**2 * beam_major * beam_minor
 
 
 def mean_density(dust: Dust, mass: np.ndarray, radius: np.ndarray) -> np.ndarray:

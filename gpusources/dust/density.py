@@ -39,6 +39,7 @@ class Recipe:
     offsets: tuple[float, ...]
     finest: int  # the band whose beam the column density gets
     calibration: tuple[float, ...]  # errors, as shares
+    zero_errors: np.ndarray  # see `levels.guess_errors`
     rounding: tuple[np.ndarray, ...]  # the size matrices that make each band's own beam the round one of `beams`
 
     @property
@@ -59,15 +60,20 @@ class Recipe:
         return np.c_[HC_OVER_K / wavelengths, gains, np.array(self.calibration[:count]) ** -2]
 
 
-def relative_errors(recipe: Recipe, temperature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the errors of the column density and of the temperature that calibration leaves, as shares."""
+def relative_errors(recipe: Recipe, density: np.ndarray, temperature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the errors of a column density and of its temperature, as shares, from calibration and zero levels."""
     nodes, errors = np.geomspace(*TEMPERATURE_LIMITS, 64), []
     for count, term in ((len(recipe.beams), 0), (recipe.fits[0] + 1, 1)):
-        hot, _, weight = recipe.table(count).T
+        hot, gain, weight = recipe.table(count).T
         slope = hot / nodes[:, None] / -np.expm1(-hot / nodes[:, None])  # of log brightness with log temperature
         design = np.stack([np.ones_like(slope), slope], axis=1)
-        variance = np.linalg.inv(design * weight @ design.mT)[:, term, term]
-        errors.append(np.interp(temperature, nodes, np.sqrt(variance)).astype(np.float32))
+        covariance = np.linalg.inv(design * weight @ design.mT)
+        by_log_brightness = (covariance @ (design * weight))[:, term]
+        brightness = gain / np.expm1(hot / nodes[:, None])  # of a column of UNIT
+        by_zeros = np.linalg.norm(by_log_brightness / brightness @ recipe.zero_errors[:, :count].T, axis=1)
+        of_calibration = np.interp(temperature, nodes, np.sqrt(covariance[:, term, term]))
+        of_zeros = np.interp(temperature, nodes, by_zeros) * UNIT / density
+        errors.append(np.hypot(of_calibration, of_zeros).astype(np.float32))
     return errors[0], errors[1]
 
 

@@ -19,6 +19,8 @@ GUESSED_TEMPERATURE = 17.5
 #: The faintest parts of a cloud are guessed to be this many times as bright as the median is above them.
 GUESSED_FLOOR = 2.0
 LEAST_FLOOR = 0.1  # likewise: a map whose floor is lower has lost its zero level
+#: Of a guessed floor: the error that all bands share if no map's zero is known, and each band's own.
+COMMON_ERROR, OWN_ERROR = 0.7, 0.2
 COLOUR_ERRORS = 1.5  # calibration errors by which the floors may differ from dust
 
 
@@ -119,3 +121,9 @@ def zero_levels(
         column = max(GUESSED_FLOOR * np.median(rise / spectrum), (5 * scatter / spectrum).max())
     guessed = ~(believed | known)
     return np.where(guessed, column * spectrum - low, np.nan_to_num(given)), guessed
+
+
+def guess_errors(medians: np.ndarray, offsets: np.ndarray, guessed: np.ndarray) -> np.ndarray:
+    """Return the independent ways in which the `zero_levels` may be wrong, as rows of MJy/sr by band."""
+    floors = (np.percentile(medians, 2, axis=1) + offsets) * guessed
+    return np.vstack([COMMON_ERROR * floors * guessed.all(), OWN_ERROR * np.diag(floors)])

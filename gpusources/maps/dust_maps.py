@@ -31,7 +31,7 @@ class DustMaps:
     Attributes:
         density: The column density in H2 per square cm, as a FITS HDU.
         temperature: The dust temperature in K.
-        density_error, temperature_error: What the calibration errors of the bands leave unknown of each.
+        density_error, temperature_error: What the bands' calibration errors and guessed zero levels leave unknown of each.
         warnings: What was assumed about the input, or looked wrong.
     """
 
@@ -68,7 +68,7 @@ def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
         )
     maker = ImageMaker(frame)
     headers = maker.header("density", DENSITY), maker.header("temperature", DENSITY)
-    images += [image * error for image, error in zip(images, relative_errors(plan.recipe, images[1]), strict=True)]
+    images += [image * error for image, error in zip(images, relative_errors(plan.recipe, *images), strict=True)]
     hdus = [fits.PrimaryHDU(image, header) for image, header in zip(images, 2 * headers, strict=True)]
     for hdu in hdus[2:]:
         hdu.header["CONTENT"] = "Error from the calibration of the bands"

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = dict(zip(KINDS, ("#d55e00", "#0072b2", "#56b4e9", "#009e73"), strict=True)) | {"starless": "#777777"}
-COLOURS |= {"core": "#0072b2", "cores": "#0072b2", "ionised": "#e69f00"}
+COLOURS |= {"core": "#0072b2", "cores": "#0072b2", "ionised": "#e69f00", "clump": "#cc79a7", "clumps": "#cc79a7"}
 MASS = "Mass (M☉)"
 BIN = 0.25  # dex
 SPECTRA = 4, 6  # rows and columns: the most massive cores

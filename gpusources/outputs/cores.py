@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from gpusources.dust import census, millimetre
 from gpusources.dust.census import Physics
-from gpusources.dust.cores import ALL_KINDS, CORE, IONISED, KINDS, MILLIMETRE_KINDS, is_upper_limit
+from gpusources.dust.cores import ALL_KINDS, CLUMP, CORE, IONISED, KINDS, MILLIMETRE_KINDS, is_upper_limit
 from gpusources.dust.limits import COMPLETE
 from gpusources.dust.mass_function import Completeness, fit_complete_slope, fit_lognormal, fit_slope
 from gpusources.dust.model import Dust
@@ -21,9 +21,10 @@ SAMPLES: dict[str, tuple[str, ...]] = {
     "prestellar": ("prestellar", "candidate"),
     "starless": ("prestellar", "candidate", "unbound"),
 }
-SAMPLES["cores"] = (*KINDS, CORE)
+SAMPLES |= {"cores": (*KINDS, CORE), "clumps": (CLUMP,)}
 #: What figures and summaries call them. A sample is more than the kind that has its name.
 SAMPLE_TITLES = {"prestellar": "prestellar + candidate", "starless": "all starless", "cores": "all cores"}
+SAMPLE_TITLES["clumps"] = "clumps"
 #: Free-free emission has none of these.
 OF_THE_DUST: tuple[str, ...] = (
     "mass",
@@ -81,7 +82,9 @@ def with_cores(
     about: dict[str, Any] = {"distance": physics.distance, **asdict(physics.dust)}
     about["gas_temperature"] = physics.gas_temperature
     about["assumed_temperature"] = float(typical) if typical > 0 else None
-    about["sed_bands"] = [band["name"] for band in census.dust_bands(measured.bands, physics.sed_bands)]
+    fitted = census.dust_bands(measured.bands, physics.sed_bands)
+    about["sed_bands"] = [band["name"] for band in fitted]
+    about["passbands"] = [band["name"] for band in fitted if census.corrected_passband(band, physics)]
     about["luminosity_bands"] = [band["name"] for band in census.flux_bands(measured.bands)]
     about["protostar_bands"] = [band["name"] for band in census.warm_bands(measured.bands)]
     about["millimetre"] = census.is_millimetre(measured.bands)
@@ -119,17 +122,26 @@ def is_unresolved(catalog: Table) -> np.ndarray:
     name, axes = band["name"], np.array(used_beam(band)[:2])
     if f"beam_major_{name}" in catalog.colnames:  # each field of a survey has its own
         axes = np.array([filled(catalog, f"beam_{axis}_{name}") for axis in ("major", "minor")])
-    return is_upper_limit(filled(catalog, f"fwhm_minor_{name}"), np.sqrt(axes[0] * axes[1]))
+    return is_upper_limit(filled(catalog, f"fwhm_minor_{name}"), *axes)
+
+
+def has_only_clumps(catalog: Table) -> bool:
+    """Return whether a catalog has clumps, and no core."""
+    kinds = words(catalog, "kind")
+    return CLUMP in kinds and not np.isin(kinds, SAMPLES["cores"]).any()
 
 
 def kinds_of(catalog: Table) -> list[str]:
     """Return the kinds that a catalog's bands can give, and any other that it has."""
-    possible = MILLIMETRE_KINDS if catalog.meta["cores"].get("millimetre") else KINDS
+    possible: tuple[str, ...] = MILLIMETRE_KINDS if catalog.meta["cores"].get("millimetre") else KINDS
+    possible = () if has_only_clumps(catalog) else possible
     return [kind for kind in ALL_KINDS if kind in possible or kind in words(catalog, "kind")]
 
 
 def main_samples(catalog: Table) -> list[str]:
     """Return the SAMPLES that figures and summaries show. The fits that they show are those of the first."""
+    if has_only_clumps(catalog):
+        return ["clumps"]
     return ["cores"] if catalog.meta["cores"].get("millimetre") else ["prestellar", "starless"]
 
 
@@ -204,4 +216,7 @@ def fitted_spectra(catalog: Table, wavelengths: np.ndarray) -> np.ndarray:
         assumed = np.where(words(catalog, "mass_from") == "assumed", about["assumed_temperature"] or np.nan, np.nan)
         temperature = np.fmax(column("temperature"), assumed)
     dust = Dust(about["opacity"], about["beta"], about["mu"])
-    return column("mass")[:, None] * dust.flux(wavelengths, temperature[:, None], about["distance"])
+    thin_mass = column("mass")  # that which gives the fluxes
+    if catalog.meta["settings"].get("optical_depth") and "optical_depth" in catalog.colnames:
+        thin_mass /= millimetre.depth_correction(column("optical_depth"))
+    return thin_mass[:, None] * dust.flux(wavelengths, temperature[:, None], about["distance"])

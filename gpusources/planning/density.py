@@ -14,6 +14,7 @@ from gpusources.inputs import sampling
 from gpusources.inputs.field import Field
 from gpusources.inputs.maps import Map
 from gpusources.planning.monitor import Monitor
+from gpusources.sky.beams import Profile
 from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, BandFacts, Cards, is_density_unit
 
@@ -48,9 +49,7 @@ def usable_bands(settings: Settings, field: Field) -> list[int]:
 def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray], monitor: Monitor) -> list[int]:
     """The bands without those from the ground that lack the large scales of one from space."""
     at = {n: field.maps[n].wavelength or 0.0 for n in samples}
-    from_space = [
-        n for n in at if at[n] < SHORTEST_FROM_GROUND or getattr(field.maps[n].wings, "camera", "") == "Herschel"
-    ]
+    from_space = [n for n in at if at[n] < SHORTEST_FROM_GROUND or field.maps[n].camera == "Herschel"]
     if settings.density_bands or not from_space:
         return list(at)
     reference, filtered = max(from_space, key=at.__getitem__), []
@@ -58,7 +57,7 @@ def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray]
         pair = np.array([samples[n], samples[reference]])
         share = levels.large_scale_share(settings.dust, pair, (at[n], at[reference]))
         # One that can be spared goes as soon as it has lost its level: how much else it has lost is hard to tell.
-        spared = gives_temperature([at[k] for k in from_space]) and (field.maps[n].wings or at[n] > LONGEST_FROM_SPACE)
+        spared = gives_temperature([at[k] for k in from_space]) and (field.maps[n].camera or at[n] > LONGEST_FROM_SPACE)
         if share < (np.inf if spared else levels.LEAST_LARGE_SCALES):
             filtered.append(n)
             monitor.warn(
@@ -134,6 +133,7 @@ def plan_density(settings: Settings, field: Field, monitor: Monitor, asked: bool
         offsets=tuple(offsets.tolist()),
         finest=_finest(settings.resolution or maps[1].beam[0], maps),
         calibration=tuple(errors[item.name] for item in maps),
+        zero_errors=levels.guess_errors(medians, offsets, guessed),
         rounding=tuple(beam**2 * np.eye(2) - field.beam_size(item) for beam, item in zip(beams, maps, strict=True)),
     )
     origins = [
@@ -178,7 +178,7 @@ def _facts(recipe: Recipe, maps: list[Map], origins: list[str], detect: bool) ->
         beam_size=recipe.beams[recipe.finest] ** 2 * np.eye(2),
         pixel=maps[recipe.finest].pixel,
         beam_area=GAUSSIAN_AREA * beam**2,
-        wings=None,
+        profile=Profile.gaussian(beam),
         max_size=maps[len(maps) // 2].max_size,
         detect=detect,
         detection_unit=None,

@@ -17,7 +17,7 @@ from gpusources.sky.grid import Grid, central_jacobian
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MARKERS = dict(zip(ALL_KINDS, "*^v.^x", strict=True))
+MARKERS = dict(zip(ALL_KINDS, "*^v.^xs", strict=True))
 UPRIGHT = 1.0  # degrees: within this of north, a map needs no grid
 BAR_SHARE = 0.25  # of the map's width, at most
 #: The units of a scale bar, by their size in arcsec or in pc.

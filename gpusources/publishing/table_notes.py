@@ -16,6 +16,7 @@ KIND_MEANINGS = {
     "unbound": "starless, with a higher ratio",
     cores.CORE: "a core of dust. No band can tell whether it is starless",
     cores.IONISED: "free-free emission: its spectral index is below 2 by more than its error. It has no mass",
+    cores.CLUMP: f"the beam is over {cores.WIDEST_CORE:g} pc wide, and so cannot show a single core",
 }
 BLENDING = (
     "no other footprint overlaps much with its own",

@@ -15,6 +15,8 @@ from gpusources.store.folder import digest
 def record_of(catalog: Table, sources_key: str) -> Record:
     """Return the record that a catalog's metadata states. With no `sources_key`, its positions stand for its maps."""
     bands, settings = catalog.meta["bands"], catalog.meta["settings"]
+    if settings.get("distance"):  # a release that did not know a correction did not make it
+        settings = {"colour_correction": False, "optical_depth": False} | settings
     sources_key = sources_key or digest(bands, *(filled(catalog, name) for name in ("x", "y", "significance")))
     record = Record.of_settings(sources_key, settings, {band["name"]: used_beam(band) for band in bands})
     if record.searched_dust is None and is_density_stale(catalog):  # `cores` once left the map as it was

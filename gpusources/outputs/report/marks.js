@@ -1,7 +1,7 @@
 // Checking by eye: the keyboard steps through the sources and marks them. The marks are saved for `gpusources edit`.
 const marks = new Map();  // by row: { drop, kind, reliable, comment }
 const additions = [];  // places in ICRS degrees, with their pixels
-const KIND_KEYS = { 1: "protostellar", 2: "prestellar", 3: "candidate", 4: "unbound", 5: "core", 6: "ionised", 0: "none" };
+const KIND_KEYS = { 1: "protostellar", 2: "prestellar", 3: "candidate", 4: "unbound", 5: "core", 6: "ionised", 7: "clump", 0: "none" };
 const kindOf = i => (marks.get(i)?.kind ?? run.words.kind?.[i] ?? "").replace("none", "");
 const isReliable = i => marks.get(i)?.reliable ?? Boolean(sources.reliable[i]);
 let unsaved = false;

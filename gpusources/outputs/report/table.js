@@ -1,7 +1,7 @@
 // The source table. Only the rows in sight exist as elements, so it stays quick with any number of sources.
 const ROW = 24;
 const KIND_COLOURS = { protostellar: "#ffe14d", prestellar: "#4fe3ff", candidate: "#9d9dff", unbound: "#7ee787" };
-Object.assign(KIND_COLOURS, { core: "#4fe3ff", ionised: "#ffa657" });
+Object.assign(KIND_COLOURS, { core: "#4fe3ff", ionised: "#ffa657", clump: "#f7a8d8" });
 const KINDS = Object.keys(KIND_COLOURS);
 const COLUMNS = [
   ["id", "Id", () => sources.id, String],
