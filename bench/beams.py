@@ -1,40 +1,36 @@
-"""Fits a core and a wing to each of Herschel's point-spread functions, for `inputs/beams.py`."""
+"""Fits the Gaussians of each camera's beam to its point-spread function, for `inputs/beams.py`."""
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
-from scipy import ndimage
-from scipy.optimize import least_squares
 
-from bench.common import DATA, print_table
-from gpusources.inputs.headers import NOMINAL_PACS_BEAMS, PARALLEL_BEAMS
-from gpusources.sky.constants import FWHM_PER_SIGMA, GAUSSIAN_AREA, JY_PER_ARCSEC2
+from bench.common import DATA
+from gpusources.inputs.files import open_raster
+from gpusources.inputs.headers import NOMINAL_PACS_BEAMS, PARALLEL_BEAMS, SPIRE_AREAS
+from gpusources.inputs.psf import read_psf
+from gpusources.sky.constants import JY_PER_ARCSEC2
 
-SIZES = (0.5, 1.5, 3.0)  # beams: the FWHM of the sources on which the two are compared
+FILES = {
+    250: "whole-spire-250.fits.gz",
+    350: "psf_0350.fits",
+    500: "psf_0500.fits",
+    "PACS": "whole-pacs-100.fits.gz",
+    "MIPS": "whole-mips-24.fits.gz",
+}
+
+
+def parts_of(name: int | str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the shares and the FWHM of a beam's Gaussians. SPIRE's shares count the light beyond its files."""
+    _, profile = read_psf(open_raster(DATA / "psf" / FILES[name], ""), map_matrix=1e-3 * np.eye(2))
+    in_the_file = profile.area / SPIRE_AREAS[name] if name in SPIRE_AREAS else 1.0
+    shares = tuple(round(share * in_the_file, 4) for share in profile.shares)
+    return shares, tuple(float(f"{width:.4g}") for width in profile.widths)
 
 
 def point_spread(band: int) -> np.ndarray:
     """Of unit sum, in pixels of 1 arcsec."""
     psf = np.nan_to_num(np.squeeze(fits.getdata(DATA / f"psf/psf_{band:04d}.fits"))).astype(float)
     return psf / psf.sum()
-
-
-def core_and_wing(band: int) -> np.ndarray:
-    """Their FWHM, and the core's share of the flux."""
-    psf, beam = point_spread(band), NOMINAL_PACS_BEAMS.get(band, PARALLEL_BEAMS[band])
-    centre = np.unravel_index(ndimage.gaussian_filter(psf, beam / FWHM_PER_SIGMA).argmax(), psf.shape)
-    squares = ((np.indices(psf.shape) - np.reshape(centre, (2, 1, 1))) ** 2).sum(axis=0)
-    seen = {size * beam: ndimage.gaussian_filter(psf, size * beam / FWHM_PER_SIGMA) for size in SIZES}
-
-    def gaussian(fwhm: float) -> np.ndarray:
-        return np.exp2(-4 * squares / fwhm**2) / (GAUSSIAN_AREA * fwhm**2)
-
-    def misfits(parts: np.ndarray) -> np.ndarray:
-        core, wing, share = parts
-        models = {s: share * gaussian(np.hypot(core, s)) + (1 - share) * gaussian(np.hypot(wing, s)) for s in seen}
-        return np.ravel([(models[size] - seen[size]) * np.hypot(size, beam) for size in seen])
-
-    return least_squares(misfits, [beam, 3 * beam, 0.75]).x
 
 
 def real_beam_map(band: int, contrast: float, seed: int = 0) -> fits.PrimaryHDU:
@@ -58,5 +54,5 @@ def real_beam_map(band: int, contrast: float, seed: int = 0) -> fits.PrimaryHDU:
 
 
 if __name__ == "__main__":
-    rows = [(band, *(f"{value:.4g}" for value in core_and_wing(band))) for band in PARALLEL_BEAMS]
-    print_table([("Band", "Core", "Wing", "Share of the core"), *rows])
+    for name in FILES:
+        print(f"{name}: {parts_of(name)},")

@@ -244,7 +244,7 @@ def edit(
         run: A result, or the folder of a run. A survey gives a `Survey`.
         drop: The ids of the sources to drop.
         add: One position or several: a `SkyCoord`, a pair of ICRS degrees, or a text as `--add` takes it.
-        kind: By id: protostellar, prestellar, candidate, unbound, core, ionised, or none for what is no core.
+        kind: By id: protostellar, prestellar, candidate, unbound, core, ionised, clump, or none for what is no core.
         reliable: By id: whether it is accepted.
         comment: By id: any text.
         temperature: By id: the temperature that its mass is to rest on, in K.

@@ -5,9 +5,15 @@
 constexpr float MIDDLE = (STAMP - 1) / 2.0f, SIZE_PER_VARIANCE = 8 * LN2, TWO_PI = 6.2831853f;
 enum { BY_X = FIRST_SHAPE_TERM, BY_Y, BY_XX, BY_XY, BY_YY, BY_EDGE, BY_CUSP };
 
+// One Gaussian of a beam.
+struct BeamPart {
+    double share, size[3];
+};
+
 // One row of `Stamps.layout`.
 struct Layout {
-    double x, y, spacing, share, core[3], wing[3];
+    double x, y, spacing;
+    BeamPart beam[BEAM_PARTS];
 };
 
 // One row of the models.
@@ -43,9 +49,9 @@ extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int
     }
 }
 
-// One Gaussian of a model: its share of the beam and of the profile, and the multiple of the body's size that it has.
+// One Gaussian of a model: its share of the flux, and the multiple of the body's size that it has.
 struct Part {
-    float share, weight, multiple, by_edge, by_cusp;
+    float weight, multiple, by_edge, by_cusp;
     const double* beam;
     bool is_point;
 };
@@ -54,13 +60,13 @@ struct Part {
 __device__ inline void subtract(const Part& part, const Model& model, float blur, float dx, float dy, bool own,
                                 float* terms) {
     const float flux = float(part.is_point ? model.point : model.body);
-    if (part.share == 0 || (flux == 0 && !own)) return;
+    if (flux == 0 && !own) return;
     const float xx = (part.multiple * float(model.size[0]) + float(part.beam[0])) / SIZE_PER_VARIANCE + blur;
     const float xy = (part.multiple * float(model.size[1]) + float(part.beam[1])) / SIZE_PER_VARIANCE;
     const float yy = (part.multiple * float(model.size[2]) + float(part.beam[2])) / SIZE_PER_VARIANCE + blur;
     const float inverse = 1 / (xx * yy - xy * xy), a = yy * inverse, b = -xy * inverse, c = xx * inverse;
     const float u = a * dx + b * dy, v = b * dx + c * dy;
-    const float gaussian = part.share * sqrtf(inverse) / TWO_PI * expf(-(u * dx + v * dy) / 2);
+    const float gaussian = sqrtf(inverse) / TWO_PI * expf(-(u * dx + v * dy) / 2);
     const float light = flux * part.weight * gaussian, growth = light * part.multiple / SIZE_PER_VARIANCE;
     terms[RESIDUAL] -= light;
     if (!own) return;
@@ -85,7 +91,7 @@ extern "C" __global__ void stamp_terms(const float* values, const int* places, c
     FOR_EACH_ITEM(n, count * SAMPLES) {
         const index_t row = rows[n / SAMPLES], sample = row * SAMPLES + n % SAMPLES;
         const Layout& layout = reinterpret_cast<const Layout*>(layouts)[row];
-        const float spacing = float(layout.spacing), core = float(layout.share);
+        const float spacing = float(layout.spacing), core = float(layout.beam[0].share), capped = fminf(core, 1);
         const float blur = float(SAMPLE_SIGMA * SAMPLE_SIGMA) * spacing * spacing;
         const float across = (places[sample] % STAMP - MIDDLE) * spacing,
                     down = (places[sample] / STAMP - MIDDLE) * spacing;
@@ -95,15 +101,19 @@ extern "C" __global__ void stamp_terms(const float* values, const int* places, c
             const float dx = across - float(model.x - layout.x), dy = down - float(model.y - layout.y);
             const bool own = member == starts[row];
             for (int k = 0; k < PROFILE_PARTS; ++k) {
-                const float by_edge = profile[2 * PROFILE_PARTS + k], by_cusp = profile[3 * PROFILE_PARTS + k];
+                const float by_edge = capped * profile[2 * PROFILE_PARTS + k],
+                            by_cusp = capped * profile[3 * PROFILE_PARTS + k];
                 const float weight =
-                    profile[PROFILE_PARTS + k] + float(model.edge) * by_edge + float(model.cusp) * by_cusp;
-                subtract({core, weight, profile[k], by_edge, by_cusp, layout.core, false}, model, blur, dx, dy, own,
+                    core * profile[PROFILE_PARTS + k] + float(model.edge) * by_edge + float(model.cusp) * by_cusp;
+                subtract({weight, profile[k], by_edge, by_cusp, layout.beam[0].size, false}, model, blur, dx, dy, own,
                          terms);
             }
-            subtract({1 - core, 1, 1, 0, 0, layout.wing, false}, model, blur, dx, dy, own, terms);
-            subtract({core, 1, 0, 0, 0, layout.core, true}, model, blur, dx, dy, own, terms);
-            subtract({1 - core, 1, 0, 0, 0, layout.wing, true}, model, blur, dx, dy, own, terms);
+            for (int k = 0; k < BEAM_PARTS; ++k) {
+                const BeamPart& beam = layout.beam[k];
+                if (beam.share == 0) continue;
+                if (k) subtract({float(beam.share), 1, 0, 0, beam.size, false}, model, blur, dx, dy, own, terms);
+                subtract({float(beam.share), 0, 0, 0, beam.size, true}, model, blur, dx, dy, own, terms);
+            }
         }
 #pragma unroll
         for (int term = 0; term < TERMS; ++term)

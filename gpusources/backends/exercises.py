@@ -44,7 +44,8 @@ def sample_mesh(shape: Shape) -> Mesh:
 def sample_stamps(centres: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of `Stamps` and of the fits, for stamps that each hold all the models."""
     rng, count = np.random.default_rng(2), len(centres)
-    layout = np.c_[centres, rng.uniform(1.2, 4, count), np.tile([0.8, 9, 1, 12, 90, 1, 93], (count, 1))]
+    beam = [1.4, 9, 1, 12, -0.9, 16, 1, 19, 0, 0, 0, 0, 0.4, 90, 1, 93]
+    layout = np.c_[centres, rng.uniform(1.2, 4, count), np.tile(beam, (count, 1))]
     outlines = rng.uniform((4, -3, 4, 0, -0.5), (50, 3, 50, 1, 0.5), (count, 5))
     places = np.tile(np.arange(SAMPLES, dtype=np.int32), (count, 1))
     places[:, 3] = 11

@@ -137,6 +137,7 @@ class Options:
     )
     aperture_correction: bool = option(True, "Count the flux in the wings of known beams. Default: on.", as_switch)
     positions: Any = option(None, "Measure at its ra and dec, and detect nothing.", _as_given, "CATALOG")
+    point_sources: bool = option(False, "Every source is a point, as galaxies in a deep field are.", as_switch)
     pixel: float | None = option(
         None, "Pixel of the working grid. Default: the finest map's.", quantities.angle, "ARCSEC"
     )
@@ -191,10 +192,10 @@ class Options:
         typed=list[str],
     )
     colour_correction: bool = option(
-        False, "Allow for Herschel's passbands in the SEDs. Default: off.", as_switch, affects="masses"
+        True, "Allow for Herschel's passbands in the SEDs. Default: on.", as_switch, affects="masses"
     )
     optical_depth: bool = option(
-        False, "Correct the masses for the dust's optical depth. Default: off.", as_switch, affects="masses"
+        True, "Correct the masses for the dust's optical depth. Default: on.", as_switch, affects="masses"
     )
     filaments: bool = option(False, "Catalog the filaments too. Default: off.", as_switch)
     filament_band: str | None = option(None, "Where to find them. Default: the column density.", as_text, "BAND")

@@ -53,9 +53,11 @@ class Settings(Options):
         tuned(self.preset, self.method)
         if not 1 <= len(self.bands) <= MOST_BANDS:
             raise InputError(f"There are {len(self.bands)} maps. Give 1 to {MOST_BANDS}, as files or with --config.")
+        if self.point_sources and not preset_named(self.preset).fitted:
+            raise InputError(f"The {self.preset} preset fits no sizes. Leave out --point-sources, or --preset.")
         if (self.center is None) != (self.size is None):
             raise InputError("A cut-out needs both --center and --size. Give both, or neither.")
-        for name in ("temperature", "sed_bands", "colour_correction", "optical_depth"):
+        for name in ("temperature", "sed_bands"):
             if getattr(self, name) and not self.distance:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} is for masses, which need the distance. Give --distance too.")
@@ -78,7 +80,8 @@ class Settings(Options):
     @property
     def steps(self) -> Preset:
         """The preset as a value, with the user's parameters."""
-        return replace(preset_named(self.preset), parameters=self.tuning.preset)
+        parameters = replace(self.tuning.preset, point_sources=True) if self.point_sources else self.tuning.preset
+        return replace(preset_named(self.preset), parameters=parameters)
 
     @property
     def dust(self) -> Dust:

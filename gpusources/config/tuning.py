@@ -1,7 +1,7 @@
 """The parameters of the method, as users set them and as they are listed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpusources.config.options import PRESETS
@@ -66,7 +66,8 @@ def parameter_groups() -> dict[str, Any]:
 def parameter_rows(parameters: Any) -> list[tuple[str, str, str, str]]:
     """Name, default, range and meaning."""
     rows = []
-    for (name, meaning), value in zip(meanings(parameters).items(), asdict(parameters).values(), strict=True):
+    for name, meaning in meanings(parameters).items():
+        value = getattr(parameters, name)
         switch = isinstance(value, bool)
         default = str(value).lower() if switch else f"{value:g} {meaning.unit}".strip()
         rows.append(

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpusources.inputs import quantities
 from gpusources.inputs.parsing import as_switch, as_text, as_whole
@@ -45,6 +45,19 @@ def _offset(value: object) -> float | Path:
     return number
 
 
+def _beam_profile(value: Any) -> tuple[tuple[float, float], ...]:
+    """Return the share of the flux and the FWHM in arcsec of each Gaussian, with the narrowest first."""
+    pairs = [part.split("@") for part in value.split(",")] if isinstance(value, str) else value
+    if not 0 < len(pairs) <= 4 or any(len(pair) != 2 for pair in pairs):
+        raise ValueError("it must be one to four shares of the flux, each with its FWHM, like 0.8@11,0.2@45")
+    parts = sorted(((float(share), quantities.angle(fwhm)) for share, fwhm in pairs), key=lambda part: part[1])
+    if not (parts[0][0] > 0 and 0.5 <= sum(share for share, _ in parts) <= 1.1):
+        raise ValueError("its shares are of the flux, and not of the peak, so they must add up to about 1")
+    if not sum(share / fwhm**2 for share, fwhm in parts) > 0:
+        raise ValueError("its parts must add up to a peak")
+    return tuple(parts)
+
+
 #: Each can be given for all bands at once, or by band name.
 BAND_OPTIONS = {
     "name": BandOption("[FILE=]NAME", "The band's name. Default: its wavelength.", as_text),
@@ -52,7 +65,7 @@ BAND_OPTIONS = {
     "unit": BandOption("[BAND=]UNIT", "Such as MJy/sr, Jy/beam or Jy/pixel.", as_text),
     "telescope": BandOption(
         "[BAND=]NAME",
-        "Herschel or SCUBA-2 gives its beams; any other name stops that. ALMA or interferometer sets the score.",
+        "Herschel, SCUBA-2 or MIPS gives its beams; any other name stops that. ALMA or interferometer sets the score.",
         as_text,
     ),
     "hdu": BandOption("[FILE=]HDU", "The HDU with the map, by number or name.", _hdu),
@@ -61,6 +74,10 @@ BAND_OPTIONS = {
         "[BAND=]FWHM", "Arcsec, or MAJORxMINOR@PA. Repeatable; a bare value sets every band.", quantities.beam
     ),
     "beam_area": BandOption("[BAND=]AREA", "Square arcsec, for Jy/beam.", quantities.area),
+    "psf": BandOption("[BAND=]FILE", "The whole point-spread function, on any pixels, which its header gives."),
+    "beam_profile": BandOption(
+        "[BAND=]SHARE@FWHM,...", "Or the beam in the map as up to four Gaussians, such as 0.8@11,0.2@45.", _beam_profile
+    ),
     "max_size": BandOption("[BAND=]FWHM", "The largest source, in arcsec. Default: 6 beams.", quantities.angle),
     "offset": BandOption("[BAND=]MJy/sr|FILE", "What a map lacks of its zero level, or a calibrated map.", _offset),
     "mask": BandOption("[BAND=]FILE", "Observational mask: non-zero is good."),

@@ -3,56 +3,88 @@
 import math
 import re
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
 
 from gpusources.errors import InputError, Warn
 from gpusources.inputs import headers
-from gpusources.inputs.files import Raster
+from gpusources.inputs.files import Raster, open_raster
+from gpusources.inputs.psf import LOBES, read_psf
 from gpusources.inputs.request import Band
 from gpusources.method import ellipses
-from gpusources.sky.frame import Wings
+from gpusources.sky.beams import Profile
+from gpusources.sky.constants import GAUSSIAN_AREA
 from gpusources.sky.grid import relative_areas
 
 NO_TELESCOPE = (
     "no telescope is named, so Herschel is assumed, with its beams. If that is wrong, give --beam and --telescope."
 )
 
-
-#: By band: the nominal FWHM in arcsec, those of a core and a wing, the core's share of the flux, and the height of the
-#: beam's lobes. `python -m bench.beams` fits them to the point-spread functions.
-HERSCHEL_BEAMS = {
-    70: (5.6, 6.92, 19.1, 0.691, 0.08),
-    100: (6.8, 5.69, 27.7, 0.757, 0.08),
-    160: (11.3, 11.47, 31.9, 0.680, 0.08),
-    250: (18.2, 17.05, 69.5, 0.791, 0.03),
-    350: (24.9, 23.16, 89.0, 0.820, 0.03),
-    500: (36.3, 33.82, 117.5, 0.826, 0.03),
+#: The whole beams of cameras: the shares of their parts, and those parts' FWHM in arcsec. `python -m bench.beams` fits
+#: them to the point-spread functions of Aniano et al. (2011), and SPIRE's to the areas that calibrate its maps.
+SPIRE_PARTS = {
+    250: ((1.5246, -1.2968, 0.6131, 0.0702), (19.64, 25.11, 34.54, 114.7)),
+    350: ((1.7278, -1.5564, 0.6948, 0.0584), (26.82, 34.1, 46.04, 147.5)),
+    500: ((1.5479, -1.2727, 0.571, 0.0427), (38.83, 49.7, 68.51, 173.7)),
 }
+#: These are of one band, whose nominal FWHM comes last. The other bands have the same form, in proportion to theirs.
+PACS_PARTS = (1.0864, -0.8745, 0.5976, 0.1123), (7.092, 9.118, 12.97, 43.96), 6.8
+MIPS_PARTS = (2.0248, -2.9215, 1.7667, 0.0938), (7.074, 8.933, 11.95, 66.83), 6.0
+#: How far the beams depart from ellipses, as shares of their peaks.
+PACS_LOBES, SPIRE_LOBES, MIPS_LOBES, SCUBA_2_LOBES = 0.08, 0.03, 0.05, 0.03
 #: By band, the measured area of the whole beam in square arcsec (Mairs et al. 2021).
 SCUBA_2_AREAS = {450: 114.0, 850: 234.0}
 #: By band: the core's FWHM in arcsec and its height, as measured by Mairs et al. (2021) and by Dempsey et al. (2013).
 #: Their two Gaussians have less than the measured area. These have it, and follow theirs as closely as that allows.
 SCUBA_2_CORES = {450: ((6.36, 0.889), (7.92, 0.94)), 850: ((11.04, 0.9815), (13.0, 0.98))}
-SCUBA_2_LOBES = 0.03
+#: The error of a flux under a Gaussian that stands in for an unknown beam. SPIRE, PACS and MIPS have 1.25, 1.4 and 1.6
+#: times a Gaussian's area. In Jy/beam a point's flux is its peak whatever the wings, and only a wide source's is wrong.
+GUESS_ERROR, GUESS_ERROR_PER_BEAM = 0.25, 0.1
+BORROWED_ERROR = 0.1  # of a flux under the form that the same camera has in another band
 
 
-def herschel_wings(band: int) -> Wings:
-    """Return a Herschel band's real beam. One that is wider than nominal, as in fast scans, widens both its parts."""
-    nominal, core, wing, share, lobes = HERSCHEL_BEAMS[band]
-    return Wings("Herschel", share, core**2 - nominal**2, wing**2 - nominal**2, lobes)
+class MapBeam(NamedTuple):
+    """All that is known of a map's beam before its pixels are read."""
+
+    ellipse: headers.Beam
+    origin: str  # of the ellipse
+    profile: Profile | None = None  # where more is known than the ellipse
+    camera: str = ""  # whose own beam it is
+    earlier: Profile | None = None  # that camera's beam as it was once measured, which older maps may have
 
 
-def camera_wings(camera: str, wavelength: float, stated: float) -> Wings | None:
-    """Return the real beam of a camera on the ground, for a map whose `stated` FWHM is its own. None if not known."""
-    for band, area in SCUBA_2_AREAS.items() if camera == "SCUBA-2" else ():
-        if abs(wavelength / band - 1) < 0.05:
-            present, earlier = (
-                Wings.of_area(camera, stated, *core, area, SCUBA_2_LOBES) for core in SCUBA_2_CORES[band]
-            )
-            return present._replace(earlier=earlier)
-    return None
+def _in_proportion(parts: tuple, nominal: float, **more: Any) -> Profile:
+    """Return a camera's beam in the band of this `nominal` FWHM, given its parts in another."""
+    shares, widths, own_nominal = parts
+    return Profile.of_parts(shares, widths, **more).scaled(nominal / own_nominal)
+
+
+def herschel_profile(band: int, stated: float) -> Profile:
+    """Return a Herschel band's whole beam. One that is wider than nominal, as in fast scans, is smoothed to suit."""
+    if band in SPIRE_PARTS:
+        profile = Profile(*SPIRE_PARTS[band], headers.SPIRE_AREAS[band], "Herschel SPIRE", SPIRE_LOBES)
+        return profile.smoothed(max(stated**2 - headers.PARALLEL_BEAMS[band] ** 2, 0))
+    nominal = headers.NOMINAL_PACS_BEAMS[band]
+    smeared = _in_proportion(PACS_PARTS, nominal).smoothed(max(stated**2 - nominal**2, 0))
+    return Profile.of_parts(smeared.shares, smeared.widths, origin="Herschel PACS", lobes=PACS_LOBES)
+
+
+def _scuba_2_profile(core: float, height: float, area: float) -> Profile:
+    """Return the beam of unit peak and this `area` whose core has this FWHM and `height`."""
+    share = height * GAUSSIAN_AREA * core**2 / area
+    wing = math.sqrt((1 - share) * area / GAUSSIAN_AREA / (1 - height))
+    return Profile((share, 1 - share), (core, wing), area, "SCUBA-2", SCUBA_2_LOBES)
+
+
+def camera_profiles(camera: str, wavelength: float, nominal: float) -> list[Profile]:
+    """Return the whole beam of another camera, and then any earlier one. The list is empty if none is known."""
+    if camera == "MIPS":
+        error = BORROWED_ERROR * (nominal != MIPS_PARTS[-1])
+        return [_in_proportion(MIPS_PARTS, nominal, origin=camera, lobes=MIPS_LOBES, error=error)]
+    bands = [band for band in SCUBA_2_AREAS if camera == "SCUBA-2" and abs(wavelength / band - 1) < 0.05]
+    return [_scuba_2_profile(*core, SCUBA_2_AREAS[band]) for band in bands for core in SCUBA_2_CORES[band]]
 
 
 def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Raster, warn: Warn) -> headers.Beam:
@@ -73,9 +105,30 @@ def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Rast
 
 
 def beam_of(
-    band: Band, raster: Raster, name: str, wavelength: float | None, is_flux: bool, warn: Warn
-) -> tuple[headers.Beam, str, Wings | None]:
-    """The beam, where it came from, and its wings if it is a known camera's own."""
+    band: Band, raster: Raster, name: str, wavelength: float | None, is_flux: bool, matrix: np.ndarray, warn: Warn
+) -> MapBeam:
+    """Return a map's beam: the user's whole one, or else the stated ellipse, with its camera's profile if it has that.
+
+    `matrix` takes the map's pixels to arcsec east and north.
+    """
+    if band.psf is not None and band.beam_profile:
+        raise InputError(f"{raster.label}: has both a --psf and a --beam-profile. Give only one of them.")
+    if band.psf is not None:
+        ellipse, profile = read_psf(open_raster(band.psf, f"the point-spread function of {raster.label}"), matrix)
+    elif band.beam_profile:
+        shares, widths = zip(*band.beam_profile, strict=True)
+        profile = Profile.of_parts(shares, widths, origin="given", lobes=LOBES * (len(shares) > 1))
+        ellipse = (fwhm := float(f"{profile.fwhm:.4g}")), fwhm, 0.0
+    else:
+        beam, pixel = _stated_beam(band, raster, name, wavelength, is_flux, warn), math.sqrt(abs(np.linalg.det(matrix)))
+        shown = (profile and profile.in_pixels(pixel) for profile in (beam.profile, beam.earlier))
+        return beam._replace(profile=next(shown), earlier=next(shown))
+    is_herschel = (band.telescope or headers.find_telescope(raster.header)).lower() == "herschel"
+    return MapBeam(band.beam or ellipse, "given" if band.beam else profile.origin, profile, "Herschel" * is_herschel)
+
+
+def _stated_beam(band: Band, raster: Raster, name: str, wavelength: float | None, is_flux: bool, warn: Warn) -> MapBeam:
+    """Return the ellipse that the user, the header or the camera gives, with a known camera's profile on the sky."""
     label, remedy = raster.label, f"Give its FWHM in arcsec with --beam {name}=FWHM."
     try:
         stated = (band.beam, "given") if band.beam else headers.find_beam(raster.header, wavelength)
@@ -110,14 +163,16 @@ def beam_of(
     elif stated is None:
         whose = f" of {telescope}" if telescope else ""
         raise InputError(f"{label}: states no beam (BMAJ), and that{whose} in this band is not known. {remedy}")
-    if herschel and not headers.is_herschel_beam(herschel, math.sqrt(stated[0][0] * stated[0][1])):
-        herschel = None
-    if herschel and assumed:
-        warn(f"{label}: {NO_TELESCOPE}")
-    if herschel:
-        return *stated, herschel_wings(herschel)
+    fwhm = math.sqrt(stated[0][0] * stated[0][1])
+    if herschel and headers.is_herschel_beam(herschel, fwhm):
+        if assumed:
+            warn(f"{label}: {NO_TELESCOPE}")
+        return MapBeam(*stated, herschel_profile(herschel, fwhm), "Herschel")
+    if not camera or not wavelength or (band.telescope or camera[1]).upper() != camera[1]:
+        return MapBeam(*stated)
     # A FWHM that the user gives for a ground-based map is that of a Gaussian, unless the camera is given too.
-    if camera and wavelength and (stated[1] != "given" or (band.telescope or "").upper() == camera[1]):
-        fwhm = math.sqrt(stated[0][0] * stated[0][1])
-        return *stated, camera_wings(camera[1], wavelength, fwhm) if abs(fwhm / camera[0] - 1) < 0.05 else None
-    return *stated, None
+    is_own = abs(fwhm / camera[0] - 1) < 0.05 and (stated[1] != "given" or bool(band.telescope))
+    is_own |= camera[1] == "MIPS" and abs(fwhm / camera[0] - 1) < 0.1
+    if is_own and (profiles := camera_profiles(camera[1], wavelength, camera[0])):
+        return MapBeam(*stated, profiles[0], camera[1], *profiles[1:])
+    return MapBeam(*stated)

@@ -12,6 +12,7 @@ from gpusources.inputs.noise import noise_of
 from gpusources.inputs.positions import Positions, read_positions
 from gpusources.inputs.request import FieldRequest
 from gpusources.inputs.resample import Reader, primary_beam_on, transform_between
+from gpusources.sky.beams import Profile
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.grid import Grid, Window, central_jacobian
 from gpusources.sky.noise import NoiseMap
@@ -48,10 +49,7 @@ class Field:
     def open(cls, request: FieldRequest, warn: Warn) -> "Field":
         maps = [_with_correction_settled(item, warn) for item in describe(request, warn)]
         if not request.aperture_correction:
-            maps = [
-                replace(item, wings=item.wings and item.wings._replace(share=1.0, core=0.0, area=0.0, earlier=None))
-                for item in maps
-            ]
+            maps = [replace(item, profile=Profile.gaussian(item.fwhm), earlier_profile=None) for item in maps]
         grid = choose_grid(maps, request, warn)
         for item in maps:
             if item.max_size > grid.pixel * max(grid.shape) and item.max_size > 6.01 * item.fwhm:
@@ -84,6 +82,17 @@ class Field:
                 check_content(item, *detection.content(), detection=True)
         noise, origin = noise_of(item, reader, observed, is_whole=window is None) or (None, "")
         return Prepared(self.facts(item), observed, detection, noise, origin)
+
+    def moved_back(self, item: Map, shift: tuple[float, float]) -> Map:
+        """Return a map whose sources have been moved back by so many pixels of the grid, with its masks."""
+        x, y = np.array(self.grid.shape[::-1])[:, None] / 2 + np.outer(shift, [0, 1])
+
+        def moved(layer: Layer) -> Layer:
+            wcs = layer.wcs.deepcopy()
+            wcs.wcs.crpix = wcs.wcs.crpix + np.diff(transform_between(self.grid.wcs, layer.wcs)(x, y)).ravel()
+            return Layer(layer.raster, wcs)
+
+        return replace(item, layers={key: moved(layer) for key, layer in item.layers.items()})
 
     def is_in_memory(self, band: int) -> bool:
         """Whether a band or one of its masks was given as pixels, and not as a file."""
@@ -133,7 +142,9 @@ class Field:
             beam_size=size,
             pixel=item.pixel,
             beam_area=item.beam_area,
-            wings=item.wings,
+            profile=item.profile,
+            camera=item.camera,
+            earlier_profile=item.earlier_profile,
             max_size=item.max_size,
             detect=item.detect,
             detection_unit=str(searched.raster.header.get("BUNIT", "")) if searched else None,

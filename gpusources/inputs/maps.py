@@ -13,13 +13,14 @@ from astropy.wcs import WCS
 from gpusources.errors import InputError, Warn
 from gpusources.inputs import headers, primary_beam
 from gpusources.inputs.band_options import BAND_IMAGES, is_none
-from gpusources.inputs.beams import beam_of, beam_off_axis
+from gpusources.inputs.beams import GUESS_ERROR, GUESS_ERROR_PER_BEAM, beam_of, beam_off_axis
 from gpusources.inputs.celestial import celestial_wcs, undeclared_distortion
 from gpusources.inputs.files import Raster, open_map, open_raster
 from gpusources.inputs.request import Band, FieldRequest
 from gpusources.inputs.units import Unit, parse_unit
+from gpusources.sky.beams import Profile
 from gpusources.sky.constants import GAUSSIAN_AREA
-from gpusources.sky.frame import DENSITY, Wings, is_density_unit
+from gpusources.sky.frame import DENSITY, is_density_unit
 from gpusources.sky.grid import central_jacobian
 
 DEFAULT_MAX_SIZE = 6.0  # beams
@@ -47,7 +48,7 @@ class Map:
     unit: Unit
     beam: headers.Beam
     beam_area: float  # that peaks are per
-    wings: Wings | None  # set where the beam is a known camera's own
+    profile: Profile
     max_size: float
     detect: bool
     pixel_matrix: np.ndarray  # from pixels to arcsec east and north, in the map's frame
@@ -56,6 +57,8 @@ class Map:
     by_area: bool = False  # its unit is per something that grows with its pixels
     pb_corrected: bool | None = None  # it has been divided by its primary beam. The field settles it, if it has one.
     interferometer: bool = False  # it lacks the large scales
+    camera: str = ""  # see `BandFacts`
+    earlier_profile: Profile | None = None
 
     @property
     def image(self) -> Layer:
@@ -220,7 +223,7 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
     if not np.isfinite(matrix).all():
         raise InputError(f"{label}: its WCS puts the centre of the image off the sky. Correct CRPIX, CRVAL or CDELT.")
     pixel = math.sqrt(abs(np.linalg.det(matrix)))
-    beam, beam_origin, wings = beam_of(band, raster, name, wavelength, bool(unit.per), warn)
+    beam, beam_origin, profile, camera, earlier = beam_of(band, raster, name, wavelength, bool(unit.per), matrix, warn)
     if not 0.2 * pixel <= beam[1] <= beam[0] <= pixel * max(raster.shape) / 2:
         raise InputError(
             f"{label}: a beam of {beam[0]:.4g} arcsec ({beam_origin}) does not suit"
@@ -228,15 +231,17 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
             f" Give it in arcsec with --beam {name}=FWHM."
         )
     synthesised = unit.per == "beam" and wcs.wcs.ctype[0].endswith("SIN")
-    if synthesised and beam_origin != "given":
+    if synthesised and beam_origin != "given" and band.psf is None:
         beam = beam_off_axis(beam, wcs, matrix, raster, warn)
-    area, area_origin = GAUSSIAN_AREA * beam[0] * beam[1], "Gaussian"
-    if band.beam_area:
-        area, area_origin = band.beam_area, "given"
-    elif wings and wings.area:
-        area, area_origin = wings.area, wings.camera
-    elif wings and wings.camera == "Herschel" and (spire := headers.herschel_band(wavelength)) in headers.SPIRE_AREAS:
-        area, area_origin = headers.SPIRE_AREAS[spire], "Herschel SPIRE"
+    is_interferometer = _is_interferometer(band, raster, synthesised and not camera)
+    if profile is None:
+        # An interferometer's map is restored with a Gaussian, and what is no flux was made with one.
+        doubt_of_flux = GUESS_ERROR_PER_BEAM if unit.per == "beam" else GUESS_ERROR
+        profile = Profile.gaussian(
+            math.sqrt(beam[0] * beam[1]), doubt_of_flux * (unit.is_flux and not is_interferometer)
+        )
+        profile = replace(profile, area=GAUSSIAN_AREA * beam[0] * beam[1])
+    area, area_origin = (band.beam_area, "given") if band.beam_area else (profile.area, profile.origin)
     max_size = band.max_size or float(f"{DEFAULT_MAX_SIZE * math.sqrt(beam[0] * beam[1]):.7g}")
     if max_size < beam[0]:
         raise InputError(
@@ -262,7 +267,7 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         unit,
         beam,
         area,
-        wings,
+        profile,
         max_size,
         band.detect,
         matrix,
@@ -270,7 +275,9 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         band.offset,
         by_area,
         band.pb_corrected,
-        _is_interferometer(band, raster, synthesised and not wings),
+        is_interferometer,
+        camera,
+        earlier,
     )
 
 
@@ -306,6 +313,8 @@ def _primary_beam(band: Band, raster: Raster, name: str, synthesised: bool, warn
 def _companion(source: Any, key: str, image: Layer) -> Layer:
     """A mask or detection image. One with no WCS of its own must have the map's shape."""
     raster = open_raster(source, f"the {key.replace('_', ' ')} of {image.raster.label}")
+    if key == "psf":  # it has no place on the sky
+        return Layer(raster, image.wcs)
     if raster.wcs is not None or "CTYPE1" in raster.header:
         return Layer(raster, celestial_wcs(raster))
     if raster.shape != image.raster.shape:

@@ -31,6 +31,7 @@ class Band:
     `image` is a path, an HDU, an `HDUList`, an `NDData`, or an array with `wcs`. Masks and the detection image take
     the same forms; a bare array is on the image's grid. Angles are in arcsec and wavelengths in microns, unless they
     carry a unit. `offset` is what to add for the true zero level, in MJy/sr, or the path of a calibrated map.
+    `psf` is an image of the whole beam, and `beam_profile` that beam as pairs of a share and a FWHM.
     `noise`, `variance` or `weight` (or hits) tells where the map is noisy, and must have its shape.
     `primary_beam` is an interferometer's, or "none", and `pb_corrected` says whether the map has been divided by it.
     """
@@ -44,6 +45,8 @@ class Band:
     plane: int | None
     beam: tuple[float, float, float] | None
     beam_area: float | None
+    psf: "Image | None"
+    beam_profile: tuple[tuple[float, float], ...] | None
     max_size: float | None
     offset: float | Path | None
     detect: bool
@@ -69,6 +72,8 @@ class Band:
         plane: int | None = None,
         beam: "Amount | Sequence[Amount] | None" = None,
         beam_area: "Amount | None" = None,
+        psf: "Image | None" = None,
+        beam_profile: "str | Sequence[tuple[float, Amount]] | None" = None,
         max_size: "Amount | None" = None,
         offset: "Amount | os.PathLike[str] | None" = None,
         detect: bool = True,

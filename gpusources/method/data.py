@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,16 +11,9 @@ from gpusources.backends.protocol import Array, Backend, Point, Shape
 from gpusources.errors import NumericalError
 from gpusources.method.lattice import Lattice
 from gpusources.method.saturation import Hole
+from gpusources.sky.beams import BeamParts
 from gpusources.sky.noise import NoiseMap
 from gpusources.sky.pixels import Pixels
-
-
-class BeamParts(NamedTuple):
-    """A beam as two Gaussians."""
-
-    share: float  # of the flux that is in the core
-    core: np.ndarray  # size matrices
-    wing: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +35,7 @@ class Plane:
     max_size: float
     pixel: float = 1.0  # the side of the map's own pixels
     blur: float = 0.0  # the squared FWHM that the means over the lattice's cells add to the beam
-    wings: BeamParts | None = None  # where the real beam is known
+    real_beam: BeamParts | None = None  # without it, the beam is the Gaussian of `beam_size`
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
     warm: bool = False  # it shows heat more than mass, and another detection image shows mass
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
@@ -60,14 +53,14 @@ class Plane:
 
     @property
     def beam_parts(self) -> BeamParts:
-        """Return the beam as a core and a wing."""
-        return self.wings or BeamParts(1.0, self.beam_size, self.beam_size)
+        """Return the beam as a sum of Gaussians."""
+        return self.real_beam or BeamParts(np.ones(1), self.beam_size[None])
 
     @property
     def blurred_beam_parts(self) -> BeamParts:
         """Return the beam as the lattice shows it, with the blur of its cells."""
-        share, core, wing = self.beam_parts
-        return BeamParts(share, core + self.blur * np.eye(2), wing + self.blur * np.eye(2))
+        shares, sizes = self.beam_parts
+        return BeamParts(shares, sizes + self.blur * np.eye(2))
 
     def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> np.ndarray:
         """Return the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
@@ -162,6 +155,8 @@ class Sources(Detections, Shapes):
     peak_err: np.ndarray
     flux: np.ndarray
     flux_err: np.ndarray
+    aperture: np.ndarray  # by band: the plain sum in the footprint
+    aperture_err: np.ndarray
     size: np.ndarray  # by band: the size matrix at half maximum
     shared: np.ndarray  # by band: the correlation of the flux's error with what all bands' errors have in common
     wing_factor: np.ndarray  # by band: the factor in the flux for the wing of the beam
@@ -183,7 +178,7 @@ class Sources(Detections, Shapes):
         """Return round sources of their first size, with nothing measured."""
         size = found.scale[..., None, None] ** 2 * np.eye(2)
         shapes = Shapes.unknown(found.x, found.y).arrays()
-        measured = "peak", "peak_err", "flux", "flux_err", "shared", "sharpness"
+        measured = "peak", "peak_err", "flux", "flux_err", "aperture", "aperture_err", "shared", "sharpness"
         return cls(
             **(shapes | {field.name: getattr(found, field.name).copy() for field in fields(Detections)}),
             **{name: np.full(found.scale.shape, np.nan) for name in measured},

@@ -71,6 +71,7 @@ class Job:
     stages: Stages
     keys: list[str]
     given: Shapes | None = None  # measure these, and detect nothing
+    all_given: bool = False  # the given sources have no neighbours that are not among them
     recorder: Observer | None = None  # takes the intermediate images that are to be saved
     origin: tuple[int, int] = (0, 0)  # the row and column of the field at which the bands start
     known: dict[str, np.ndarray] = field(default_factory=dict)  # to a tile: what the surveys found of the whole field
@@ -93,7 +94,7 @@ class Job:
     @property
     def everything(self) -> list[object]:
         """Return what a stage depends on if it reads all bands."""
-        return [self.keys, self.detect.tolist(), self.given and self.given.key()]
+        return [self.keys, self.detect.tolist(), self.given and self.given.key(), self.all_given]
 
 
 class Found(NamedTuple):

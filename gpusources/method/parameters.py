@@ -22,7 +22,7 @@ def parameter(default: T, text: str, unit: str = "", least: float = 0.0, most: f
 
 def meanings(parameters: Any) -> dict[str, Meaning]:
     """Return the meaning of each of some parameters, by name."""
-    return {item.name: item.metadata["meaning"] for item in dataclasses.fields(parameters)}
+    return {item.name: item.metadata["meaning"] for item in dataclasses.fields(parameters) if item.metadata}
 
 
 def changed(parameters: Any, defaults: Any) -> dict[str, Any]:

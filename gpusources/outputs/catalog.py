@@ -3,6 +3,7 @@
 import csv
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from gpusources.method.flags import Doubt, global_flag
 from gpusources.method.presets import preset_named
 from gpusources.outputs.columns import BAND_COLUMNS, COLUMNS, declaration
 from gpusources.outputs.images import header_text
+from gpusources.sky.beams import Profile
 from gpusources.sky.constants import JY_PER_ARCSEC2
-from gpusources.sky.frame import BandFacts, Frame
-from gpusources.sky.grid import jacobian
+from gpusources.sky.frame import BandFacts, Correction, Frame
+from gpusources.sky.grid import central_jacobian, jacobian
 
 CATALOG_FORMAT = 1
 EQUATION_16 = (
@@ -75,13 +77,17 @@ def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool,
     columns = {name: declared(name, value) for name, value in values.items()}
     to_sky = jacobian(wcs, sources.x, sources.y)
     for band, item in enumerate(frame.bands):
-        columns |= _band_columns(item, sources, band, to_sky)
+        columns |= _band_columns(item, sources, band, to_sky, fitted)
     columns |= _model_columns(sources, to_sky)
     if not fitted:
         for item in frame.bands:
             columns[f"flux_err_{item.name}"].description += EQUATION_16
     meta = {"creator": "gpusources", "version": __version__, "format": CATALOG_FORMAT} | meta
-    return Table(columns, meta=meta | {"bands": [band_facts(item) for item in frame.bands]})
+    bands, at_centre = [band_facts(item) for item in frame.bands], central_jacobian(wcs, frame.grid.shape)
+    for facts, item in zip(bands, frame.bands, strict=True):
+        if item.beam[0] != item.beam[1]:  # `beam` has the angle in the map's own frame, and the columns that in ICRS
+            facts["beam_pa"] = float(_on_sky(item.beam_size, at_centre)[2])
+    return Table(columns, meta=meta | {"bands": bands})
 
 
 def _on_sky(size: np.ndarray, to_sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -97,7 +103,8 @@ def _model_columns(sources: Sources, to_sky: np.ndarray) -> dict[str, Column]:
     return {f"model_{key}": declared(f"model_{key}", v) for key, v in (values | {"point": sources.enveloped}).items()}
 
 
-def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray) -> dict[str, Column]:
+def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarray, fitted: bool) -> dict[str, Column]:
+    flux_err = np.hypot(sources.flux_err[:, band], fitted * item.profile.error * np.nan_to_num(sources.flux[:, band]))
     measured = np.where(np.isnan(sources.peak[:, band]), np.nan, 1.0)
     major, minor, angle = _on_sky(sources.size[:, band], to_sky) * measured
     area = abs(np.linalg.det(to_sky))
@@ -120,14 +127,16 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
         "peak": sources.peak[:, band] * per_beam,
         "peak_err": sources.peak_err[:, band] * per_beam,
         "flux": sources.flux[:, band] * per_pixel,
-        "flux_err": sources.flux_err[:, band] * per_pixel,
-        "shared_err": sources.shared[:, band],
+        "flux_err": flux_err * per_pixel,
+        "shared_err": sources.shared[:, band] * sources.flux_err[:, band] / flux_err,
         "fwhm_major": major,
         "fwhm_minor": minor,
         "pa": angle,
         "aperture_correction": correction,
+        "aperture_flux": sources.aperture[:, band] * per_pixel,
+        "aperture_flux_err": sources.aperture_err[:, band] * per_pixel,
     }
-    own = {"peak": (peak_unit, peak_note), "flux": (flux_unit, flux_note)}
+    own = {"peak": (peak_unit, peak_note), "flux": (flux_unit, flux_note), "aperture_flux": (flux_unit, flux_note)}
     columns = {}
     for key in values:
         about = BAND_COLUMNS[key]
@@ -138,7 +147,7 @@ def _band_columns(item: BandFacts, sources: Sources, band: int, to_sky: np.ndarr
 
 def add_primary_beam(catalog: Table, band: str, values: np.ndarray) -> None:
     """Put a band's primary beam at the sources after its other columns."""
-    place = catalog.colnames.index(f"aperture_correction_{band}") + 1
+    place = catalog.colnames.index(f"aperture_flux_err_{band}") + 1
     catalog.add_column(column(values, None, BAND_COLUMNS["primary_beam"].description), place, f"primary_beam_{band}")
 
 
@@ -148,6 +157,9 @@ def band_facts(item: BandFacts) -> dict[str, Any]:
     facts |= {"is_flux": item.is_flux, "beam": list(item.beam), "beam_area": item.beam_area, "detect": item.detect}
     if item.beam_share != 1:
         facts["used_beam"] = [item.beam_share * item.beam[0], item.beam_share * item.beam[1], item.beam[2]]
+    facts["profile"] = item.profile.plain()
+    if any(item.shift):
+        facts["shift"] = list(item.shift)
     if "OPACITY" in item.cards:  # a column density that the run made
         facts["dust"] = {key: item.cards[key.upper()][0] for key in ("opacity", "beta", "mu")}
     return facts | {"file": Path(item.label).name, "origins": dict(item.origins)}
@@ -156,6 +168,15 @@ def band_facts(item: BandFacts) -> dict[str, Any]:
 def used_beam(band: dict[str, Any]) -> list[float]:
     """Return the axes and the angle of the beam that a band's sources were fitted under, given its `band_facts`."""
     return band.get("used_beam", band["beam"])
+
+
+def stored_correction(band: dict[str, Any], stated: BandFacts) -> Correction:
+    """Return what a run made of a band as it is `stated`, given the `band_facts` that the run stored."""
+    share = used_beam(band)[0] / band["beam"][0]
+    if "profile" in band:
+        return Correction(share, Profile.restore(**band["profile"]), tuple(band.get("shift", (0.0, 0.0))))
+    profile = stated.profile if share == 1 else Profile.gaussian(share * stated.fwhm)
+    return Correction(share, replace(profile, area=stated.beam_area, error=0.0))
 
 
 def is_fitted(catalog: Table) -> bool:

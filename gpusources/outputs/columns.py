@@ -52,6 +52,11 @@ BAND_COLUMNS = {
     "fwhm_minor": Declared("Minor FWHM, with the beam", "arcsec", "phys.angSize"),
     "pa": Declared("Position angle of the major axis, east of ICRS north", "deg", "pos.posAng"),
     "aperture_correction": Declared("Factor in the total flux for the wings of the beam", ucd="arith.factor"),
+    "aperture_flux": Declared(
+        "Plain sum in the footprint, less the background and the neighbours, with no correction",
+        ucd="phot.flux.density",
+    ),
+    "aperture_flux_err": Declared("Error of that sum", ucd="stat.error;phot.flux.density"),
     "primary_beam": Declared(
         "The primary beam there, if the run has it. Peaks and fluxes are corrected for it",
         ucd="arith.factor;instr.beam",
@@ -90,7 +95,7 @@ CORE_COLUMNS = {
     "alpha_be": Declared("The critical Bonnor-Ebert mass over the mass", ucd="phys.mass;arith.ratio"),
     "kind": Declared(
         "protostellar, prestellar, candidate or unbound; with only millimetre bands, core or ionised;"
-        " masked for what is no core",
+        " clump where the beam is too wide to show a core; masked for what is no core",
         ucd="src.class",
     ),
     "luminosity": Declared(

@@ -73,8 +73,8 @@ class ImageMaker:
             header.update(item.cards)
             if item.wavelength:
                 header["WAVELNTH"] = item.wavelength, "[um]"
-            if item.wings:
-                header["TELESCOP"] = item.wings.camera
+            if item.camera:
+                header["TELESCOP"] = item.camera
         if kind == "temperature" and (beam := self._temperature_beam):
             header.update(BUNIT="K", BAND="temperature", BMAJ=beam / 3600, BMIN=beam / 3600)
         return header

@@ -21,7 +21,7 @@ from gpusources.outputs.catalog import band_facts
 from gpusources.outputs.kinds import kinds_of
 from gpusources.planning.density import DensityPlan, corrected_bands, plan_for_extraction
 from gpusources.planning.monitor import Monitor
-from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Frame
+from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Correction, Frame
 from gpusources.sky.grid import Window
 from gpusources.store.files import planned_files
 from gpusources.store.folder import digest
@@ -39,6 +39,7 @@ class Setup:
     filaments: int | None = None  # the band in which they are sought
     beams_known: bool = False  # the frame has the beams that the sources are fitted under, so none is measured again
     unlisted: tuple[int, ...] = ()  # ids of given positions that are measured with the others, and then left out
+    all_given: bool = False  # see `Job`
     accepted: frozenset[int] | None = None  # the ids of the given positions that are reliable, if that is settled
     #: By the number of each band whose noise is uneven, what that was found from. Reading the maps shows it.
     noise_origins: Mapping[int, str] = dataclass_field(default_factory=dict)
@@ -77,10 +78,22 @@ class Setup:
             origin = (window[0].start, window[1].start) if window else (0, 0)
             yield self.altering(band, origin) if self.altering else band
 
-    def with_beams(self, shares: list[float]) -> "Setup":
-        """Return the run with each band's sources fitted under this share of its stated beam."""
-        bands = [replace(band, beam_share=share) for band, share in zip(self.frame.bands, shares, strict=True)]
-        return replace(self, frame=replace(self.frame, bands=bands), beams_known=True)
+    def corrected(self, corrections: list[Correction]) -> "Setup":
+        """Return the run with what each band's sources have shown: its beam, the area of that, and its true place."""
+        maps, bands = list(self.field.maps), list(self.frame.bands)
+        for number, (share, profile, shift) in enumerate(corrections[: len(maps)]):
+            facts, item = replace(bands[number], beam_share=share, profile=profile, shift=shift), maps[number]
+            if item.origins["beam_area"] == "Gaussian" and profile.area != item.beam_area:
+                item = replace(item, beam_area=profile.area)
+                facts = replace(facts, beam_area=profile.area, origins=facts.origins | {"beam_area": profile.origin})
+            maps[number], bands[number] = self.field.moved_back(item, shift) if any(shift) else item, facts
+        field, frame = replace(self.field, maps=maps), replace(self.frame, bands=bands)
+        return replace(self, field=field, frame=frame, beams_known=True)
+
+    @property
+    def reading(self) -> list[object]:
+        """Return what a correction can change in the pixels that are read."""
+        return [(band.shift, band.beam_area) for band in self.frame.bands]
 
     def checkpoint_keys(self, read: list[str]) -> list[str]:
         """Return what the method's results for each band depend on, given the `band_key` of those that were read."""
@@ -89,7 +102,7 @@ class Setup:
             keys.append(digest([read[number] for number in plan.bands], asdict(plan.recipe), plan.facts.max_size))
             for band in corrected_bands(plan, self.field):
                 keys[plan.bands[band]] += keys[-1]
-        return [f"{key} {band.beam_share}" for key, band in zip(keys, self.frame.bands, strict=True)]
+        return [f"{key} {band.correction}" for key, band in zip(keys, self.frame.bands, strict=True)]
 
     def files(self) -> list[Path]:
         """The files that the run reads."""
@@ -125,6 +138,8 @@ class Setup:
                 for key in ("hdu", "plane", "pb_corrected", *BAND_IMAGES[1:]):
                     entry.pop(key, None)
                 entry |= {"image": f"observed-{item.name}.fits", "unit": self.frame.bands[number].unit}
+                if "psf" in item.layers:
+                    entry["beam_profile"] = _profile_parts(item)
                 if own := [key for key in ("detection_image", "detection_mask") if key in item.layers]:
                     entry[own[0]] = f"searched-{item.name}.fits"
                 if "primary_beam" in item.layers:
@@ -190,7 +205,7 @@ def band_key(band: Prepared) -> str:
         facts.is_flux,
         facts.wavelength,
         facts.max_size,
-        facts.wings,
+        facts.profile,
         facts.detection_unit,
         facts.interferometer,
     )
@@ -211,13 +226,19 @@ def _resolved_band(item: Map) -> dict[str, Any]:
         "plane": max(raster.plane) if raster.path and raster.plane else None,
         "wavelength": item.wavelength,
         "unit": item.unit.text,
-        "telescope": item.wings.camera if item.wings else "interferometer" if item.interferometer else "other",
+        "telescope": item.camera or ("interferometer" if item.interferometer else "other"),
         "beam": item.beam[0] if item.beam[0] == item.beam[1] else item.beam,
         # A Gaussian's area follows from the beam, and must follow it if the user edits the beam.
         "beam_area": None if item.origins["beam_area"] == "Gaussian" else item.beam_area,
+        "beam_profile": _profile_parts(item) if item.profile.origin == "given" else None,
         "max_size": item.max_size,
         "detect": item.detect,
     }
+
+
+def _profile_parts(item: Map) -> list[list[float]]:
+    """Return a map's beam as the option `beam_profile` takes it."""
+    return [list(part) for part in zip(item.profile.shares, item.profile.widths, strict=True)]
 
 
 def _path(raster: Raster, with_hdu: bool) -> str | None:

@@ -1,15 +1,17 @@
 """The paragraph that states how a run was made, in LaTeX."""
 
+from collections import defaultdict
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
+from gpusources.dust.cores import WIDEST_CORE
 from gpusources.dust.model import split_opacity
 from gpusources.method.presets import preset_named
 from gpusources.outputs.catalog import filled, is_fitted, words
-from gpusources.outputs.cores import is_blind, main_samples
+from gpusources.outputs.cores import has_only_clumps, is_blind, main_samples
 from gpusources.publishing.latex import latex_text
 from gpusources.publishing.tables import beam_text
 
@@ -20,6 +22,7 @@ EDITS = {
     "reliable": "accepted or rejected",
     "temperature": "given their own temperature",
 }
+WINGS = {"psf": "a point-spread function", "given": "a given profile", "stars": "the map's own bright points"}
 
 
 def _listed(names: list[Any]) -> str:
@@ -40,6 +43,17 @@ def _sources(count: int) -> str:
     return "1 source" if count == 1 else f"{count} sources"
 
 
+def _whole_beams(bands: list[dict[str, Any]]) -> list[str]:
+    """Return the sentences on where the beams' wings came from, and on the errors of those that are guesses."""
+    by_origin = defaultdict(list)
+    for band in (band for band in bands if len(band.get("profile", {}).get("shares", ())) > 1):
+        by_origin[WINGS.get(band["profile"]["origin"], "the camera's known profile")].append(band)
+    sentences = [f"In {_bands(own)} the fluxes count the beam's wings, by {how}." for how, own in by_origin.items()]
+    if guessed := [band for band in bands if band.get("profile", {}).get("error", 0) >= 0.05]:
+        sentences.append(f"In {_bands(guessed)} the errors allow for a beam that is not well known.")
+    return sentences
+
+
 def _extraction(catalog: Table) -> list[str]:
     meta, settings = catalog.meta, catalog.meta["settings"]
     bands, is_summed = meta["bands"], not is_fitted(catalog)
@@ -56,6 +70,9 @@ def _extraction(catalog: Table) -> list[str]:
         )
     if measured := [band for band in bands if "used_beam" in band]:
         sentences.append(f"In {_bands(measured)} that is the width of the most compact sources, not the stated beam.")
+    sentences += [] if is_summed else _whole_beams(bands)
+    if moved := [band for band in bands if "shift" in band]:
+        sentences.append(f"We moved {_bands(moved)} to align the compact sources with those of the other bands.")
     if _is_at_positions(catalog):
         sentences.append("Sources were measured at given positions.")
     else:
@@ -72,6 +89,8 @@ def _extraction(catalog: Table) -> list[str]:
         sentences.append(f"Peaks and fluxes in {_bands(corrected)} are corrected for the primary beam.")
     if uneven := [band for band in bands if "noise" in band.get("origins", {})]:
         sentences.append(f"In {_bands(uneven)} the noise is uneven, and sources were detected against its map.")
+    if settings.get("point_sources"):
+        return [*sentences, "Every source was taken to be a point."]
     sizes = sorted(band["max_size"] for band in settings["band"])
     span = " to ".join(dict.fromkeys(f"{float(f'{size:.3g}'):g}" for size in (sizes[0], sizes[-1])))
     sentences.append(f"The maximum size of a source was {span} arcsec.")
@@ -134,6 +153,29 @@ def _mass_origins(catalog: Table) -> list[str]:
     return sentences
 
 
+def _corrections(catalog: Table) -> list[str]:
+    """Return the sentences on the corrections that the reliable sources' masses really got."""
+    meta, rows = catalog.meta, catalog[np.asarray(catalog["reliable"])]
+    from_fluxes = np.isin(words(rows, "mass_from"), ("sed", "assumed"))
+    if not from_fluxes.any():
+        return []
+    passbands = meta["cores"].get("passbands")
+    if passbands is None:  # earlier releases did not say which
+        herschel = [band["name"] for band in meta["settings"]["band"] if band.get("telescope") == "Herschel"]
+        asked = meta["cores"].get("sed_bands", herschel) if meta["settings"].get("colour_correction") else ()
+        passbands = [name for name in herschel if name in asked]
+    if corrected := [band for band in meta["bands"] if band["name"] in passbands]:
+        sentences = [f"The masses from fluxes allow for the passbands of {_bands(corrected)}."]
+    else:
+        sentences = ["No colour correction was made."]
+    depths = filled(rows, "optical_depth")[from_fluxes] if "optical_depth" in rows.colnames else np.empty(0)
+    if not (meta["settings"].get("optical_depth") and np.isfinite(depths).any()):
+        return [*sentences, "The dust was taken to be optically thin."]
+    unknown = int(np.isnan(depths).sum())
+    but = f", but for {_sources(unknown)} whose depth is not known" * bool(unknown)
+    return [*sentences, f"The masses from fluxes are corrected for the optical depth at each peak{but}."]
+
+
 def _physics(catalog: Table) -> list[str]:
     meta, sentences = catalog.meta, []
     if made := next((band for band in meta["bands"] if "dust" in band), None):
@@ -146,17 +188,19 @@ def _physics(catalog: Table) -> list[str]:
         sentences.append(f"The sources were found in a column density for an opacity index of {searched['beta']:g}.")
     if not (about := meta.get("cores")):
         return sentences
-    corrected = "a" if meta["settings"].get("colour_correction") else "no"
     opacity, wavelength = split_opacity(meta["settings"].get("opacity", about["opacity"]))
     where = "the distance of each field" if not about["distance"] else f"a distance of {about['distance']:g} pc"
     sentences += [
-        f"Masses are for {where}, with {corrected} colour correction, for an opacity of"
+        f"Masses are for {where}, for an opacity of"
         rf" ${opacity:g}\,(\lambda/{wavelength:.5g}\,\mu\mathrm{{m}})^{{-{about['beta']:g}}}$"
         rf" cm$^2$\,g$^{{-1}}$ and {about['mu']:g} hydrogen masses per molecule.",
         *_mass_origins(catalog),
+        *_corrections(catalog),
     ]
-    if meta["settings"].get("optical_depth"):
-        sentences.append("They are corrected for the optical depth at each peak.")
+    if "clump" in words(catalog, "kind"):
+        sentences.append(f"Where the beam is wider than {WIDEST_CORE:g} pc, a source is called a clump.")
+    if has_only_clumps(catalog):
+        return sentences + _completeness(catalog)
     if not about.get("millimetre"):
         sentences.append(
             rf"Cores were classed by their Bonnor-Ebert mass at {about['gas_temperature']:g} K,"

@@ -13,7 +13,7 @@ from gpusources.config.settings import Settings
 from gpusources.errors import InputError
 from gpusources.inputs.request import Band
 from gpusources.method.tiles import Tile, lay_tiles
-from gpusources.outputs.catalog import filled
+from gpusources.outputs.catalog import filled, stored_correction
 from gpusources.outputs.kinds import kinds_of
 from gpusources.planning.monitor import Monitor
 from gpusources.planning.setup import Setup
@@ -166,16 +166,20 @@ def measure_again(
             maps.append(band)
     kept = {
         name: record.search[name]
-        for name in ("preset", "method", "aperture_correction", "save")
+        for name in ("preset", "method", "aperture_correction", "point_sources", "save")
         if name in record.search
     }
     setup = Setup.open(Settings(bands=tuple(maps), positions=positions, pixel=grid.pixel, **kept, **options), monitor)
     stored = {facts["name"]: facts for facts in bands}
     setup = _as_stored(setup, stored, galactic="glon" in run.catalog.colnames)
-    shares = [
-        record.beams[b.name][0] / stored[b.name]["beam"][0] if b.name in stored else 1.0 for b in setup.frame.bands
+    corrections = [  # the run's own images lie where they should
+        stored_correction(stored[band.name], band)._replace(shift=(0.0, 0.0))
+        if band.name in stored
+        else band.correction
+        for band in setup.frame.bands
     ]
-    setup = replace(setup.with_beams(shares), unlisted=tuple(positions["id"][positions["unlisted"]].tolist()))
+    unlisted = tuple(positions["id"][positions["unlisted"]].tolist())
+    setup = replace(setup.corrected(corrections), unlisted=unlisted, all_given=True)
     if options["density"]:  # its filaments are found without the sources that the run calls reliable
         setup = replace(setup, accepted=frozenset(run.catalog["id"][np.asarray(run.catalog["reliable"])].tolist()))
     with WholeField(setup, monitor, None) as windows:

@@ -12,7 +12,7 @@ from gpusources.backends.protocol import Array, Backend, Point
 from gpusources.dust.density import DustFit
 from gpusources.inputs.field import Prepared
 from gpusources.method import ellipses
-from gpusources.method.data import BeamParts, Channel, Plane
+from gpusources.method.data import Channel, Plane
 from gpusources.method.lattice import NODES_PER_BEAM, Lattice, grid_step
 from gpusources.method.planes import DeviceMap, on_grid, to_host
 from gpusources.method.tiles import Tile
@@ -52,7 +52,7 @@ def plane_facts(frame: Frame, tile: Tile, facts: BandFacts) -> dict[str, Any]:
         "beam_size": facts.beam_size,
         "max_size": frame.max_size(facts),
         "pixel": facts.pixel / frame.grid.pixel,
-        "wings": _wings(frame, replace(facts, beam_share=1.0)),
+        "real_beam": facts.beam_parts(frame.grid.pixel),
         "beam_error": facts.beam_error,
         "warm": facts.is_flux and not cold,
         "anchor": _anchor(frame, tile),
@@ -62,17 +62,9 @@ def plane_facts(frame: Frame, tile: Tile, facts: BandFacts) -> dict[str, Any]:
     }
 
 
-def _wings(frame: Frame, facts: BandFacts) -> BeamParts | None:
-    """Return the beam that a band's sources are fitted under as a core and a wing, or None if it is one Gaussian."""
-    (share, core), *wing = facts.used_sizes(frame.grid.pixel)
-    return BeamParts(share, core, wing[0][1]) if share < 1 else None
-
-
 def _with_used_beam(plane: Plane, frame: Frame, facts: BandFacts) -> Plane:
-    """Return the plane with the beam that its sources showed, if that is not the stated one."""
-    if facts.beam_share == 1:
-        return plane
-    return replace(plane, beam_size=facts.beam_share**2 * facts.beam_size, wings=_wings(frame, facts))
+    """Return the plane with the beam that its sources are fitted under, which may not be the stated one."""
+    return replace(plane, beam_size=facts.beam_share**2 * facts.beam_size, real_beam=facts.beam_parts(frame.grid.pixel))
 
 
 def _sharing_masks(channels: list[Channel]) -> list[Channel]:

@@ -1,7 +1,8 @@
 """The steps of an extraction, in order. They run over windows, and what needs the whole field is gathered here."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from gpusources.method.data import Sources
 from gpusources.method.filaments.crests import Points
 from gpusources.method.flags import Doubt
 from gpusources.method.products import PROFILE_RADII, Cutout
+from gpusources.method.stars import Stars
 from gpusources.method.tiles import Tile, choose_copies, whole_field
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import add_primary_beam, build_catalog, declared, ranking
@@ -39,6 +41,7 @@ class Merged(NamedTuple):
     ids: np.ndarray
     device: str
     offsets: np.ndarray  # of the bands: see `alignment.offsets`
+    stars: dict[int, Stars]  # by the number of each band whose beam is a guess
     setup: Setup  # with the beams that they were fitted under
 
 
@@ -61,18 +64,19 @@ def extract(setup: Setup, windows: Windows, monitor: Monitor) -> Extraction:
 
 
 def find_sources(setup: Setup, windows: Windows, monitor: Monitor) -> Merged:
-    """Return the field's sources. If they show that a beam is overstated, they are fitted again under the true one."""
+    """Return the field's sources. If they show another beam or an offset, they are found again with that put right."""
     found = _search(setup, windows, monitor)
-    shares = findings.beam_shares(setup.frame, found.sources)
-    # A model that is wider than its source would claim too much flux.
-    if setup.settings.steps.fitted and min(shares) < 1 and not setup.beams_known:
-        monitor.tables.clear()
-        windows.use(setup := setup.with_beams(shares))
-        found = _search(setup, windows, monitor)
+    if setup.settings.steps.fitted and not setup.beams_known:
+        shown = findings.corrections(setup.frame, found.sources, found.stars, found.offsets)
+        found = found._replace(setup=found.setup.corrected(shown))
+        if findings.changes_the_fit(setup.frame, shown):
+            monitor.tables.clear()
+            windows.use(found.setup)
+            found = _search(found.setup, windows, monitor)
     windows.use(found.setup)
     for number, origin in found.setup.noise_origins.items():
         monitor.say(f"Band {setup.frame.bands[number].name}: detected against its uneven noise, from the {origin}.")
-    findings.warn_of_maps(setup.frame, found.sources, found.offsets, monitor)
+    findings.warn_of_maps(found.setup.frame, found.sources, found.offsets, setup.settings.steps.fitted, monitor)
     return found
 
 
@@ -93,7 +97,7 @@ def _always(step: partial[Outcome], tile: Tile) -> partial[Outcome]:
 
 def _merge(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -> Merged:
     frame, positions = setup.frame, setup.field.positions
-    parts = [Sources(**{name: a for name, a in arrays.items() if name != "rows"}) for arrays, _ in found.values()]
+    parts = [Sources(**{item.name: arrays[item.name] for item in fields(Sources)}) for arrays, _ in found.values()]
     sources, owner = Sources.join(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     depth = np.concatenate([tile.depth(*frame.grid.nearest(p.x, p.y)) for tile, p in zip(found, parts, strict=True)])
     if positions is None:
@@ -113,7 +117,17 @@ def _merge(setup: Setup, found: dict[Tile, Outcome], monitor: Monitor) -> Merged
     monitor.tables.update(busiest["tables"])
     origins = {n: origin for _, notes in found.values() for n, origin in enumerate(notes["noise"]) if origin}
     setup = replace(setup, noise_origins=origins)
-    return Merged(sources, ids, busiest["device"], np.array(busiest["offsets"]), setup)
+    return Merged(sources, ids, busiest["device"], np.array(busiest["offsets"]), _own_stars(found), setup)
+
+
+def _own_stars(found: dict[Tile, Outcome]) -> dict[int, Stars]:
+    """Return the stars in the cores of all windows, by the number of their band."""
+    by_band = defaultdict(list)
+    for tile, (arrays, _) in found.items():
+        for name in (name for name in arrays if name.startswith(steps.STARS)):
+            stars = Stars.of_table(arrays[name])
+            by_band[int(name.removeprefix(steps.STARS))].append(arrays[name][tile.depth(stars.x, stars.y) >= 0])
+    return {band: Stars.of_table(np.concatenate(parts)) for band, parts in by_band.items()}
 
 
 def _put_off_products(setup: Setup, canvas: Canvas, found: Merged, bands: Callable[[], DeviceBands]) -> Profiles:

@@ -10,6 +10,7 @@ from gpusources.method.filaments.crests import crest_points, without_sources
 from gpusources.method.job import Survey
 from gpusources.method.planes import to_host
 from gpusources.method.products import shapes_of
+from gpusources.method.stars import lone_stars
 from gpusources.outputs.images import Picture, ScaleRecorder
 from gpusources.outputs.kinds import kinds_of
 from gpusources.planning.monitor import Recording
@@ -18,6 +19,7 @@ from gpusources.run.windows import Outcome, Window
 
 #: The scratch images that filaments are measured in.
 SOURCE_FREE, SOURCE_LIGHT = "source-free", "source-light"
+STARS = "stars "  # with a band's number, the name of its `Stars` in an outcome
 BEYOND = 99  # pixels: a position far off the image is as uncovered just beyond its edge
 
 
@@ -26,7 +28,7 @@ def survey(asked: Survey, known: dict[str, np.ndarray], window: Window) -> Outco
 
 
 def find(known: dict[str, np.ndarray], window: Window) -> Outcome:
-    """The window's sources, and their `rows` among the given positions if there are such."""
+    """Return the window's sources, their `rows` among any given positions, and the stars of unknown beams."""
     setup, tile, (top, left) = window.setup, window.tile, window.tile.origin
     given, rows, save = None, np.empty(0, int), setup.settings.save
     if setup.field.positions is not None:
@@ -38,12 +40,18 @@ def find(known: dict[str, np.ndarray], window: Window) -> Outcome:
         )
     recorder = ScaleRecorder(tile.shape, save, window.emit)
     recording = Recording(window.monitor, recorder) if kinds_of("method", save) + kinds_of("scale", save) else None
-    sources, offsets = setup.settings.steps.find(window.job(given=given, known=known, recorder=recording))
+    job = window.job(given=given, all_given=setup.all_given, known=known, recorder=recording)
+    sources, offsets = setup.settings.steps.find(job)
     recorder.close()
     notes = {"device": window.backend.name, "tables": dict(window.monitor.tables), "offsets": offsets.tolist()}
     uses_noise = setup.settings.steps.parameters.uneven_noise
     notes["noise"] = [band().noise_origin if uses_noise else "" for band in window.bands.bands]
-    return sources.moved(left, top).arrays() | {"rows": rows}, notes
+    arrays = sources.moved(left, top).arrays() | {"rows": rows}
+    for number, facts in enumerate(setup.frame.bands):
+        if facts.profile.error and setup.settings.steps.fitted and not setup.beams_known:
+            stars = lone_stars(job.observed[number], sources, number)
+            arrays[f"{STARS}{number}"] = stars._replace(x=stars.x + left, y=stars.y + top).table()
+    return arrays, notes
 
 
 def products(sources: Sources, window: Window) -> Outcome:

@@ -69,8 +69,13 @@ class Window:
         return DeviceBands(self.backend, self.setup, self.tile, self._read, kept=self.lot.folder is None)
 
     def use(self, setup: Setup) -> None:
-        """Go on with other facts of the same maps."""
-        self.setup = self.bands.setup = setup
+        """Go on with other facts of the same maps. They are read again if their places or their units have changed."""
+        before, self.setup = self.setup, setup
+        if setup.reading == before.reading:
+            self.bands.setup = setup
+        else:
+            vars(self).pop("bands", None)
+            self.open()
 
     def job(self, **more: Any) -> Job:
         """Return what a preset is given."""

@@ -20,6 +20,7 @@ from gpusources.inputs.tables import numbers, read_table
 from gpusources.outputs.catalog import filled, words
 from gpusources.outputs.cores import SAMPLES
 from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, greybody, half_maximum_width
+from gpusources.sky.beams import BeamParts
 from gpusources.sky.constants import JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame, density_factor
 from gpusources.sky.pixels import Pixels
@@ -95,7 +96,7 @@ def own_cores(catalog: Table, band: BandFacts, assumed: float | None) -> Cores:
     squares = filled(catalog, f"fwhm_major_{band.name}") * filled(catalog, f"fwhm_minor_{band.name}")
     flux = filled(catalog, f"flux_{band.name}") + 0 * squares
     squares = np.sort(squares[rows & (flux >= np.median(fluxes))]) if len(fluxes := known(flux)) else fluxes
-    beam = band.used_parts[0][1]
+    beam = band.profile.fwhm
     sizes = np.sqrt(np.maximum(squares - beam**2, (LEAST_SIZE * beam) ** 2)).clip(None, band.max_size / 2)
     return Cores(tuple(temperatures), tuple(float(f"{size:.3g}") for size in sizes))
 
@@ -252,17 +253,18 @@ def inject(frame: Frame, truth: Table, reference: int, dust: Dust, band: Prepare
     x, y = truth["x"] - origin[1], truth["y"] - origin[0]
     near = truth[(abs(x - columns / 2) < columns / 2 + reach) & (abs(y - rows / 2) < rows / 2 + reach)]
 
+    number = [item.name for item in frame.bands].index(band.name)
+
     def with_models(pixels: Pixels) -> Pixels:
-        image = pixels.image.copy()
+        image, (shares, sizes) = pixels.image.copy(), frame.bands[number].beam_parts(frame.grid.pixel)
+        beam = BeamParts(shares, pixels.size_in_map(sizes))
         for row in near:
             model = _model(row, frame.grid.pixel / pixels.ratio)
             x, y = pixels.to_map(np.array(model.x - origin[1]), np.array(model.y - origin[0])).tolist()
             amount = _amount(frame, band.facts, model, row["flux"], reference, dust) * pixels.ratio**2
-            for share, size in band.facts.used_sizes(frame.grid.pixel) if amount and math.isfinite(x + y) else ():
-                stamp, top, left = replace(model, x=x, y=y).stamp(
-                    pixels.size_in_map(size), band.facts.wavelength or math.inf
-                )
-                add_stamp(image, (share * amount * stamp).astype(np.float32), top, left)
+            if amount and math.isfinite(x + y):
+                stamp, top, left = replace(model, x=x, y=y).stamp(beam, band.facts.wavelength or math.inf)
+                add_stamp(image, (amount * stamp).astype(np.float32), top, left)
         return replace(pixels, image=image)
 
     return replace(band, observed=with_models(band.observed), detection=band.detection and with_models(band.detection))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.integrate import solve_ivp
 
+from gpusources.sky.beams import BeamParts
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 CRITICAL_RADIUS = 6.451  # of a Bonnor-Ebert sphere, in units of its scale length
@@ -61,13 +62,13 @@ class Model:
         """Total flux relative to that at `reference`."""
         return float(greybody(wavelength, self.temperature, reference))
 
-    def stamp(self, beam: float | np.ndarray, wavelength: float) -> tuple[np.ndarray, int, int]:
-        """Return the source at unit total flux under a Gaussian beam, and the row and column of its [0, 0].
+    def stamp(self, beam: float | BeamParts, wavelength: float) -> tuple[np.ndarray, int, int]:
+        """Return the source at unit total flux under a beam, and the row and column of its [0, 0].
 
-        The beam is a FWHM or a size matrix, in pixels.
+        The beam is the FWHM of a Gaussian or a sum of Gaussians, in pixels.
         """
-        beam_size = beam if isinstance(beam, np.ndarray) else beam**2 * np.eye(2)
-        half = int(self.radius / np.sqrt(self.axis_ratio) + 2 * np.sqrt(beam_size.diagonal().max())) + 2
+        beam = beam if isinstance(beam, BeamParts) else BeamParts(np.ones(1), beam**2 * np.eye(2)[None])
+        half = int(self.radius / np.sqrt(self.axis_ratio) + 2 * np.sqrt(beam.sizes.max())) + 2
         size = fft.next_fast_len(2 * half + 1, real=True)
         offset = fft.fftfreq(size, 1 / size)
         along = offset * np.cos(self.angle) + offset[:, None] * np.sin(self.angle)
@@ -80,9 +81,11 @@ class Model:
             transform = point + (1 - point) * transform
         row, column = round(self.y) - half, round(self.x) - half
         rows, columns = fft.fftfreq(size)[:, None], fft.rfftfreq(size)
-        form = beam_size[0, 0] * columns**2 + 2 * beam_size[0, 1] * columns * rows + beam_size[1, 1] * rows**2
+        forms = (xx * columns**2 + 2 * xy * columns * rows + yy * rows**2 for (xx, xy), (_, yy) in beam.sizes)
+        gaussians = (np.exp(-2 * (np.pi / FWHM_PER_SIGMA) ** 2 * form) for form in forms)
+        passed = sum(share * gaussian for share, gaussian in zip(beam.shares, gaussians, strict=True))
         shift = rows * (self.y - row) + columns * (self.x - column)
-        transform = transform * np.exp(-2 * (np.pi / FWHM_PER_SIGMA) ** 2 * form - 2j * np.pi * shift)
+        transform = transform * passed * np.exp(-2j * np.pi * shift)
         return fft.irfft2(transform, (size, size)), row, column
 
 

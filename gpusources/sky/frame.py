@@ -3,13 +3,13 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpusources.sky.constants import GAUSSIAN_AREA
+from gpusources.sky.beams import BeamParts, Profile
 from gpusources.sky.grid import Grid
 
 Cards = dict[str, tuple[float | str | bool, str]]
@@ -42,23 +42,12 @@ def is_density_unit(unit: str) -> bool:
     return density_factor(unit) is not None
 
 
-class Wings(NamedTuple):
-    """A camera's real beam as two Gaussians, whose squared FWHM exceed that of the stated beam by `core` and `wing`."""
+class Correction(NamedTuple):
+    """What a band's own sources have shown of its map."""
 
-    camera: str
-    share: float  # of the flux that is in the core
-    core: float  # square arcsec
-    wing: float
-    lobes: float  # how far the beam departs from an ellipse, as a share of its peak
-    area: float = 0.0  # square arcsec, if it was measured apart from the widths. The wing then makes it up.
-    earlier: "Wings | None" = None  # the beam as it was once measured, which older maps may have
-
-    @classmethod
-    def of_area(cls, camera: str, stated: float, core: float, height: float, area: float, lobes: float) -> "Wings":
-        """Return the beam of unit peak and this `area` whose core has this FWHM and `height`."""
-        share = height * GAUSSIAN_AREA * core**2 / area
-        wing_squared = (1 - share) * area / GAUSSIAN_AREA / (1 - height)
-        return cls(camera, share, core**2 - stated**2, wing_squared - stated**2, lobes, area)
+    share: float  # their FWHM, over the stated beam's
+    profile: Profile  # the beam that they are fitted under
+    shift: tuple[float, float] = (0.0, 0.0)  # how far they lie from the other bands', in x and y on the working grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +65,7 @@ class BandFacts:
     beam_size: np.ndarray  # the beam's size matrix, in pixels
     pixel: float  # of the map itself
     beam_area: float  # that peaks are per
-    wings: Wings | None  # set where the beam is a known camera's own
+    profile: Profile  # the beam that its sources are fitted under
     max_size: float
     detect: bool
     detection_unit: str | None  # of a detection image that is not the map
@@ -84,6 +73,9 @@ class BandFacts:
     times: str = ""  # what a moment map's unit has beyond a flux
     interferometer: bool = False  # it lacks the large scales
     cards: Cards = field(default_factory=dict)  # more for the headers of its images
+    camera: str = ""  # whose own beam it has, if that is known
+    earlier_profile: Profile | None = None  # that beam as it was once measured, which older maps may have
+    shift: tuple[float, float] = (0.0, 0.0)  # see `Correction`. The map has been moved back by this.
     beam_share: float = 1.0  # of the stated FWHM: that of the compact sources, if they are fitted under it
 
     @property
@@ -91,36 +83,13 @@ class BandFacts:
         return math.sqrt(self.beam[0] * self.beam[1])
 
     @property
-    def beam_parts(self) -> list[tuple[float, float]]:
-        """The share of the flux and the mean FWHM of each of the beam's Gaussians, the core first."""
-        if not self.wings:
-            return [(1.0, self.fwhm)]
-        parts = (self.wings.share, self.wings.core), (1 - self.wings.share, self.wings.wing)
-        return [(share, math.sqrt(self.fwhm**2 + extra)) for share, extra in parts]
+    def correction(self) -> Correction:
+        """Return what has been put right in the map as it was stated."""
+        return Correction(self.beam_share, self.profile, self.shift)
 
-    @property
-    def used_parts(self) -> list[tuple[float, float]]:
-        """The `beam_parts` that its sources are fitted under.
-
-        Where they show the camera's earlier beam it is that, and where they show any other it is a Gaussian.
-        """
-        used = self.beam_share * self.fwhm
-        if self.beam_share == 1:
-            return self.beam_parts
-        if (earlier := self.earlier_parts) and math.isclose(used, earlier[0][1], rel_tol=1e-3):
-            return earlier
-        return [(1.0, used)]
-
-    @property
-    def earlier_parts(self) -> list[tuple[float, float]]:
-        """The `beam_parts` of its camera's earlier beam, or none."""
-        return replace(self, wings=self.wings.earlier).beam_parts if self.wings and self.wings.earlier else []
-
-    def used_sizes(self, pixel: float) -> list[tuple[float, np.ndarray]]:
-        """Return the share of the flux and the size matrix of each of the `used_parts`, for pixels of this side."""
-        if len(parts := self.used_parts) == 1:
-            return [(1.0, self.beam_share**2 * self.beam_size)]
-        return [(share, self.beam_size + (fwhm**2 - self.fwhm**2) / pixel**2 * np.eye(2)) for share, fwhm in parts]
+    def beam_parts(self, pixel: float) -> BeamParts:
+        """Return the beam that its sources are fitted under, on the working grid, whose pixels have this side."""
+        return BeamParts(np.array(self.profile.shares), self.profile.sizes(self.beam_share**2 * self.beam_size, pixel))
 
     @property
     def derived(self) -> bool:
@@ -130,7 +99,7 @@ class BandFacts:
     @property
     def beam_error(self) -> float:
         """How far its beam departs from an ellipse, as a share of the peak. What is no flux has several beams."""
-        return self.wings.lobes if self.wings else 0.03 * (not self.is_flux)
+        return self.profile.lobes or 0.03 * (not self.is_flux)
 
     @property
     def is_density(self) -> bool:

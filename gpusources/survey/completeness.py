@@ -15,7 +15,7 @@ from gpusources.errors import InputError
 from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.resample import allowed
 from gpusources.method.tiles import lay_tiles
-from gpusources.outputs.catalog import filled, words
+from gpusources.outputs.catalog import filled, stored_correction, words
 from gpusources.outputs.cores import with_cores
 from gpusources.outputs.kinds import TRIALS_FOLDER
 from gpusources.planning.monitor import Monitor
@@ -145,8 +145,12 @@ def _setup_of(result: Result, device: str, threads: object) -> Setup:
     search["band"] = [{"primary_beam": "none"} | with_own_images(band) for band in search["band"]]
     values = settings_values(search | dict(record.searched_dust or record.dust_options))
     setup = Setup.open(with_options(values, {"device": device, "threads": threads}), Monitor())
-    stated = {band["name"]: band["beam"][0] for band in result.catalog.meta["bands"]}
-    return setup.with_beams([record.beams[band.name][0] / stated[band.name] for band in setup.frame.bands])
+    stored, corrections = {band["name"]: band for band in result.catalog.meta["bands"]}, []
+    for band, given in zip(setup.frame.bands, record.search["band"], strict=False):
+        correction = stored_correction(stored[band.name], band)
+        is_own_copy = given["image"].removesuffix(".fits") in result.images  # which lies where it should
+        corrections.append(correction._replace(shift=(0.0, 0.0)) if is_own_copy else correction)
+    return setup.corrected(corrections)
 
 
 def _require_unchanged(setup: Setup, result: Result, label: str) -> None:

@@ -80,7 +80,7 @@ class Tiles(ExitStack):
 
     def use(self, setup: Setup) -> None:
         self._setup = setup
-        self._key = digest(self._key, [band.beam_share for band in setup.frame.bands])
+        self._key = digest(self._key, [band.correction for band in setup.frame.bands])
 
     def bands_for_later(self) -> None:
         """No tile stays open."""

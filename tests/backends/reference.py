@@ -113,10 +113,10 @@ def stamp_model(layout, places, model):
             offsets
         )
 
-    share, core, wing = layout[3], layout[4:7], layout[7:]
-    weights = PROFILE[1] + model[5:7] @ PROFILE[2:]
-    body = share * weights @ [seen(multiple, core) for multiple in PROFILE[0]] + (1 - share) * seen(1, wing)
-    return model[7] * body + model[8] * (share * seen(0, core) + (1 - share) * seen(0, wing))
+    beam = layout[3:].reshape(-1, 4)
+    added = min(beam[0, 0], 1) * (model[5] * PROFILE[2] + model[6] * PROFILE[3])
+    body, point = (sum(part[0] * seen(multiple, part[1:]) for part in beam if part[0]) for multiple in (1, 0))
+    return model[7] * (body + added @ [seen(multiple, beam[0, 1:]) for multiple in PROFILE[0]]) + model[8] * point
 
 
 def stamp_terms(made, number):

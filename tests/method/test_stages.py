@@ -106,7 +106,7 @@ def test_a_shape_is_found_and_a_band_that_does_not_show_it_has_no_say(backend):
     seen = plane_of(backend, 30 * gaussian(SHAPE, 48.2, 47.9, 10, 7, 0.5) + noise(0.05))
     blind, sizes = plane_of(backend, noise(1, 1) - source(50, 48, 100, 12)), []
     for planes in ([seen], [seen, blind]):
-        fitter = ShapeFitter(backend, planes, DEFAULTS, fixed=False)
+        fitter = ShapeFitter(backend, planes, DEFAULTS)
         fits = fitter.start(Candidates.at(np.array([48.0]), np.array([48.0]), 6.0))
         for _ in range(3):
             fits = fitter.fit(fits, np.ones(1, bool), 10)

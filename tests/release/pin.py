@@ -5,7 +5,6 @@ outputs of `match` and `publish`, an edited survey with trials, and the public s
 the default preset.
 """
 
-import dataclasses
 import inspect
 import json
 import os
@@ -24,6 +23,7 @@ from gpusources.config.options import OPTIONS, PRESETS
 from gpusources.config.tuning import parameter_groups
 from gpusources.inputs.band_options import PER_BAND
 from gpusources.method.flags import Doubt, Flag
+from gpusources.method.parameters import meanings
 from gpusources.outputs.kinds import FORMAT_FILES, saves
 
 MAPS = [f"band{band}.fits" for band in ("070", "160", "250", "350")]
@@ -66,7 +66,9 @@ def surface():
         "saves": {kind: [name for name in PRESETS if kind in saves(name)] for kind in saves()},
         "flags": {flag.name: flag.value for flag in Flag},
         "doubts": [doubt.name.lower() for doubt in Doubt],
-        "parameters": {name: dataclasses.asdict(group) for name, group in parameter_groups().items()},
+        "parameters": {
+            name: {key: getattr(group, key) for key in meanings(group)} for name, group in parameter_groups().items()
+        },
     }
 
 

@@ -7,6 +7,7 @@ from numpy import float32, uint64
 
 from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol.fits import (
+    BEAM_PARTS,
     BODY,
     FIRST_SHAPE_TERM,
     LEAST_COVER,
@@ -25,7 +26,9 @@ MIDDLE = (STAMP - 1) / 2
 SIZE_PER_VARIANCE = 8 * math.log(2)
 #: The terms of the derivatives by shape, and two further rows of the work array: the samples' offsets in pixels.
 BY_X, BY_Y, BY_XX, BY_XY, BY_YY, BY_EDGE, BY_CUSP, ACROSS, DOWN = range(FIRST_SHAPE_TERM, TERMS + 2)
-GAUSSIANS = PROFILE_PARTS + 3  # of a model: the body under the core, the body under the wing, and the point under both
+#: The Gaussians of a model: the body under the beam's core, the body under its other parts, and the point under all.
+BODY_GAUSSIANS = PROFILE_PARTS + BEAM_PARTS - 1
+GAUSSIANS = BODY_GAUSSIANS + BEAM_PARTS
 
 
 @compiled
@@ -89,21 +92,23 @@ def _subtract(work: np.ndarray, layout: np.ndarray, model: np.ndarray, terms: in
     x, y = float32(model[0] - layout[0]), float32(model[1] - layout[1])
     blur = (SAMPLE_SIGMA * layout[2]) ** 2
     for part in range(GAUSSIANS):
-        is_point, in_wing = part > PROFILE_PARTS, part == PROFILE_PARTS or part == GAUSSIANS - 1
-        share, beam = (1 - layout[3], 7) if in_wing else (layout[3], 4)
+        is_point = part >= BODY_GAUSSIANS
+        beam = 4 + 4 * (part - BODY_GAUSSIANS if is_point else max(part - PROFILE_PARTS + 1, 0))
+        share = layout[beam - 1]
         flux = float32(model[8] if is_point else model[7])
         if share == 0 or (flux == 0 and terms == 1):
             continue
-        multiple, weight, by_edge, by_cusp = 0.0 if is_point else 1.0, 1.0, float32(0), float32(0)
+        multiple, weight, by_edge, by_cusp = 0.0 if is_point else 1.0, share, float32(0), float32(0)
         if part < PROFILE_PARTS:
-            multiple, by_edge, by_cusp = PROFILE[0, part], PROFILE[2, part], PROFILE[3, part]
-            weight = PROFILE[1, part] + model[5] * by_edge + model[6] * by_cusp
+            capped = float32(min(share, 1.0))
+            multiple, by_edge, by_cusp = PROFILE[0, part], capped * PROFILE[2, part], capped * PROFILE[3, part]
+            weight = share * PROFILE[1, part] + model[5] * by_edge + model[6] * by_cusp
         xx = (multiple * model[2] + layout[beam]) / SIZE_PER_VARIANCE + blur
         xy = (multiple * model[3] + layout[beam + 1]) / SIZE_PER_VARIANCE
         yy = (multiple * model[4] + layout[beam + 2]) / SIZE_PER_VARIANCE + blur
         inverse = 1 / (xx * yy - xy * xy)
         a, b, c = float32(yy * inverse), float32(-xy * inverse), float32(xx * inverse)
-        height = float32(share * math.sqrt(inverse) / (2 * math.pi))
+        height = float32(math.sqrt(inverse) / (2 * math.pi))
         amount, growth = float32(weight), float32(multiple / SIZE_PER_VARIANCE)
         for k in range(SAMPLES):
             dx, dy = work[ACROSS * SAMPLES + k] - x, work[DOWN * SAMPLES + k] - y

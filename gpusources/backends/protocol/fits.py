@@ -5,8 +5,9 @@ the pixels under a Gaussian whose sigma is SAMPLE_SIGMA spacings.
 
 A *model* is one source in one image too, as a float64 row: x, y, the body's size matrix (xx, xy, yy), its edge and its
 cusp, and the fluxes of the body and of a point within it. The body is a sum of concentric Gaussians, with PROFILE's
-multiples of that size matrix and the weights plain + edge * by_edge + cusp * by_cusp. A beam is a core and a wing, both
-Gaussian. Under the wing a body counts as one Gaussian.
+multiples of that size matrix and the weights plain + edge * by_edge + cusp * by_cusp. A beam is a sum of concentric
+Gaussians too. The plain part of a body lies under all of them. What its edge and cusp add has no flux and no width, and
+lies under the first alone, with a share of at most 1.
 """
 
 from typing import NamedTuple, Protocol
@@ -14,6 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpusources.backends.protocol.images import Array
+from gpusources.sky.beams import MOST_PARTS
 
 STAMP = 8
 SAMPLES = STAMP * STAMP
@@ -28,7 +30,8 @@ PROFILE = np.array(
     [[0.25, 0.5, 1.0, 1.5], [0.0, 0.0, 1.0, 0.0], [0.32, -1.11, 1.42, -0.63], [0.12, 0.43, -1.16, 0.61]], np.float32
 )
 PROFILE_PARTS = PROFILE.shape[1]
-MODEL_COLUMNS, LAYOUT_COLUMNS = 9, 10
+BEAM_PARTS = MOST_PARTS
+MODEL_COLUMNS, LAYOUT_COLUMNS = 9, 3 + 4 * BEAM_PARTS
 #: The terms of `stamp_products`: the residual, and the model's derivatives by its two fluxes and by its first seven
 #: columns.
 RESIDUAL, BODY, POINT, FIRST_SHAPE_TERM, TERMS = 0, 1, 2, 3, 10
@@ -39,7 +42,7 @@ class Stamps(NamedTuple):
 
     values: Array  # float32, by sample in row order
     places: Array  # int32, by sample: the sample at whose place it was read, which for a masked one is another
-    layout: Array  # float64: the centre (x, y), the spacing, the core's share of the beam, its size and the wing's
+    layout: Array  # float64: the centre (x, y), the spacing, and each part of the beam: its share, xx, xy and yy
     starts: Array  # int32: stamp n holds the models `members[starts[n]:starts[n + 1]]`, of which the first is its own
     members: Array
 

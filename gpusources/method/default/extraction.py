@@ -7,10 +7,11 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Shapes, Sources
-from gpusources.method.default import score, second_search
+from gpusources.method.default import pieces, score, second_search
 from gpusources.method.default.candidates import Candidates, link
 from gpusources.method.default.drops import map_drops
 from gpusources.method.default.fluxes import solve_fluxes
+from gpusources.method.default.given import fit_given
 from gpusources.method.default.images import Images
 from gpusources.method.default.judging import Judged, above_listing_threshold, doubts, is_only_at_an_edge, listed_rows
 from gpusources.method.default.parameters import DefaultParameters
@@ -22,6 +23,8 @@ from gpusources.method.neighbours import pairs_within
 
 #: In units of `tolerance`: a fit whose last step was larger is flagged.
 UNCONVERGED = 2.0
+#: Of its flux: the error of a source that the maximum size has kept from growing. It may have far more.
+ERROR_AT_MAXIMUM = 0.7
 
 
 def extract(
@@ -43,8 +46,10 @@ def extract(
         band's unit, and fluxes in that unit times pixels.
     """
     found = detect(backend, images, searched, parameters, observer)
-    shapes = ShapeFitter(backend, images.shaping, parameters, fixed=False).settled(found.fits)
-    sources = _measured(backend, images, shapes, found.fits, found.candidates.width, parameters)
+    fitter = ShapeFitter(backend, images.shaping, parameters)
+    sources = _measured(
+        backend, images, fitter, fitter.settled(found.fits), found.fits, found.candidates.width, parameters
+    )
     sources.goodness = found.goodness(parameters)
     doubted = (sources.goodness < parameters.threshold) & sources.reliable
     sources.doubt[doubted] = doubts(found[doubted], parameters)
@@ -58,7 +63,7 @@ def detect(
     backend: Backend, images: Images, searched: list[Searched], parameters: DefaultParameters, observer: Observer
 ) -> Judged:
     """Return the sources that are listed, reliable or not, with their final shapes."""
-    fitter = ShapeFitter(backend, images.shaping, parameters, fixed=False)
+    fitter = ShapeFitter(backend, images.shaping, parameters)
 
     def listed(judged: Judged) -> Judged:
         return judged[listed_rows(judged, fitter.beam_size, parameters)]
@@ -75,40 +80,46 @@ def detect(
     if parameters.residual_search:
         hidden = second_search.hidden_candidates(backend, images, searched, found, parameters)
         found = second_search.with_hidden(fitter, found, hidden, parameters)
+    if not parameters.point_sources:
+        found = pieces.joined(backend, images.shaping, fitter, found, parameters)
     observer.advance(0.3)
 
     drops = map_drops(backend, images.shaping, found.fits)
     found = listed(replace(found, drops=drops))
-    fits = fitter.fit(found.fits, np.ones(len(found.fits), bool), parameters.iterations, observer)
+    fits = fitter.fit_finally(found.fits, np.ones(len(found.fits), bool), observer)
     observer.advance(0.2)
     return replace(found, fits=fits)
 
 
 def measure_at(
-    backend: Backend, images: Images, given: Shapes, parameters: DefaultParameters, observer: Observer
+    backend: Backend,
+    images: Images,
+    searched: list[Searched],
+    given: Shapes,
+    all_given: bool,
+    parameters: DefaultParameters,
+    observer: Observer,
 ) -> Sources:
     """Return the sources measured at the `given` positions. None moves or is removed.
 
-    A shape that is given is kept, and the others are fitted.
+    A shape that is given is kept, and the others are fitted. Unless the sources are `all_given`, their unlisted
+    neighbours are fitted too, so that these keep their own light.
     """
-    fitter = ShapeFitter(backend, images.shaping, parameters, fixed=True)
-    unknown = np.isnan(given.model[:, 0, 0] + given.profile[:, 0])  # the paper preset's models have no profile
-    fits = fitter.start(Candidates.at(given.x, given.y, fitter.beam))
-    fits.put(~unknown, given[~unknown])
-    if unknown.any():
-        if not unknown.all():  # the known sources need their fluxes, to be subtracted
-            fits = fitter.fit(fits, np.ones(len(fits), bool), iterations=0)
-        for _ in range(2):
-            fits = fitter.fit_roughly(fits, unknown)
-        fits = fitter.with_envelopes(fits, unknown)
-        fits = fitter.fit(fits, unknown, parameters.iterations)
+    fitter = ShapeFitter(backend, images.shaping, parameters)
+    if all_given and np.isfinite(given.model[:, 0, 0] + given.profile[:, 0]).all():
+        found = fitter.start_at(given[:0])
+    else:
+        judged = detect(backend, images, searched, parameters, Observer())
+        found = judged.fits[judged.goodness(parameters) >= parameters.threshold]
+    fits, is_known, is_off_peak = fit_given(fitter, given, found, not all_given, parameters)
     observer.advance(0.8)
 
-    shapes = fitter.settled(fits)
-    shapes.put(~unknown, given[~unknown])
-    fits.change[~unknown] = 0
+    shapes = fitter.settled(fits, is_known)
+    fits.change[is_known] = 0
     width = ellipses.width(shapes.model + fitter.beam_size)
-    sources = _measured(backend, images, shapes, fits, width, parameters)
+    sources = _measured(backend, images, fitter, shapes, fits, width, parameters)
+    sources.flags[is_off_peak] |= Flag.BLENDED * (sources.flags[is_off_peak] != Flag.UNCOVERED)
+    sources = sources[: len(given)]
     best = np.nan_to_num(sources.significance[:, images.detect]).max(axis=1)
     sources.goodness = score.most_goodness(best, 0.0, parameters)
     sources.doubt[(sources.goodness < parameters.threshold) & sources.reliable] = Doubt.FAINT
@@ -136,9 +147,17 @@ def _first_candidates(
 
 
 def _measured(
-    backend: Backend, images: Images, shapes: Shapes, fits: Fits, width: np.ndarray, parameters: DefaultParameters
+    backend: Backend,
+    images: Images,
+    fitter: ShapeFitter,
+    shapes: Shapes,
+    fits: Fits,
+    width: np.ndarray,
+    parameters: DefaultParameters,
 ) -> Sources:
     """Return the sources with the fluxes that the observed images give for their `shapes`."""
     fluxes = solve_fluxes(backend, images.observed, shapes, parameters)
-    unconverged = Flag.UNCONVERGED * (fits.change > UNCONVERGED * parameters.tolerance)
-    return as_sources(backend, images.observed, images.detect, shapes, fluxes, width, unconverged)
+    is_cut_short = fitter.is_at_maximum(shapes)
+    fluxes.error[is_cut_short] = np.hypot(fluxes.error, ERROR_AT_MAXIMUM * fluxes.total)[is_cut_short]
+    flags = Flag.UNCONVERGED * (fits.change > UNCONVERGED * parameters.tolerance) | Flag.ABOVE_MAXIMUM * is_cut_short
+    return as_sources(backend, images.observed, images.detect, shapes, fluxes, width, flags)

@@ -15,6 +15,7 @@ from gpusources.method.neighbours import touching
 BOTH = slice(BODY, POINT + 1)
 #: Added to the diagonal of normal equations, as a share of it. Their float32 sums are good to a tenth of this.
 REGULARISATION = 1e-5
+CONFUSED_ROUNDS = 10  # times the iterations: points may lie far closer than the search would ever list two sources
 DAMPING_FALL = 0.7  # multiplies the steps of a flux each time that they turn back
 
 
@@ -123,9 +124,10 @@ def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, paramete
     sizes = [shapes.model + plane.beam_size for plane in planes]
     blends = [overlaps(shapes, size) for size in sizes]
     pairs = [blend[:2] for blend in blends]
+    rounds = parameters.iterations * (CONFUSED_ROUNDS if parameters.point_sources else 1)
     for tolerance in (10 * parameters.tolerance, parameters.tolerance / 3):  # the first weights see the sources too
         weights = stamps.weigh(shapes, parts)
-        parts = relax(stamps, shapes, everyone, parts, weights, pairs, parameters.iterations, tolerance)
+        parts = relax(stamps, shapes, everyone, parts, weights, pairs, rounds, tolerance)
     normal = stamps.products(shapes, parts, weights, np.ones(parts.shape[:2], bool), TERMS)
     normal = normal.reshape(*parts.shape[:2], TERMS, TERMS)
     parts, right = bounded_solution(normal, parts, shapes.enveloped[:, None])
@@ -172,6 +174,8 @@ def _free_variance(normal: np.ndarray, shapes: Shapes, size: np.ndarray, paramet
     scatter[..., 2:4] = parameters.position_scatter * np.sqrt(square)[..., None]
     scatter[..., 4:7] = square[..., None] * np.array([2, 1, 2]) * parameters.size_scatter  # xx, xy and yy
     scatter[..., 7:] = parameters.profile_scatter
+    if parameters.point_sources:
+        scatter[..., 4:] = 1e-30
     matrix, index = normal[..., BODY:, BODY:].copy(), np.arange(TERMS - BODY)
     matrix[..., index, index] = matrix[..., index, index] * (1 + REGULARISATION) + scatter**-2.0 + 1e-100
     sum_of_fluxes = (index < 2).astype(float)

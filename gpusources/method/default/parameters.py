@@ -73,16 +73,27 @@ class DefaultParameters:
     usual_edge: float = parameter(0.6, "The edge expected of a profile: 0 a Gaussian, 1 a flat-cored sphere", "", -1, 1)
     profile_scatter: float = parameter(0.5, "Of the edge about that, and of the cusp about 0", "", 0.001, 3)
     shown: float = parameter(2.0, "An image has no weight in a shape below this significance", "sigma", 0, 100)
-    resolved: float = parameter(2.8, "A source is a point if its size has less significance", "sigma", 0, 100)
+    resolved_share: float = parameter(0.3, "The chance that a source with no neighbours is resolved", "", 0.001, 0.999)
+    beam_scatter: float = parameter(0.015, "Of ln FWHM of a point about that of its beam", "", 0.001, 1)
     envelope: float = parameter(4.0, "The significance that a point and its envelope both need", "sigma", 0, 1e6)
     compact: float = parameter(1.25, "An envelope is tried round compact sources up to this FWHM", "beams", 1, 10)
     compact_significance: float = parameter(12.0, "What a compact source needs for that trial", "sigma", 1, 1e6)
-    envelope_size: float = parameter(1.6, "The least FWHM expected of an envelope", "beams", 1, 10)
+    envelope_size: float = parameter(1.7, "The least FWHM expected of an envelope", "beams", 1, 10)
+    envelope_scatter: float = parameter(0.22, "Of ln FWHM of an envelope about that", "", 0.01, 3)
     same_shape: float = parameter(0.65, "Of two sources whose images correlate above this, one is dropped", "", 0.1, 1)
+    piece_significance: float = parameter(
+        25.0, "What a source needs for its neighbours to be tried as its pieces", "sigma", 1, 1e6
+    )
+    piece_left: float = parameter(
+        2.5, "What one of them must have left beside their joint fit, to stay", "sigma", 0, 100
+    )
     mismatch: float = parameter(0.03, "The least error of a flux, as a share of it", "", 0.001, 1)
     error_factor: float = parameter(2.0, "True errors on cirrus over those that a residual implies", "", 0.1, 10)
     iterations: int = parameter(30, "The most iterations of a fit", "", 1, 10000)
     tolerance: float = parameter(0.1, "The change at which a fit has converged", "errors", 1e-4, 1)
+
+    #: Every source is a point. The option of this name sets it, and `--set` does not.
+    point_sources: bool = False
 
     #: This preset cannot do without these.
     vetting: ClassVar[bool] = True
@@ -101,6 +112,7 @@ class DefaultParameters:
 
     #: Names of earlier releases. They are still accepted, and do nothing.
     retired: ClassVar[tuple[str, ...]] = (
+        "resolved",
         "drop_weight",
         "subtraction",
         "sure",

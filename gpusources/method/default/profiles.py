@@ -3,12 +3,15 @@
 Throughout, `fluxes` has the shape (sources, 2): the flux of the body, and that of the point within it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpusources.backends.protocol import Array, Backend
-from gpusources.backends.protocol.fits import PROFILE
+from gpusources.backends.protocol.fits import PROFILE, PROFILE_PARTS
 from gpusources.method import ellipses
-from gpusources.method.data import BeamParts, Plane, Shapes
+from gpusources.method.data import Plane, Shapes
+from gpusources.sky.beams import BeamParts
 from gpusources.sky.constants import GAUSSIAN_AREA
 
 PAINTED = 3.4  # FWHM: the full axis within which a Gaussian is drawn. It holds all but 0.03% of the flux.
@@ -17,23 +20,23 @@ PAINTED = 3.4  # FWHM: the full axis within which a Gaussian is drawn. It holds 
 def gaussians(beam: BeamParts, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
     """Return the Gaussians whose sum is each source under a beam.
 
-    They are the body's four under the beam's core, the body under the wing, and the point under the core and the wing.
+    They are the body's four under the beam's core, the body under the beam's other parts, and the point under all.
 
     Returns
     -------
-    sizes : (sources, 7, 2, 2) array
+    sizes : (sources, gaussians, 2, 2) array
         The size matrices, in square pixels.
-    peaks : (sources, 7, 2) array
+    peaks : (sources, gaussians, 2) array
         The peak of each Gaussian for a unit flux of the body, and for one of the point, in 1 / pixel.
     """
-    share, core, wing = beam
-    weights = PROFILE[1] + shapes.profile @ PROFILE[2:]
-    multiples = np.r_[PROFILE[0], 1, 0, 0]
-    beams = [core] * len(PROFILE[0]) + [wing, core, wing]
+    core, count = beam.shares[0], len(beam.shares)
+    multiples = np.r_[PROFILE[0], np.ones(count - 1), np.zeros(count)]
+    beams = np.concatenate([beam.sizes[[0] * PROFILE_PARTS], beam.sizes[1:], beam.sizes])
     sizes = multiples[:, None, None] * shapes.model[:, None] + beams
     fluxes = np.zeros((*sizes.shape[:2], 2))
-    fluxes[:, :-3, 0], fluxes[:, -3, 0] = share * weights, 1 - share
-    fluxes[:, -2:, 1] = share, 1 - share
+    fluxes[:, :PROFILE_PARTS, 0] = core * PROFILE[1] + min(core, 1) * shapes.profile @ PROFILE[2:]
+    fluxes[:, PROFILE_PARTS:-count, 0] = beam.shares[1:]
+    fluxes[:, -count:, 1] = beam.shares
     areas = GAUSSIAN_AREA * np.sqrt(ellipses.determinant(sizes))
     return sizes, fluxes / areas[..., None]
 
@@ -50,10 +53,18 @@ def mixture(fluxes: np.ndarray) -> np.ndarray:
 
 
 def wing_factor(plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
-    """Return each source's flux over that which would give the same peak if the beam were all core."""
-    peaks = np.einsum("ngc,nc->ng", gaussians(plane.beam_parts, shapes)[1], mixture(fluxes))
-    in_wing = peaks[:, -3] + peaks[:, -1]
-    return (1 - in_wing / peaks.sum(axis=1)) / plane.beam_parts.share
+    """Return each source's flux over that which would give the same peak if the beam were a Gaussian of its FWHM."""
+    plain = replace(plane, real_beam=None)
+    under_gaussian, under_beam = ((mixture(fluxes) * peak_per_flux(one, shapes)).sum(axis=1) for one in (plain, plane))
+    return under_gaussian / under_beam
+
+
+def flux_within(plane: Plane, shapes: Shapes, fluxes: np.ndarray, ellipse: np.ndarray) -> np.ndarray:
+    """Return each source's flux within an ellipse of about its own form, given as a size matrix."""
+    sizes, peaks = gaussians(plane.blurred_beam_parts, shapes)
+    squares = ellipses.width(sizes) ** 2
+    shares = 1 - np.exp2(-(ellipses.width(ellipse)[:, None] ** 2) / squares)
+    return (np.einsum("ngc,nc->ng", peaks, fluxes) * GAUSSIAN_AREA * squares * shares).sum(axis=1)
 
 
 def half_maximum(plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:

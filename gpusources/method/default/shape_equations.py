@@ -6,10 +6,14 @@ import numpy as np
 
 from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, POINT, RESIDUAL, TERMS
 from gpusources.method import ellipses
+from gpusources.method.data import Plane
 from gpusources.method.default.fluxes import BOTH, REGULARISATION, bounded_solution
 from gpusources.method.default.shape_parameters import COUNT, OUTLINE
 
 SHAPE = slice(FIRST_SHAPE_TERM, TERMS)
+#: Ratios of beams. Up to the first, two images share a source's shape. From the second on, the sharper one decides.
+ALIKE, COARSER = 1.2, 1.8
+CLEAR = 1.5  # sigma: from this far above `shown`, an image outranks the coarser ones in full
 
 
 class ShapeEquations(NamedTuple):
@@ -17,16 +21,30 @@ class ShapeEquations(NamedTuple):
 
     fluxes: np.ndarray  # the best fluxes of the body and the point at the present shape
     significance: np.ndarray  # of those fluxes. It is negative in a hole.
+    unmasked: np.ndarray  # how much of its weight each image keeps beside the sharper ones
     band_weight: np.ndarray  # how much each image counts in the shape
     flux_response: np.ndarray  # how far the two fluxes fall with a step in each of the model's seven columns
     curvature: np.ndarray  # of the cost in those columns, with the fluxes following
     slope: np.ndarray  # the right side of the equations
 
 
-def shape_equations(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray, shown: float) -> ShapeEquations:
+def outranked(planes: list[Plane]) -> np.ndarray:
+    """Return, by image and other image, the share of its weight that the first loses if the other shows a source.
+
+    A coarse image blends a source with what lies round it, and would widen it. A warm band outranks no cold one, as
+    it shows a protostar and not its envelope.
+    """
+    beams, warm = np.array([plane.beam for plane in planes]), np.array([plane.warm for plane in planes])
+    return np.clip((beams[:, None] / beams - ALIKE) / (COARSER - ALIKE), 0, 1) * (warm[:, None] | ~warm)
+
+
+def shape_equations(
+    normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray, outranked: np.ndarray, shown: float
+) -> ShapeEquations:
     """Return the equations of each source's shape, from which its fluxes are eliminated.
 
-    An image in which a source has the significance z gets the weight max(1 - (shown / z) ** 2, 0).
+    An image in which a source has the significance z gets the weight max(1 - (shown / z) ** 2, 0), times what the
+    sharper images leave of that.
 
     Parameters
     ----------
@@ -36,6 +54,8 @@ def shape_equations(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarra
         The fluxes of the body and the point at which those were taken, in each plane's normalised unit.
     enveloped : (sources,) bool array
         Whether the source may have a point.
+    outranked : (images, images) array
+        See the function of that name.
     shown : float
         The significance below which an image has no weight.
     """
@@ -44,7 +64,9 @@ def shape_equations(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarra
     in_a_hole = right_side[..., 0] / np.sqrt(normal[..., BODY, BODY] + 1e-100)
     significance = np.where(squares > 0, np.sqrt(abs(squares)), in_a_hole)
 
-    band_weight = np.maximum(1 - shown**2 / (squares + 1e-30), 0)
+    clearness = np.clip((significance - shown) / CLEAR, 0, 1)
+    unmasked = (1 - clearness[:, None] * outranked).prod(axis=2)
+    band_weight = unmasked * np.maximum(1 - shown**2 / (squares + 1e-30), 0)
     # The same cirrus lies in all images, so several say little more than one.
     band_weight /= np.maximum(band_weight.sum(axis=1, keepdims=True), 1)
 
@@ -53,7 +75,7 @@ def shape_equations(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarra
     curvature = normal[..., SHAPE, SHAPE] * (1 + REGULARISATION * np.eye(COUNT)) - coupling.mT @ flux_response
     taken_by_fluxes = (best_fluxes - fluxes)[..., None, :] @ coupling
     slope = normal[..., SHAPE, RESIDUAL] - taken_by_fluxes[..., 0, :]
-    return ShapeEquations(best_fluxes, significance, band_weight, flux_response, curvature, slope)
+    return ShapeEquations(best_fluxes, significance, unmasked, band_weight, flux_response, curvature, slope)
 
 
 def two_parts_significance(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray) -> np.ndarray:

@@ -16,10 +16,19 @@ from gpusources.method.default.parameters import DefaultParameters
 
 POSITION, LOG_WIDTH, OUTLINE, PROFILE = slice(0, 2), 2, slice(2, 5), slice(5, 7)
 COUNT = TERMS - FIRST_SHAPE_TERM
-#: Within these edges and cusps a profile falls steadily.
-LEAST_PROFILE, MOST_PROFILE = (-0.3, -0.8), (1.5, 1.0)
+#: The bounds of the edge and the cusp. The greatest edge with the least cusp is an evenly bright disc.
+LEAST_PROFILE, MOST_PROFILE = (-0.3, -1.3), (2.5, 1.0)
 
-S = TypeVar("S", bound=Shapes)
+
+@dataclass
+class Expected(Shapes):
+    """Shapes with their priors."""
+
+    expected: np.ndarray  # the shape parameters that the priors centre on
+    fixed: np.ndarray  # its position is given
+
+
+S = TypeVar("S", bound=Expected)
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,6 @@ class ShapeSpace:
 
     beam_size: np.ndarray  # the size matrix of the typical beam
     max_size: float  # the largest FWHM of a body, in pixels
-    fixed: bool  # no source moves
     parameters: DefaultParameters
 
     def parameters_of(self, shapes: Shapes) -> np.ndarray:
@@ -42,10 +50,11 @@ class ShapeSpace:
         outline = np.log(square) / 2, (xx - yy) / 2 / square, xy / square
         return np.column_stack([shapes.x, shapes.y, *outline, shapes.profile])
 
-    def bounded(self, shapes: S, wanted: np.ndarray, expected: np.ndarray) -> S:
-        """Return the `shapes` with the `wanted` shape parameters, as far as the bounds round the `expected` allow."""
+    def bounded(self, shapes: S, wanted: np.ndarray) -> S:
+        """Return the `shapes` with the `wanted` shape parameters, as far as the bounds round the expected allow."""
+        expected = shapes.expected
         shift = wanted[:, POSITION] - expected[:, POSITION]
-        most_shift = self.parameters.shift * np.exp(expected[:, LOG_WIDTH]) * (not self.fixed)
+        most_shift = self.parameters.shift * np.exp(expected[:, LOG_WIDTH]) * ~shapes.fixed
         shift *= np.minimum(most_shift / (np.hypot(*shift.T) + 1e-30), 1)[:, None]
         x, y = (expected[:, POSITION] + shift).T
 
@@ -60,13 +69,16 @@ class ShapeSpace:
         profile = np.clip(wanted[:, PROFILE], LEAST_PROFILE, MOST_PROFILE)
         return replace(shapes, x=x, y=y, model=ellipses.from_eigen(large, small, angle), profile=profile)
 
-    def prior_scatter(self, expected: np.ndarray) -> np.ndarray:
-        """Return the sigma of the prior of each of the `expected` shape parameters."""
+    def prior_scatter(self, shapes: Expected) -> np.ndarray:
+        """Return the sigma of the prior of each shape parameter, in an array of shape (sources, 7)."""
+        expected = shapes.expected
         scatter = np.empty(expected.shape)
-        in_widths = 1e-6 if self.fixed else self.parameters.position_scatter
+        in_widths = np.where(shapes.fixed, 1e-6, self.parameters.position_scatter)[:, None]
         scatter[:, POSITION] = in_widths * np.exp(expected[:, LOG_WIDTH, None])
         scatter[:, OUTLINE] = self.parameters.shape_scatter
-        scatter[:, LOG_WIDTH] = self.parameters.size_scatter
+        scatter[:, LOG_WIDTH] = np.where(
+            shapes.enveloped, self.parameters.envelope_scatter, self.parameters.size_scatter
+        )
         scatter[:, PROFILE] = self.parameters.profile_scatter
         return scatter
 

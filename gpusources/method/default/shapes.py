@@ -1,6 +1,6 @@
 """The shapes of sources, fitted to all detection images at once by damped Gauss-Newton steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -8,15 +8,25 @@ from gpusources.backends.protocol import Backend
 from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, RESIDUAL, TERMS
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
+from gpusources.method.default import resolution
 from gpusources.method.default.candidates import Candidates
 from gpusources.method.default.fluxes import overlaps, relax
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.shape_equations import shape_equations, two_parts_significance
-from gpusources.method.default.shape_parameters import COUNT, LOG_WIDTH, OUTLINE, PROFILE, ShapeSpace, jacobian
+from gpusources.method.default.shape_equations import outranked, shape_equations, two_parts_significance
+from gpusources.method.default.shape_parameters import (
+    COUNT,
+    LOG_WIDTH,
+    OUTLINE,
+    PROFILE,
+    Expected,
+    ShapeSpace,
+    jacobian,
+)
 from gpusources.method.default.stamps import StampSet
 
 #: Iterations before the stamps are cut anew, for the sizes that they give.
 ROUGH_ITERATIONS = 4
+FINAL_PASSES = 3
 LONGEST_STEP = 1.0  # scatters of the priors: within this the model is nearly linear
 #: A step that turns back multiplies the damping factor by the first, and any other step by the second, up to 1.
 DAMPING_FALL, DAMPING_RISE = 0.5, 1.3
@@ -25,10 +35,9 @@ ENVELOPE_HINT = 0.5
 
 
 @dataclass
-class Fits(Shapes):
+class Fits(Expected):
     """Shapes, and what their fit says of them. The second axis runs over the fitted images."""
 
-    expected: np.ndarray  # the shape parameters that the priors centre on
     fluxes: np.ndarray  # by image: of the body and the point
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
@@ -39,9 +48,9 @@ class Fits(Shapes):
 
 
 class ShapeFitter:
-    """Fits one shape to each source in all the `planes`. With `fixed`, no source moves."""
+    """Fits one shape to each source in all the `planes`."""
 
-    def __init__(self, backend: Backend, planes: list[Plane], parameters: DefaultParameters, fixed: bool) -> None:
+    def __init__(self, backend: Backend, planes: list[Plane], parameters: DefaultParameters) -> None:
         self._backend, self._planes, self._parameters = backend, planes, parameters
         # What is made from the other bands counts only if there is nothing else.
         self._observed = [number for number, plane in enumerate(planes) if not plane.derived] or [*range(len(planes))]
@@ -49,7 +58,9 @@ class ShapeFitter:
         #: The size matrix of the typical beam, which is the median one, and its FWHM.
         self.beam_size = by_beam[(len(by_beam) - 1) // 2].beam_size
         self.beam = float(ellipses.width(self.beam_size))
-        self._space = ShapeSpace(self.beam_size, max(plane.max_size for plane in planes), fixed, parameters)
+        self._outranked = outranked(planes)
+        max_size = 0.0 if parameters.point_sources else max(plane.max_size for plane in planes)
+        self._space = ShapeSpace(self.beam_size, max_size, parameters)
 
     def start(self, candidates: Candidates) -> Fits:
         """Return round sources without flux, at the positions and sizes that their peaks suggest."""
@@ -57,12 +68,17 @@ class ShapeFitter:
         shapes = Shapes(
             candidates.x,
             candidates.y,
-            model=candidates.size[:, None, None] ** 2 * np.eye(2),
+            model=np.minimum(candidates.size, self._space.max_size)[:, None, None] ** 2 * np.eye(2),
             profile=np.tile([self._parameters.usual_edge, 0.0], (count, 1)),
             enveloped=np.zeros(count, bool),
         )
+        return self.start_at(shapes)
+
+    def start_at(self, shapes: Shapes) -> Fits:
+        """Return sources without flux that have these shapes, and are expected to."""
+        count = len(shapes)
         return Fits(
-            **shapes.arrays(),
+            **{item.name: getattr(shapes, item.name).copy() for item in fields(Shapes)},
             expected=self._space.parameters_of(shapes),
             fluxes=np.zeros((count, len(self._planes), 2)),
             significance=np.zeros((count, len(self._planes))),
@@ -71,6 +87,7 @@ class ShapeFitter:
             width_error=np.ones(count),
             two_parts=np.zeros(count),
             change=np.full(count, np.inf),
+            fixed=np.zeros(count, bool),
         )
 
     def fit(self, fits: Fits, chosen: np.ndarray, iterations: int, observer: Observer | None = None) -> Fits:
@@ -126,15 +143,27 @@ class ShapeFitter:
         """Return the fits after a few steps of the `chosen` sources, or else of all."""
         return self.fit(fits, np.ones(len(fits), bool) if chosen is None else chosen, ROUGH_ITERATIONS)
 
-    def first_significance(self, fits: Fits, chosen: np.ndarray) -> np.ndarray:
-        """Return the best significance of each of the `chosen` new sources, at its first shape. The others get 0."""
+    def fit_finally(self, fits: Fits, chosen: np.ndarray, observer: Observer | None = None) -> Fits:
+        """Return the fits once the `chosen` sources rest. One that has gone far gets new stamps and weights."""
+        for _ in range(FINAL_PASSES):
+            before, fits = fits, self.fit(fits, chosen, self._parameters.iterations, observer)
+            moved = self._space.parameters_of(fits) - self._space.parameters_of(before)
+            chosen = chosen & (abs(moved / self._space.prior_scatter(fits)).max(axis=1) > LONGEST_STEP)
+        return fits
+
+    def first_significance(self, fits: Fits, chosen: np.ndarray, doubt: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the best significance of each of the `chosen` new sources, at its first shape. The others get 0.
+
+        `doubt` is a further error of their fluxes, by chosen source and image.
+        """
         rows, significance = np.flatnonzero(chosen), np.zeros(len(fits))
         if len(rows):
             stamps = StampSet(self._backend, self._planes, fits, rows, self._parameters)
             weights = stamps.weigh(fits, fits.fluxes)
             normal = stamps.products(fits, fits.fluxes, weights, np.ones(stamps.usable.shape, bool), FIRST_SHAPE_TERM)
-            by_image = normal[:, BODY, RESIDUAL] / np.sqrt(normal[:, BODY, BODY] + 1e-100)
-            significance[rows] = by_image.reshape(len(rows), -1).max(axis=1)
+            normal = normal.reshape(len(rows), -1, FIRST_SHAPE_TERM, FIRST_SHAPE_TERM)
+            variance = 1 / (normal[..., BODY, BODY] + 1e-100)
+            significance[rows] = (normal[..., BODY, RESIDUAL] * variance / np.sqrt(variance + doubt**2)).max(axis=1)
         return significance
 
     def with_envelopes(self, fits: Fits, chosen: np.ndarray) -> Fits:
@@ -148,6 +177,7 @@ class ShapeFitter:
         is_bright = fits.significance.max(axis=1) > parameters.compact_significance
         has_sharp_peak = fits.two_parts > ENVELOPE_HINT * parameters.envelope
         tried = ((is_compact & is_bright) | has_sharp_peak) & chosen & ~fits.enveloped
+        tried &= not parameters.point_sources
 
         trial = fits.copy()
         envelope_square = np.maximum(width[tried], parameters.envelope_size * self.beam) ** 2 - self.beam**2
@@ -161,15 +191,22 @@ class ShapeFitter:
         trial.put(~kept, fits[~kept])
         return trial
 
-    def settled(self, fits: Fits) -> Shapes:
-        """Return the final shapes, in which a size that is not significant has shrunk toward that of a point.
+    def is_at_maximum(self, shapes: Shapes) -> np.ndarray:
+        """Return whether each source's body has reached the maximum size."""
+        return (ellipses.axes(shapes.model)[0] >= 0.999 * self._space.max_size) & (self._space.max_size > 0)
 
-        Noise can only make a point look larger. So a size counts from half of `resolved` on, and in full from 1.5
-        times it.
+    def settled(self, fits: Fits, is_known: np.ndarray | None = None) -> Shapes:
+        """Return the final shapes, in which the sizes of likely points have shrunk to nothing.
+
+        A shape that `is_known` is kept, and tells of the others.
         """
-        significance = np.log(ellipses.width(fits.model + self.beam_size) / self.beam) / fits.width_error
-        share = np.clip(significance / max(self._parameters.resolved, 1e-9) - 0.5, 0, 1)
-        model = fits.model * np.where(fits.enveloped, 1, share)[:, None, None]
+        excess = np.log(ellipses.width(fits.model + self.beam_size) / self.beam)
+        evidence = resolution.size_evidence(excess, fits.width_error, self._parameters)
+        is_sure = fits.enveloped if is_known is None else fits.enveloped | is_known
+        evidence[is_sure] = np.where(excess[is_sure] > 1e-6, np.inf, -np.inf)
+        reach = min(resolution.REACH * self.beam, resolution.HALO_SHARE * self._planes[0].halo)
+        shares = resolution.size_shares(fits.x, fits.y, evidence, reach, self._parameters)
+        model = fits.model * np.where(is_sure, 1, shares)[:, None, None]
         return Shapes(fits.x, fits.y, model=model, profile=fits.profile, enveloped=fits.enveloped).copy()
 
     def _note(self, observer: Observer, fluxes: np.ndarray, steps: np.ndarray) -> None:
@@ -182,9 +219,9 @@ class ShapeFitter:
         self, fits: Fits, normal: np.ndarray, damping: np.ndarray, last_step: np.ndarray
     ) -> tuple[Fits, np.ndarray, np.ndarray]:
         """Return the fits after one step, that step in scatters of the priors, and its damping factor."""
-        equations = shape_equations(normal, fits.fluxes, fits.enveloped, self._parameters.shown)
+        equations = shape_equations(normal, fits.fluxes, fits.enveloped, self._outranked, self._parameters.shown)
         shape_parameters = self._space.parameters_of(fits)
-        scatter = self._space.prior_scatter(fits.expected)
+        scatter = self._space.prior_scatter(fits)
 
         # In units of the scatters, the curvature of the priors is the identity.
         chain = jacobian(shape_parameters) * scatter[:, None]
@@ -200,7 +237,7 @@ class ShapeFitter:
         damping = np.where(turns_back, DAMPING_FALL * damping, np.minimum(DAMPING_RISE * damping, 1))
         excess_length = np.maximum(abs(step).max(axis=1) / LONGEST_STEP, 1)
         step *= (damping / excess_length)[:, None]
-        moved = self._space.bounded(fits, shape_parameters + step * scatter, fits.expected)
+        moved = self._space.bounded(fits, shape_parameters + step * scatter)
         taken = (self._space.parameters_of(moved) - shape_parameters) / scatter
 
         flux_fall = equations.flux_response @ (chain @ taken[..., None])[:, None]
@@ -209,8 +246,8 @@ class ShapeFitter:
         moved.compactness = (self.beam / ellipses.width(moved.model + self.beam_size)) ** 2
         precision_from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
         moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(precision_from_data)
-        observed = self._observed
-        moved.two_parts = two_parts_significance(normal[:, observed], fits.fluxes[:, observed], fits.enveloped)
+        observed, heard = self._observed, normal * equations.unmasked[..., None, None]
+        moved.two_parts = two_parts_significance(heard[:, observed], fits.fluxes[:, observed], fits.enveloped)
         # For a bright source the errors are the mismatch of its profile, and not the noise.
         in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, precision, taken)))
         moved.change = np.minimum(in_errors, abs(taken).max(axis=1) / self._parameters.mismatch)

@@ -5,6 +5,7 @@ import numpy as np
 from gpusources.backends.protocol import Backend
 from gpusources.method.data import Detections, Plane, Shapes, Sources
 from gpusources.method.default import profiles
+from gpusources.method.default.apertures import aperture_fluxes
 from gpusources.method.default.fluxes import Fluxes
 from gpusources.method.flags import Doubt, Flag, set_flags
 from gpusources.method.footprints import FOOTPRINT_FACTOR, is_covered
@@ -55,6 +56,8 @@ def as_sources(
         sources.size[:, band] = size
         extent = np.where(mixture[:, 0, None, None] > 0, shapes.model + plane.beam_size, size)
         sources.footprint[:, band] = FOOTPRINT_FACTOR**2 * extent
+        summed, error = aperture_fluxes(backend, plane, sources, band)
+        sources.aperture[:, band], sources.aperture_err[:, band] = np.where(is_measured, [summed, error], np.nan)
     sources.active = sources.significance >= FINAL.detected(detect)
     sources.flags |= flags[:, None] | Flag.SIZE_ASSUMED * ~sources.active
     sources.flags |= Flag.ENVELOPE * (sources.parts[..., 1] > 0)

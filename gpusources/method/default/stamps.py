@@ -48,11 +48,11 @@ class StampSet:
         self._precisions = backend.constant(self._backgrounds.precisions)
         fwhm = ellipses.width(shapes.model[:, None] + [plane.beam_size for plane in planes])
         spacing = _spacing(planes, shapes[chosen], parameters)
-        layout, values = np.empty((*spacing.shape, LAYOUT_COLUMNS)), np.empty((*spacing.shape, SAMPLES), np.float32)
+        layout, values = np.zeros((*spacing.shape, LAYOUT_COLUMNS)), np.empty((*spacing.shape, SAMPLES), np.float32)
         for number, plane in enumerate(planes):
-            share, core, wing = plane.blurred_beam_parts
+            shares, sizes = plane.blurred_beam_parts
             layout[:, number, :3] = np.column_stack([shapes.x[chosen], shapes.y[chosen], spacing[:, number]])
-            layout[:, number, 3:] = share, *ellipses.entries(core), *ellipses.entries(wing)
+            layout[:, number, 3 : 3 + 4 * len(shares)] = np.column_stack([shares, ellipses.entries(sizes)]).ravel()
             columns, rows = plane.lattice.to_nodes(shapes.x[chosen], shapes.y[chosen])
             in_nodes = np.column_stack([columns, rows, spacing[:, number] / plane.lattice.step])
             values[:, number] = backend.cut_stamps(plane.image, plane.valid, in_nodes)

@@ -29,7 +29,8 @@ def run_default(job: Job, parameters: DefaultParameters) -> Found:
     if job.given is None:
         measure = partial(extraction.extract, backend, images, searched, parameters, stages.observer)
     else:
-        measure = partial(extraction.measure_at, backend, images, job.given, parameters, stages.observer)
+        given = job.given, job.all_given
+        measure = partial(extraction.measure_at, backend, images, searched, *given, parameters, stages.observer)
     return Found(stages.run("measurement", Sources, measure, depends=[job.everything, asdict(parameters)]), offsets)
 
 

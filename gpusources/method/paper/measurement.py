@@ -61,6 +61,7 @@ def measure(
         sources = _in_phases(backend, planes, sources, detect, parameters, observer, keep_all=given is not None)
     if parameters.doubt_negative:  # where a band plainly shows a source, its background must have failed
         sources.flux[(sources.flux < 0) & (sources.significance >= SEEN)] = np.nan
+    sources.aperture, sources.aperture_err = sources.flux.copy(), sources.flux_err.copy()  # these fluxes are such sums
     observer.advance(1 / 4)
     sources.goodness = goodness(sources, detect, parameters.depth)
     sources.doubt[~is_confirmed(sources.significance[:, detect], parameters)] = Doubt.UNCONFIRMED
