@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from gpusources.backends import network
 from gpusources.backends.protocol import Array, Item, Made, Point, Shape
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
@@ -18,6 +19,10 @@ class ArrayOperations:
     """The base of both backends. `xp` is the array library."""
 
     xp: ModuleType
+    peaks_at_once: int
+    constant: Callable[[np.ndarray], Array]
+    download: Callable[[Array], np.ndarray]
+    histogram: Callable[[Array, Array], Array]
 
     def __enter__(self) -> Self:
         return self
@@ -42,6 +47,24 @@ class ArrayOperations:
 
     def maximum(self, one: Array, other: Array) -> Array:
         return self.xp.maximum(one, other)
+
+    def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
+        return self.gather([self.histogram(image, valid) for image, valid in zip(images, valids, strict=True)])
+
+    def gather(self, arrays: Sequence[Array]) -> np.ndarray:
+        return self.download(self.xp.stack(arrays))
+
+    def classify(self, patches: Array, rows: np.ndarray, numbers: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+        if not len(rows):
+            return np.empty((0, 4), np.float32)
+        tables = [self.constant(weight) for weight in weights], self.constant(network.DIRECTIONS)
+        chosen, numbers = self.upload(rows), self.upload(numbers.astype(np.float32))
+        parts = (slice(first, first + self.peaks_at_once) for first in range(0, len(rows), self.peaks_at_once))
+        made = [
+            network.outputs(self.xp, *tables, self.xp.take(patches, chosen[some], axis=0), numbers[some])
+            for some in parts
+        ]
+        return self.download(self.xp.concatenate(made, 0))
 
     def pick(self, array: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
         return self.xp.take(self.xp.take(array, self.upload(rows), axis=0), self.upload(columns), axis=1)

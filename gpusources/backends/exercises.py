@@ -5,11 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from gpusources.backends import network
 from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import SAMPLES, TERMS, Stamps
-from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
+from gpusources.backends.protocol.peaks import (
+    ANGLES,
+    PEAK_AROUND,
+    PEAK_COLUMNS,
+    PEAK_PIXEL,
+    PEAK_SCALE,
+    RAY_VALUES,
+    ZONE_POINTS,
+    PeakSearch,
+    Zone,
+)
 from gpusources.backends.protocol.resampling import Mesh
 
 
@@ -95,6 +106,25 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         shares = [Share(2.0, 3, gain=0.3, weight=1.5), Share(2.5, 1, gain=0.1, weight=4.0)]
         return backend.combine([image, image * -1], [valid, valid], shares)
 
+    def peaks() -> Any:
+        search, made = (
+            PeakSearch(2.1, 0.3, 1.7, 1.0, 0.25, -0.5, 0.1, 0.5, 0.0, 3.0, 3.5, -9.0, 0.0),
+            backend.peak_table(image.size // 8),
+        )
+        noise = backend.upload(np.array([[[1.8, 2.2], [2, 1.9]], [[2, 2], [2, 2]]], np.float32))
+        for single in (image, image * -1):
+            backend.add_peaks(made, single, valid, image, noise, search)
+        rows, patches = backend.peaks_of(made) or (np.empty((0, PEAK_COLUMNS)), image)
+        order = np.lexsort((rows[:, PEAK_PIXEL], rows[:, PEAK_SCALE]))
+        # The fluctuations are read at the nearest pixels, so rounding may change those of a few peaks by much.
+        around = np.exp(np.log(rows[order, PEAK_AROUND]).sum(keepdims=True) / max(len(rows), 1))
+        return [np.delete(rows[order], PEAK_AROUND, axis=1), around, backend.download(patches)[order]]
+
+    def classify() -> Any:
+        rng = np.random.default_rng(3)
+        patches = backend.upload(rng.standard_normal((5, ANGLES, RAY_VALUES), np.float32))
+        return [backend.classify(patches, np.array([4, 0, 1]), rng.normal(size=(3, 4)), network.random_weights(rng))]
+
     fitted = sample_stamps(table[:5, :2] / 4)
     stamps, models = Stamps(*(backend.upload(fitted[name]) for name in Stamps._fields)), fitted["models"]
     weighting = backend.upload(fitted["precisions"]), backend.upload(fitted["weights"])
@@ -118,7 +148,8 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
         "combine": combine,
         "sample": lambda: [backend.sample([image, valid], table[:, 0], table[:, 1])],
-        "maxima": lambda: [backend.maxima(image, valid, 1.2)],
+        "add_peaks": peaks,
+        "classify": classify,
         "local_sigmas": lambda: [backend.local_sigmas(image, valid, sample_zone(), pixels)],
         "opening": lambda: [backend.opening(image, sample_zone().offsets[:21].reshape(3, 7, 2))],
         "crests": lambda: [backend.crests(image, valid)],

@@ -14,10 +14,50 @@ from gpusources.backends.exercises import disagreement, exercises, sample_data, 
 from gpusources.backends.protocol import Backend
 from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import TERMS, Stamps
+from gpusources.backends.protocol.peaks import (
+    ANGLES,
+    CONTEXT_SCALE,
+    PEAK_DROP,
+    PEAK_PIXEL,
+    RADII,
+    RAY_VALUES,
+    PeakSearch,
+)
 from gpusources.backends.protocol.resampling import Mesh
+from gpusources.method.default.peaks import trained_weights
 from gpusources.method.paper.cleaning import EDGES
 from tests.backends import reference
 from tests.helpers import gaussian
+
+SEARCH = PeakSearch(
+    5.0,
+    0.5,
+    4.0,
+    0.5,
+    1.0,
+    -0.5,
+    0.02,
+    0.0,
+    0.0,
+    least_height=1.0,
+    least_over_noise=0.0,
+    least_drop=0.1,
+    least_contrast=0.0,
+)
+NOISE = np.array([[[2, 20]], [[2, 2]]], np.float32)  # it rises from 1 at the left edge to 10 at x = 50
+
+
+def peaks_in(backend, image, valid, context=None, search=SEARCH, room=4000):
+    """Return the rows and the patches of one single scale's peaks, in the order of their pixels."""
+    table, images = (
+        backend.peak_table(room),
+        (image.astype("f4"), valid, (image if context is None else context).astype("f4")),
+    )
+    backend.add_peaks(table, *map(backend.upload, (*images, NOISE)), search)
+    if (found := backend.peaks_of(table)) is None:
+        return None
+    order = np.argsort(found[0][:, PEAK_PIXEL])
+    return found[0][order], backend.download(found[1])[order]
 
 
 @pytest.fixture(params=[((37, 53), 7), ((11, 291), 3), ((33, 32), 0)], ids=["odd", "wide", "no sources"])
@@ -42,7 +82,7 @@ def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
     assert not case.get(backend.fill(image, nothing, True)).any()
     assert not case.get(backend.median_deviation(image, nothing, 9)).any()
     assert not backend.histograms([image], [nothing]).any()
-    assert backend.maxima(image, nothing, 1).shape == (0, 3)
+    assert not len(peaks_in(backend, case.image, np.zeros(case.shape, bool))[0])
     assert np.isnan(backend.cut_stamps(image, nothing, np.array([[9.0, 5.0, 1.5]]))).all()
     assert [len(part) for part in backend.combine([image], [nothing], [Share(1, 1, 1, 1)])] == [0, 0, 0]
 
@@ -164,7 +204,31 @@ def test_the_maxima_above_the_cut_are_found_in_row_order(backend):
     peaks, valid = [(40.3, 12.6, 9), (15.8, 30.1, 20), (50.0, 31.0, 9), (30.0, 45.0, 0.5)], np.ones((60, 71), bool)
     image = sum(height * gaussian(valid.shape, x, y, 5) for x, y, height in peaks)
     valid[31, 50] = False
-    assert_allclose(backend.maxima(*map(backend.upload, (image.astype("f4"), valid)), 1), peaks[:2], rtol=0.01)
+    assert_allclose(peaks_in(backend, image, valid)[0][:, :3], peaks[:2], rtol=0.01)
+    above_noise, _ = peaks_in(backend, image, valid, search=SEARCH._replace(least_over_noise=1.2))
+    assert_allclose(above_noise[:, :3], peaks[1:2], rtol=0.01)
+
+
+def test_a_patch_holds_the_scale_and_the_even_and_odd_parts_of_the_context(backend):
+    image, (y, x) = 8 * gaussian((60, 71), 35.3, 29.6, 9), np.indices((40, 45))
+    (row,), (patch,) = peaks_in(backend, image, image > -1, 0.3 * x + 0.02 * (y - 9.0) ** 2)
+    rays = np.outer(np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES), RADII)
+    dx, dy = 5 * rays.real + 0.5 * rays.imag, 0.5 * rays.real + 4 * rays.imag
+    single = np.exp2(-4 * (dx**2 + dy**2) / 81)
+    even, odd = 0.02 * (dy / 2) ** 2, 0.3 * dx / 2 + 0.04 * (29.6 / 2 - 0.5 - 9) * dy / 2
+    expected = np.c_[single, CONTEXT_SCALE * even / 8, CONTEXT_SCALE * odd / 8]
+    assert_allclose(patch[:, :9], (expected / np.sqrt(1 + abs(expected)))[:, :9], atol=0.015)
+    assert_allclose(patch[:, 9:], (expected / np.sqrt(1 + abs(expected)))[:, 9:], atol=3e-4)
+    assert row[PEAK_DROP] == pytest.approx(1 - single[:, 2].max(), abs=0.015)
+
+
+def test_a_mirror_or_a_turn_of_a_patch_changes_only_the_direction_of_the_offset(backend):
+    rng = np.random.default_rng(4)
+    patch = rng.standard_normal((ANGLES, RAY_VALUES), np.float32)
+    patches = np.array([patch, np.roll(patch, ANGLES // 4, 0), np.roll(patch[::-1], 1, 0)])
+    said, turned, mirrored = backend.classify(backend.upload(patches), np.arange(3), np.ones((3, 4)), trained_weights())
+    assert_allclose(turned, [*said[:2], -said[3], said[2]], atol=1e-3)
+    assert_allclose(mirrored, said * [1, 1, 1, -1], atol=1e-3)
 
 
 def test_a_grid_may_start_between_pixels(backend, case):
@@ -177,8 +241,10 @@ def test_a_grid_may_start_between_pixels(backend, case):
 def test_more_peaks_than_the_first_buffer_holds(backend):
     image = np.full((151, 151), 0.01, np.float32)
     image[2:-1:2, 2:-1:2] = 1
-    rows = backend.maxima(backend.upload(image), backend.upload(image > -1), 0.5)
-    assert_array_equal(rows[:, 1::-1], np.argwhere(image == 1))
+    search = SEARCH._replace(xx=2.0, xy=0.0, yy=2.0, least_height=0.5)
+    too_few, enough = (peaks_in(backend, image, image > -1, search=search, room=room) for room in (50, 6000))
+    assert too_few is None or len(too_few[0]) == len(enough[0])
+    assert_array_equal(enough[0][:, 1::-1], np.argwhere(image == 1))
 
 
 def test_paint_and_deblend(backend, case):
@@ -252,6 +318,7 @@ def test_median_deviation(backend, case):
 def test_the_doctor_exercises_every_operation(cpu):
     # These compute nothing, or serve all.
     plumbing = {"upload", "download", "free_memory", "constant", "each", "stream", "thin", "spectrum"}
+    plumbing |= {"gather", "histogram", "peak_table", "peaks_of"}  # parts of `histograms` and `add_peaks`
     assert set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in dir(Backend) if name[0] != "_"} - plumbing
 
 

@@ -15,8 +15,17 @@ from gpusources.backends.cpu.buffers import Buffers
 from gpusources.backends.protocol import Array, Item, Made, Point, Shape
 from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import SAMPLES, Stamps
-from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
-from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
+from gpusources.backends.protocol.images import Spectrum
+from gpusources.backends.protocol.peaks import (
+    ANGLES,
+    PATTERN,
+    PEAK_COLUMNS,
+    PEAK_SCALE,
+    RAY_VALUES,
+    ZONE_POINTS,
+    PeakSearch,
+    Zone,
+)
 from gpusources.backends.protocol.resampling import Mesh
 
 MOST_AT_ONCE = 12_000_000  # pixels: in larger images memory counts more, and the loops take all the time
@@ -24,6 +33,7 @@ MOST_AHEAD = 4  # items of a stream
 LEAST_WORK = 200_000  # pixels: less is not worth handing to a thread
 IN_EACH = "gpusources-band"
 STAMP_WORK = 5_000  # pixels that take as long as a stamp
+PATCH_WORK = 1_000
 STAMPS_AT_ONCE = 256
 
 
@@ -32,6 +42,7 @@ class CpuBackend(ArrayOperations):
 
     name = "cpu"
     xp = np
+    peaks_at_once = 160  # their rays then stay in the cache, and each product is too small for BLAS to start threads
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -146,11 +157,8 @@ class CpuBackend(ArrayOperations):
             return transforms.by_convolution(self._workshop, spectrum, fine, coarse)
         return transforms.by_transform(self._workshop, spectrum, fine, coarse, step, first, shape)
 
-    def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
-        counts = np.zeros((len(images), 2, HISTOGRAM_BINS), np.int64)
-        for total, image, valid in zip(counts, images, valids, strict=True):
-            total += sum(self._split(scales.histogram, len(image), image.view(np.uint32), valid))
-        return counts
+    def histogram(self, image: Array, valid: Array) -> Array:
+        return sum(self._split(scales.histogram, len(image), image.view(np.uint32), valid), np.int64(0))
 
     def _clusters(self, image: Array, valid: Array, threshold: float, smallest: int) -> np.ndarray:
         """Return the rising flat indices of the pixels that `clean` keeps."""
@@ -191,13 +199,28 @@ class CpuBackend(ArrayOperations):
         self._split(part, len(images), each=4 * len(x))
         return values
 
-    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
-        def found(start: int, stop: int) -> np.ndarray:
-            room = ((stop - start) // 2 + 1) * (image.shape[1] // 2 + 1)
-            rows = np.empty((room, 3))  # untouched pages cost nothing
-            return rows[: peaks.maxima(start, stop, image, valid, float(least), rows)]
+    def peak_table(self, room: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        return []
 
-        return np.concatenate(self._split(found, len(image), each=image.shape[1]))
+    def add_peaks(
+        self, table: Any, single: Array, valid: Array, context: Array, noise: Array, search: PeakSearch
+    ) -> None:
+        def found(start: int, stop: int) -> np.ndarray:
+            room = ((stop - start) // 2 + 1) * (single.shape[1] // 2 + 1)
+            rows = np.empty((room, PEAK_COLUMNS))  # untouched pages cost nothing
+            rows = rows[: peaks.maxima(start, stop, single, valid, search.least_height, rows)]
+            return rows[: peaks.keep_peaks(single, valid, noise, PATTERN, geometry, rows)]
+
+        geometry = np.array(search)
+        rows = np.concatenate(self._split(found, len(single), each=single.shape[1]))
+        rows[:, PEAK_SCALE] = len(table)
+        patches = np.empty((len(rows), ANGLES, RAY_VALUES), np.float32)
+        self._split(peaks.cut_patches, len(rows), single, context, PATTERN, geometry, rows, patches, each=PATCH_WORK)
+        table.append((rows, patches))
+
+    def peaks_of(self, table: Any) -> tuple[np.ndarray, Array]:
+        rows, patches = zip(*table, strict=True)
+        return np.concatenate(rows), np.concatenate(patches)
 
     def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
         rows = np.empty((len(pixels), 2))

@@ -10,7 +10,7 @@ from gpusources.backends.exercises import exercises, sample_data
 
 #: In the order in which a run needs them.
 LATE = (
-    "maxima",
+    "add_peaks",
     "ring_sums",
     "cut_stamps",
     "stamp_misfits",

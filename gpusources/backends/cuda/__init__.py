@@ -6,6 +6,7 @@ Every sync with the host is a `download`, or has a comment.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Self
 
 import cupy
@@ -13,6 +14,7 @@ import numpy as np
 from cucim.skimage.measure import label
 from cupyx.scipy import fft
 
+from gpusources.backends import network
 from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
 from gpusources.backends.protocol import Array, Point, Shape
@@ -20,7 +22,7 @@ from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.fits import PROFILE, SAMPLES, Stamps
 from gpusources.backends.protocol.footprints import DIRECTIONS
 from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
-from gpusources.backends.protocol.peaks import Zone
+from gpusources.backends.protocol.peaks import ANGLES, MOST_SCALES, PATTERN, PEAK_COLUMNS, RAY_VALUES, PeakSearch, Zone
 from gpusources.backends.protocol.resampling import Mesh
 from gpusources.errors import DeviceError
 
@@ -29,14 +31,24 @@ WARP = 32
 MOST_PLANS = 128  # tiles at a field's edges have shapes of their own
 PLAN_IMAGES = 8  # the work areas of the cached FFT plans may take as much as this many padded images
 LEAST_PLAN_BYTES = 64 << 20
-PIXELS_PER_PEAK = 200  # the first guess, which sets how much comes back with the counts
 STAMPS_AT_ONCE = 16384
+
+
+@dataclass
+class PeakTable:
+    """The peaks of an image's scales so far, on the device."""
+
+    counts: Array  # by scale
+    rows: Array
+    patches: Array
+    scales: int = 0
 
 
 class CudaBackend(ArrayOperations):
     """See `Backend` for what each operation does. Use it from the thread that made it."""
 
     xp = cupy
+    peaks_at_once = network.DEVICE_BATCH
 
     def __init__(self, index: int, sharers: int = 1) -> None:
         count = cupy.cuda.runtime.getDeviceCount()
@@ -155,12 +167,14 @@ class CudaBackend(ArrayOperations):
             fft.irfft2(modes, s=thinned(spectrum.padded, step), overwrite_x=True)[:height, :width]
         )
 
+    def histogram(self, image: Array, valid: Array) -> Array:
+        counts = cupy.zeros((2, HISTOGRAM_BINS), np.uint32)
+        # Each block clears and adds a whole histogram, so each thread gets many pixels.
+        self._run.items("histogram", -(-image.size // 128), image, valid, image.size, counts)
+        return counts
+
     def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
-        counts = cupy.zeros((len(images), 2, HISTOGRAM_BINS), np.uint32)
-        for number, (image, valid) in enumerate(zip(images, valids, strict=True)):
-            # Each block clears and adds a whole histogram, so each thread gets many pixels.
-            self._run.items("histogram", -(-image.size // 128), image, valid, image.size, counts[number])
-        return self.download(counts).astype(np.int64)
+        return super().histograms(images, valids).astype(np.int64)
 
     def clean(self, image: Array, valid: Array, threshold: float, smallest: int) -> Array:
         above, cleaned = cupy.empty(image.shape, bool), cupy.empty(image.shape, np.float32)
@@ -191,17 +205,25 @@ class CudaBackend(ArrayOperations):
             self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
         return self.download(values)
 
-    def maxima(self, image: Array, valid: Array, least: float) -> np.ndarray:
-        room = image.size // PIXELS_PER_PEAK + 64
-        while True:
-            found = cupy.zeros((1 + room, 4), float)
-            self._run.pixels("maxima", image.shape, image, valid, *image.shape, float(least), room, found)
-            rows = self.download(found)
-            count = int(rows[0].view(np.uint32)[0])
-            if count <= room:
-                rows = rows[1 : 1 + count]
-                return rows[np.argsort(rows[:, 3]), :3]
-            room = count
+    def peak_table(self, room: int) -> PeakTable:
+        patches = cupy.empty((room, ANGLES, RAY_VALUES), np.float32)
+        return PeakTable(cupy.zeros(MOST_SCALES, np.uint32), cupy.empty((room, PEAK_COLUMNS), float), patches)
+
+    def add_peaks(
+        self, table: PeakTable, single: Array, valid: Array, context: Array, noise: Array, search: PeakSearch
+    ) -> None:
+        room, pattern = table.rows.shape[0], (self.constant(PATTERN), search.xx, search.xy, search.yy)
+        limits, into = (noise, *noise.shape[1:], *search[6:]), (table.scales, room, table.counts, table.rows)
+        self._run.pixels("find_peaks", single.shape, single, valid, *single.shape, *pattern, *limits, *into)
+        images, place = (single, *single.shape, context, *context.shape), (search.ratio, search.left, search.top)
+        self._run.items("cut_patches", room, *images, *pattern, *place, *into, table.patches, threads=WARP)
+        table.scales += 1
+
+    def peaks_of(self, table: PeakTable) -> tuple[np.ndarray, Array] | None:
+        count = int(self.download(table.counts).sum())
+        if count > table.rows.shape[0]:
+            return None
+        return self.download(table.rows[:count]), table.patches[:count]
 
     def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
         rows, count = cupy.empty((len(pixels), 2), float), len(pixels)

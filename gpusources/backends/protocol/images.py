@@ -83,6 +83,12 @@ class ImageOperations(Protocol):
             The result has `shape` points, which lie `step` pixels apart from the position `first`.
         """
 
+    def gather(self, arrays: Sequence[Array]) -> np.ndarray:
+        """Return arrays of one shape on the host, along a new first axis, with one wait for them all."""
+
+    def histogram(self, image: Array, valid: Array) -> Array:
+        """Return one of the `histograms`, on the device. The host does not wait for it."""
+
     def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
         """Return the counts of valid pixels, in an array of shape (images, 2, HISTOGRAM_BINS).
 

@@ -151,8 +151,16 @@ class ndarray:
     )
     __gt__, __eq__, __and__, __invert__ = map(_operator, (operator.gt, operator.eq, operator.and_, operator.invert))
     __or__ = _operator(operator.or_)
-    max, sum = _operator(np.max), _operator(np.sum)
+    __matmul__ = _operator(operator.matmul)
     __float__, __int__, __bool__ = map(_synced, (float, int, bool))
+
+    def _reduced(function):
+        return lambda self, axis=None: _computed(lambda host: function(host, axis), self)
+
+    max, min, mean, sum = map(_reduced, (np.max, np.min, np.mean, np.sum))
+
+    def transpose(self, *axes):
+        return ndarray(self.host.transpose(axes), base=self)
 
     def astype(self, dtype):
         return _computed(lambda host: host.astype(dtype), self)
@@ -213,6 +221,14 @@ def count_nonzero(a):
 
 def stack(tup):
     return _computed(lambda *hosts: np.stack(hosts), *tup)
+
+
+def concatenate(tup, axis):
+    return _computed(lambda *hosts: np.concatenate(hosts, axis), *tup)
+
+
+def roll(a, shift, axis):
+    return _computed(lambda host: np.roll(host, shift, axis), a)
 
 
 def flatnonzero(a):
@@ -297,6 +313,7 @@ def _modules():
         import cupy
         import cupyx.scipy.fft
     functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, count_nonzero, stack)
+    functions += (concatenate, roll)
     runtime = _checked_names(
         cupy.cuda.runtime,
         getDeviceCount=lambda: 2,
