@@ -16,7 +16,6 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "the column density": {"density": False},
     "the cold excess": {"method": {"cold_excess": False}},
     "the second search": {"method": {"residual_search": False}},
-    "M in the score": {"method": {"ridge_weight": 0}},
     "the colour": {"method": {"colour_weight": 0}},
     "ridges under fits": {"method": {"ridge_ratio": 1}},
     "edges and cusps": {"method": {"usual_edge": 0, "profile_scatter": 0.001}},

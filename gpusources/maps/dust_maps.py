@@ -31,7 +31,7 @@ class DustMaps:
     Attributes:
         density: The column density in H2 per square cm, as a FITS HDU.
         temperature: The dust temperature in K.
-        density_error, temperature_error: What the bands' calibration errors and guessed zero levels leave unknown of each.
+        density_error, temperature_error: What calibration errors and guessed zero levels leave unknown of each.
         warnings: What was assumed about the input, or looked wrong.
     """
 

@@ -66,7 +66,9 @@ def vet(
 def _suspicions(backend: Backend, planes: list[Plane], sources: Sources, significance: np.ndarray) -> np.ndarray:
     """Return, by source and band, the `Doubt` of a hot pixel or a sidelobe, or 0. This also sets `sharpness`."""
     best, is_seen = significance.argmax(axis=1), significance >= SEEN
-    rests_on_one_band = sources.reliable & (is_seen.sum(axis=1) < 2)
+    # A fitted source is tried whatever its goodness, so that no width or beam hangs on the threshold.
+    is_fitted = np.isfinite(sources.profile[:, 0])
+    rests_on_one_band = (sources.reliable | is_fitted) & (is_seen.sum(axis=1) < 2)
     suspect = np.zeros(significance.shape, np.int8)
     for band, plane in enumerate(planes):
         if plane.derived or not plane.pixels:

@@ -6,8 +6,10 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+from gpusources.backends import network
 from gpusources.backends.protocol import Backend
 from gpusources.errors import InputError
+from gpusources.method.default.search import first_room
 from gpusources.planning.setup import Setup
 
 #: Bytes a pixel, beside those of the preset. For the CPU, the device is the host.
@@ -25,9 +27,12 @@ def estimate(setup: Setup, shape: tuple[int, int] | None = None, gpu: bool = Tru
         bool({"detection_image", "detection_mask"} & item.layers.keys()) for item in setup.field.maps
     )
     each, once = setup.settings.steps.device_bytes
-    return HOST_BASE + pixels * (HOST_BYTES[0] * bands + HOST_BYTES[1]), DEVICE_BASE + pixels * (
-        each * bands + once + extra + PLAN_BYTES * gpu
-    )
+    device = DEVICE_BASE + pixels * (each * bands + once + extra + PLAN_BYTES * gpu)
+    if gpu and setup.settings.steps.fitted:
+        peaks = first_room(pixels, min(band.fwhm for band in setup.frame.bands) / setup.frame.grid.pixel)
+        at_once = min(peaks // 4, network.DEVICE_BATCH)  # few maps fill a quarter of that room
+        device += peaks * network.PATCH_BYTES + at_once * network.WORKING_BYTES
+    return HOST_BASE + pixels * (HOST_BYTES[0] * bands + HOST_BYTES[1]), device
 
 
 def cgroup_limits(membership: Path, root: Path) -> list[int]:

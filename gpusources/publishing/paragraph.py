@@ -111,10 +111,11 @@ def _reliability(catalog: Table) -> list[str]:
         least = numbers["least_significance"] * (numbers["threshold"] / (1 - numbers["threshold"])) ** 0.5
         return [f"A source is reliable if the significance of its fit is at least {least:.3g} in a detection band."]
     else:
+        is_learned = "listed" in meta.get("parameters", {})  # earlier releases had no network
+        evidence = "a neural network's score of the map round its peaks" if is_learned else "the height of its peaks"
         rule = (
-            f"its goodness is at least {numbers['threshold']:g}. That runs from 0 to 1, and rises with the height of"
-            " its peaks over the noise and over the cloud's own fluctuations, with the drop of the map all round it,"
-            " and with the significance of its fit"
+            f"its goodness is at least {numbers['threshold']:g}. That runs from 0 to 1, and combines {evidence}"
+            " with the significance of its fit"
         )
     sentences = [f"A source is reliable if {rule}."]
     if numbers.get("vetting", True):

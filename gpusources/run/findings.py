@@ -18,7 +18,7 @@ SAME_WIDTH = 0.07  # sources whose FWHM differ by less than this share have one 
 SAME_BEAM = 0.03  # two beams whose FWHM and areas differ by less than this share give much the same fluxes
 #: A camera's beam gives way to the sources' own width below this share of it. An interferometer's map is restored with
 #: its beam, which therefore holds down to `BEAMS_AGREE`.
-CAMERA_AGREES = 0.93
+CAMERA_AGREES = 0.9
 #: From so many microns on, the points of a cloud are protostars, whose envelopes would pass for the beam's wings.
 ENVELOPE_WAVELENGTH = 40.0
 
@@ -55,7 +55,9 @@ def _shift(frame: Frame, band: BandFacts, offset: np.ndarray) -> tuple[float, fl
     return (round(dx, 3), round(dy, 3)) if is_off else (0.0, 0.0)
 
 
-def _shown_beam(band: BandFacts, beam: float | None, widths: np.ndarray, stars: Stars | None, in_cloud: bool) -> Profile:
+def _shown_beam(
+    band: BandFacts, beam: float | None, widths: np.ndarray, stars: Stars | None, in_cloud: bool
+) -> Profile:
     """Return the beam that a band's sources are to be fitted under, given the `beam` that their `widths` share."""
     stated = band.profile
     has_envelopes = in_cloud and (band.wavelength or math.inf) >= ENVELOPE_WAVELENGTH

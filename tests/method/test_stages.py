@@ -38,28 +38,26 @@ def round_shapes(*rows):
     return Shapes(x, y, size[:, None, None] ** 2 * np.eye(2), np.zeros((len(x), 2)), np.zeros(len(x), bool))
 
 
-def test_a_gaussian_peaks_at_its_centre_and_a_ridge_has_no_peak(cpu):
+def test_a_gaussian_is_a_source_at_its_centre_and_a_ridge_is_none(backend):
     image = 50 * gaussian(SHAPE, 30.3, 60.6, np.hypot(6, BEAM)) + 50 * gaussian(SHAPE, 75, 0, 1e4, 8, np.pi / 2)
-    peaks = search(cpu, plane_of(cpu, image + noise(0.01)), DEFAULTS, Observer()).peaks
-    peaks = peaks[(peaks.height > 0.1 * peaks.height.max()) & (peaks.width < 13)]
-    assert len(peaks) >= 3 and np.hypot(peaks.x - 30.3, peaks.y - 60.6).max() < 0.2
-    assert_allclose(np.median(peaks.size), 6, rtol=0.1)
+    peaks = search(backend, plane_of(backend, image + noise(0.01)), DEFAULTS, Observer()).peaks
+    peaks = peaks[(peaks.logit > 0) & (peaks.height > 0.01 * peaks.height.max())]
+    assert len(peaks) >= 3 and np.hypot(peaks.x + peaks.dx - 30.3, peaks.y + peaks.dy - 60.6).max() < 0.4
+    assert_allclose(np.median(peaks.fwhm), np.hypot(6, BEAM), rtol=0.1)
 
 
 def peaks_of(*rows):
     x, y, height, width = np.array(rows, float).T
     one = np.ones(len(x))
-    return Peaks(x, y, height, width, BEAM * one, 0 * one, one, one / 2, one / 2, one / 10, width, one < 0)
+    facts = {"beam": BEAM * one, "warm": one < 0, "cut": one < 0, "patch": one, "drop": one / 2}
+    sigmas = {"around": one, "noise": one / 2, "whole": one}
+    return Peaks(x, y, height, width, **facts, **sigmas, logit=1.5 * one, fwhm=width, dx=0 * one, dy=0 * one)
 
 
-def test_the_score_is_its_formula():
-    expected = (
-        DEFAULTS.height_weight * np.log(8)
-        + DEFAULTS.noise_weight * np.log(16)
-        + DEFAULTS.ridge_weight * 0.1
-        + DEFAULTS.zero_point
-    )
-    assert_allclose(score.peak_score(score.peak_terms(peaks_of((0, 0, 8, 6)), DEFAULTS), DEFAULTS), expected)
+def test_the_score_is_its_formula(cpu):
+    weights = DEFAULTS.height_weight, DEFAULTS.noise_weight, DEFAULTS.width_weight
+    expected = 1.5 + np.log([8, 16, 6 / BEAM]) @ weights + DEFAULTS.zero_point
+    assert_allclose(score.peak_scores(peaks_of((0, 0, 8, 6)), plane_of(cpu, noise(1)), DEFAULTS), expected)
 
 
 def test_peaks_of_one_place_are_one_source_whose_images_add_their_evidence(cpu):
@@ -67,8 +65,8 @@ def test_peaks_of_one_place_are_one_source_whose_images_add_their_evidence(cpu):
     found = link(
         cpu, planes, [peaks_of((20, 20, 9, 4), (21, 20, 8, 6), (60, 60, 9, 4)), peaks_of((20, 20, 9, 4))], DEFAULTS
     )
-    assert len(found) == 2 and np.isfinite(found.terms[:, :, 0]).tolist() == [[True, True], [True, False]]
-    both, one = found.scores(replace(DEFAULTS, compact_weight=0))[0] - DEFAULTS.proposal
+    assert len(found) == 2 and np.isfinite(found.peak_scores).tolist() == [[True, True], [True, False]]
+    both, one = found.scores(DEFAULTS)[0] - DEFAULTS.proposal
     assert both == pytest.approx(2 * one)
 
 

@@ -1,6 +1,6 @@
 """Peaks of all images and scales, gathered into candidate sources. This runs on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,12 +10,13 @@ from gpusources.backends.protocol import Backend
 from gpusources.method.data import Plane, Rows
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
-from gpusources.method.default.score import HEIGHT, NOISE, TERM_COUNT, joint_scores, peak_score, peak_terms
+from gpusources.method.default.score import joint_scores, peak_scores
 from gpusources.method.footprints import is_covered
 
-#: A peak that is weaker or coarser than its lead, or off to its side, may be a blend. In a source's position and size
-#: it counts by (odds * lead's width / its own) ** BLEND_POWER * exp(-(BLEND_FALL * gap in the lead's widths) ** 2).
-BLEND_POWER, BLEND_FALL = 3, 3
+#: A peak that is weaker or coarser than its lead, or off to its side, may be a blend. So it counts less in a source's
+#: position and size, by these powers and this fall: see `link`.
+BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.6, 3
+SURE = 3.0  # peaks that score more are as good as each other
 
 
 @dataclass
@@ -25,7 +26,8 @@ class Candidates(Rows):
     width: np.ndarray  # of the peak that leads it
     fineness: np.ndarray  # the square of the images' median beam over that width, at most 1
     size: np.ndarray  # the FWHM that its peaks suggest, without the beam
-    terms: np.ndarray  # by searched image: those of its best peak there, or NaN
+    over_noise: np.ndarray  # the height of the peak that leads it
+    peak_scores: np.ndarray  # by searched image: that of its best peak there, or NaN
     covered: np.ndarray  # by searched image: it has data there
     warm: np.ndarray  # by searched image: see `Plane`
     hidden: np.ndarray  # it showed only when the others were subtracted
@@ -35,14 +37,14 @@ class Candidates(Rows):
     def at(cls, x: np.ndarray, y: np.ndarray, size: float) -> Self:
         """Return candidates without peaks, at given positions and all of one size."""
         each, none = np.ones(len(x)), np.empty((len(x), 0), bool)
-        terms = np.empty((len(x), 0, TERM_COUNT))
         return cls(
             x,
             y,
             width=size * each,
             fineness=each,
             size=size * each,
-            terms=terms,
+            over_noise=0 * each,
+            peak_scores=none.astype(float),
             covered=none,
             warm=none,
             hidden=np.zeros(len(x), bool),
@@ -51,24 +53,17 @@ class Candidates(Rows):
 
     def scores(self, parameters: DefaultParameters) -> tuple[np.ndarray, np.ndarray]:
         """Return each one's score in the images that show mass, and in those that show heat."""
-        cold, warm = joint_scores(self.terms, self.covered, self.warm, self.fineness, parameters)
-        best = self.best_terms(parameters)
-        quiet = np.minimum(np.exp(best[:, HEIGHT] - best[:, NOISE]), 1)  # 1 where its scale has nothing but noise
-        compact = parameters.compact_weight * self.fineness * quiet
-        return cold + compact, warm + compact
-
-    def best_terms(self, parameters: DefaultParameters) -> np.ndarray:
-        """Return the terms of each one's best peak in any image."""
-        scores = np.nan_to_num(peak_score(self.terms, parameters), nan=-np.inf)
-        return self.terms[np.arange(len(self)), scores.argmax(axis=1)]
+        return joint_scores(self.peak_scores, self.covered, self.warm, self.fineness, parameters)
 
 
 def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters: DefaultParameters) -> Candidates:
     """Return the candidate sources that the peaks of all images and scales make.
 
-    Peaks take their turn by score - fine_first * ln(width). Each joins the nearest earlier leader within
-    same_source * sqrt(width * leader's width), or else leads a source. The position and the size of a source are
-    weighted means over its peaks.
+    Peaks take their turn by their merit: the score, softly capped at SURE, less fine_first * ln(width). Each joins the
+    nearest earlier leader within same_source * sqrt(width * leader's width), or else leads a source. The position and
+    the size of a source are means over its peaks. With the gap in the leader's widths, each has the weight::
+
+        (exp(merit - leader's) * (leader's width / width) ** BLEND_WIDTH) ** BLEND_POWER * exp(-(BLEND_FALL * gap) ** 2)
 
     Parameters
     ----------
@@ -84,17 +79,17 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
     """
     peaks = Peaks.join(images)
     image = np.repeat(np.arange(len(images)), [len(part) for part in images])
-    terms = peak_terms(peaks, parameters)
-    score = peak_score(terms, parameters)
-    merit = score - parameters.fine_first * np.log(peaks.width)
+    peaks = replace(peaks, x=peaks.x + peaks.dx, y=peaks.y + peaks.dy)
+    score = np.concatenate([peak_scores(part, plane, parameters) for part, plane in zip(images, planes, strict=True)])
+    merit = -np.logaddexp(-score, -SURE) - parameters.fine_first * np.log(peaks.width)
     order = np.argsort(-merit, kind="stable")
     order = order[score[order] > parameters.proposal]
-    peaks, image, terms, score = peaks[order], image[order], terms[order], score[order]
+    peaks, image, score, merit = peaks[order], image[order], score[order], merit[order]
 
     lead = _leads(peaks, parameters.same_source)
     leads, owner = np.unique(lead, return_inverse=True)
     gap = np.hypot(peaks.x - peaks.x[lead], peaks.y - peaks.y[lead]) / peaks.width[lead]
-    against_lead = np.exp(score - score[lead]) * peaks.width[lead] / peaks.width
+    against_lead = np.exp(merit - merit[lead]) * (peaks.width[lead] / peaks.width) ** BLEND_WIDTH
     weight = against_lead**BLEND_POWER * np.exp(-((BLEND_FALL * gap) ** 2))
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -104,8 +99,8 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
     source_and_image = owner * len(images) + image
     _, first = np.unique(source_and_image[by_score], return_index=True)
     best = by_score[first]
-    best_terms = np.full((len(leads), len(images), TERM_COUNT), np.nan)
-    best_terms[owner[best], image[best]] = terms[best]
+    best_scores = np.full((len(leads), len(images)), np.nan)
+    best_scores[owner[best], image[best]] = score[best]
 
     x, y = mean(peaks.x), mean(peaks.y)
     typical_beam = np.median([plane.beam for plane in planes])
@@ -114,8 +109,9 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
         y=y,
         width=peaks.width[leads],
         fineness=np.minimum(typical_beam / peaks.width[leads], 1) ** 2,
-        size=np.sqrt(mean(peaks.size**2)),
-        terms=best_terms,
+        size=np.sqrt(np.maximum(mean(peaks.fwhm**2 - peaks.beam**2), 0)),
+        over_noise=(peaks.height / peaks.noise)[leads],
+        peak_scores=best_scores,
         covered=np.column_stack([is_covered(backend, plane, x, y) for plane in planes]),
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),

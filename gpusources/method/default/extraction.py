@@ -13,7 +13,14 @@ from gpusources.method.default.drops import map_drops
 from gpusources.method.default.fluxes import solve_fluxes
 from gpusources.method.default.given import fit_given
 from gpusources.method.default.images import Images
-from gpusources.method.default.judging import Judged, above_listing_threshold, doubts, is_only_at_an_edge, listed_rows
+from gpusources.method.default.judging import (
+    LIKELY,
+    Judged,
+    above_listing_threshold,
+    doubts,
+    is_only_at_an_edge,
+    listed_rows,
+)
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.search import Searched
 from gpusources.method.default.shapes import Fits, ShapeFitter
@@ -70,7 +77,7 @@ def detect(
 
     candidates = _first_candidates(backend, images, searched, parameters)
     fits = fitter.fit_roughly(fitter.start(candidates))
-    found = listed(Judged(candidates, fits, images.by_colour, images.interferometer))
+    found = listed(Judged(candidates, fits, images.by_colour))
 
     fits = fitter.fit_roughly(found.fits, chosen=found.fits.change > parameters.tolerance)
     fits = fitter.with_envelopes(fits, chosen=np.ones(len(fits), bool))
@@ -84,8 +91,7 @@ def detect(
         found = pieces.joined(backend, images.shaping, fitter, found, parameters)
     observer.advance(0.3)
 
-    drops = map_drops(backend, images.shaping, found.fits)
-    found = listed(replace(found, drops=drops))
+    found = listed(replace(found, drops=map_drops(backend, images.shaping, found.fits)))
     fits = fitter.fit_finally(found.fits, np.ones(len(found.fits), bool), observer)
     observer.advance(0.2)
     return replace(found, fits=fits)
@@ -110,7 +116,7 @@ def measure_at(
         found = fitter.start_at(given[:0])
     else:
         judged = detect(backend, images, searched, parameters, Observer())
-        found = judged.fits[judged.goodness(parameters) >= parameters.threshold]
+        found = judged.fits[judged.goodness(parameters) >= LIKELY]
     fits, is_known, is_off_peak = fit_given(fitter, given, found, not all_given, parameters)
     observer.advance(0.8)
 
@@ -136,7 +142,7 @@ def _first_candidates(
 
     def linked(cut: bool) -> Candidates:
         candidates = link(backend, planes, [part[part.cut == cut] for part in peaks], parameters)
-        return above_listing_threshold(candidates, images.interferometer, parameters)
+        return above_listing_threshold(candidates, parameters)
 
     whole = linked(cut=False)
     if not any(part.cut.any() for part in peaks):

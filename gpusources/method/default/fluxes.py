@@ -15,6 +15,7 @@ from gpusources.method.neighbours import touching
 BOTH = slice(BODY, POINT + 1)
 #: Added to the diagonal of normal equations, as a share of it. Their float32 sums are good to a tenth of this.
 REGULARISATION = 1e-5
+PLAIN = 25.0  # sigma: a source that one band shows so plainly is there, and has no negative flux in any other
 CONFUSED_ROUNDS = 10  # times the iterations: points may lie far closer than the search would ever list two sources
 DAMPING_FALL = 0.7  # multiplies the steps of a flux each time that they turn back
 
@@ -157,7 +158,7 @@ def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, paramete
     noise_variance = variance_at_shape * (1 - weights.cirrus)
     return Fluxes(
         parts=parts,
-        total=total,
+        total=np.where((significance > PLAIN).any(axis=1)[:, None], np.maximum(total, 0), total),
         error=np.sqrt(variance),
         peak_error=np.sqrt(in_full(variance_at_shape)),
         significance=significance,

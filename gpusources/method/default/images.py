@@ -57,11 +57,6 @@ class Images:
         return bool(self.excess) and any(channel.wavelength is None for channel in self.channels)
 
     @property
-    def interferometer(self) -> bool:
-        """Return whether all the searched images lack the large scales, and so the cirrus."""
-        return all(self.decomposed[number].interferometer for number in self.searched)
-
-    @property
     def shaping(self) -> list[Plane]:
         """Return the planes to which shapes are fitted."""
         return [channel.observed for channel in self.channels if channel.detect] + self.excess

@@ -1,159 +1,145 @@
-"""The peaks of a single scale, and the terms of their score."""
+"""The peaks of an image's single scales, and what the network makes of the patch round each."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.resources import files
+from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import Backend
-from gpusources.method import ellipses
-from gpusources.method.data import Plane, Rows
-from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.scales import Scale, SingleScale
-from gpusources.method.default.sigmas import Fluctuations
-from gpusources.method.neighbours import pairs_within
+from gpusources.backends import network
+from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import peaks as columns
+from gpusources.backends.protocol.peaks import PeakSearch
+from gpusources.method.data import Plane, Rows, require_finite
+from gpusources.method.default.scales import Scale, SingleScale, lattice_of
+from gpusources.method.default.sigmas import Fluctuations, SigmaMap
+from gpusources.method.lattice import Lattice, grid_step
 
-RING = np.exp(2j * np.pi * np.arange(16) / 16)
-#: In widths: the radii at which the surroundings of a peak are read. The first gives P and the size, the others M.
-RING_RADII = (0.5, 1.0, 2.0)
-NEGATIVE_RING_REACH = 2.5  # FWHM of a peak, with its width: how far off its negative ring can shape another peak
+WEIGHTS = files(__package__) / "network.npz"
+#: The first stage, which needs no network: a peak's drop, and its height over the fluctuations round it and over the
+#: whole map's sigma. These are the limits within which the network was trained.
+LEAST_DROP, LEAST_CONTRAST, LEAST_OVER_WHOLE = 0.08, 1.2, 0.25
+#: Heights over the fluctuations round a peak, over the noise and over the whole map's sigma count up to these.
+MOST_HEIGHTS = 60.0, 100.0, 50.0
+CONTEXT_SAMPLES = 3.0  # across the resolution of a context
 
 
 @dataclass
 class Peaks(Rows):
-    """The local maxima of single scales. Heights and sigmas are in the plane's normalised unit, lengths in pixels."""
+    """The peaks of single scales. Heights and sigmas are in the plane's normalised unit, and lengths in pixels."""
 
-    height: np.ndarray  # h
-    width: np.ndarray  # w: the resolution of its single scale
+    height: np.ndarray
+    width: np.ndarray  # the resolution of its single scale
     beam: np.ndarray
     warm: np.ndarray  # its band shows heat more than mass
-    whole: np.ndarray  # the sigma of its scale in the whole map, were all as noisy as this place,
-    noise: np.ndarray  # and that of the finest scale round it, times beam / w
-    drop: np.ndarray  # P: the least drop to the mean of two opposite points at w / 2, over h, negative rings filled in
-    ridge: np.ndarray  # M: the highest level that it keeps in some direction, at w and at 2 w, over h
-    size: np.ndarray  # the FWHM, without the beam, of a Gaussian that falls as it does
+    around: np.ndarray  # the sigma of its scale round it,
+    noise: np.ndarray  # that of the finest scale there, times beam / width,
+    whole: np.ndarray  # and that of its scale in the whole map, were all as noisy as this place
+    drop: np.ndarray  # the least drop to the mean of two opposite points at half a width, over its height
     cut: np.ndarray  # the data end within half a width of it
+    patch: np.ndarray  # the number of its patch
+    # The network gives these:
+    logit: np.ndarray  # ln of the odds that it is a source
+    fwhm: np.ndarray  # of that source, with the beam
+    dx: np.ndarray  # from the peak to that source
+    dy: np.ndarray
+
+    @property
+    def heights(self) -> np.ndarray:
+        """Return each one's height over the fluctuations round it, over the noise, and over the whole map's sigma.
+
+        Heat is uneven, so in a warm band the whole map's sigma counts as at least the finest scale's local noise.
+        """
+        whole = np.where(self.warm, np.maximum(self.whole, self.noise * self.width / self.beam), self.whole)
+        return self.height[:, None] / np.c_[self.around, self.noise, whole]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Return what the network is told of each beside its patch, in an array of shape (peaks, 4)."""
+        return np.log(np.c_[self.width / self.beam, np.minimum(self.heights, MOST_HEIGHTS)]) - [0.5, 1.0, 2.0, 1.0]
 
 
-def find_peaks(
-    backend: Backend, plane: Plane, single: SingleScale, fluctuations: Fluctuations, parameters: DefaultParameters
-) -> Peaks:
-    """Return the local maxima that stand above the noise and the whole map's sigma, and fall to all sides.
-
-    A peak needs A > 1, B > least_height and P > least_drop. One that an edge cuts also needs B > cut_height, in a scale
-    no larger than the beam.
-
-    Parameters
-    ----------
-    single : SingleScale
-        One scale of the `plane`: a float32 image of shape (rows, columns) on its lattice, in the normalised unit.
-    fluctuations : Fluctuations
-        The sigmas of that scale.
-
-    Returns
-    -------
-    Peaks
-        Arrays of shape (peaks,). Positions and sizes are in pixels of the working grid.
-    """
-    width, step = single.scale.width, single.lattice.step
-    least_whole, least_noise = fluctuations.least()
-    lowest = max(least_whole, parameters.least_height * least_noise)
-    column, row, height = backend.maxima(single.image, single.valid, lowest).T
-    x, y = single.lattice.to_grid(column, row)
-    whole, local_noise = fluctuations.at(x, y)
-    high = (height > parameters.least_height * local_noise) & (height > whole)
-    x, y, height, whole, local_noise = x[high], y[high], height[high], whole[high], local_noise[high]
-
-    # Points are complex numbers, column + i row, by peak, ring and direction.
-    centres = (column + 1j * row)[high]
-    points = centres[:, None, None] + np.outer(RING_RADII, RING) * width / step
-    values = backend.sample([single.image], points.real.ravel(), points.imag.ravel()).reshape(points.shape)
-    inner, middle, outer = (values / height[:, None, None]).transpose(1, 0, 2)
-    size = _size_in_widths(inner.mean(axis=1))
-
-    # Only the round part of a peak has a negative ring, and not the ridge that it may lie on.
-    round_height = height * np.maximum(_drop(inner), 0) / np.maximum(1 - inner.mean(axis=1), 1e-9)
-    fwhm = np.hypot(size, 1) * width / step
-    lowered = _negative_rings(np.c_[centres, points[:, 0]], round_height, fwhm)
-    filled_height = height + lowered[:, 0]
-    filled_ring = values[:, 0] + lowered[:, 1:]
-    drop = _drop(filled_ring / filled_height[:, None])
-
-    kept = drop > parameters.least_drop
-    cut = kept.copy()
-    cut[kept] = ~_has_data(backend, plane, single, points[kept, 0])
-    is_plain_point = (height > parameters.cut_height * local_noise) & (single.scale.fwhm < 1.001 * plane.beam)
-    kept &= ~cut | is_plain_point
-
-    each = np.ones(kept.sum())
-    size_squared = size[kept] ** 2 - _excess_of_long_beam(plane, single.scale)
-    return Peaks(
-        x=x[kept],
-        y=y[kept],
-        height=height[kept],
-        width=width * each,
-        beam=plane.beam * each,
-        warm=plane.warm * each,
-        whole=whole[kept],
-        noise=local_noise[kept],
-        drop=drop[kept],
-        cut=cut[kept],
-        ridge=np.minimum(middle, outer)[kept].max(axis=1),
-        size=width * np.sqrt(np.maximum(size_squared, 0)),
-    )
+def _stretch(plane: Plane, scale: Scale) -> np.ndarray:
+    """Return the symmetric matrix that takes the unit circle to a point's outline in a single scale, in pixels."""
+    squares, axes = np.linalg.eigh(plane.beam_size + scale.fwhm**2 * np.eye(2))
+    return (axes * np.sqrt(squares)) @ axes.T
 
 
-def _drop(rings: np.ndarray) -> np.ndarray:
-    """Return each peak's least drop to the mean of two opposite points, given its ring in units of its height."""
-    opposite_means = rings.reshape(-1, 2, len(RING) // 2).mean(axis=1)
-    return 1 - opposite_means.max(axis=1)
+class PeakFinder:
+    """Gathers the peaks of a plane's single scales on the device, from the finest on."""
+
+    def __init__(self, backend: Backend, plane: Plane, finest: SigmaMap, room: int) -> None:
+        self._backend, self._plane, self._table = backend, plane, backend.peak_table(room)
+        self._finest, self._noise = finest, backend.upload(finest.nodes)
+        self._scales: list[tuple[Scale, Lattice]] = []
+        self._context: tuple[float, Lattice, Any] = 0.0, plane.lattice, None
+
+    def add(self, single: SingleScale, over_noise: float) -> None:
+        """Add the peaks of the next single scale that are so many times higher than the finest scale's noise."""
+        plane, scale, own = self._plane, single.scale, single.lattice
+        if self._context[0] != scale.context:
+            lattice = lattice_of(plane, grid_step(1.001 * math.hypot(scale.context, plane.beam), CONTEXT_SAMPLES))
+            self._context = scale.context, lattice, None  # the last one is let go first
+            self._context = scale.context, lattice, single.parts.smoothed(scale.context, lattice)
+        _, lattice, context = self._context
+        (xx, xy), (_, yy) = (_stretch(plane, scale) / own.step).tolist()
+        left, top = map(float, lattice.to_nodes(*own.first))
+        place = own.step / lattice.step, left, top
+        limits = over_noise * self._finest.least, over_noise, LEAST_DROP, LEAST_CONTRAST
+        search = PeakSearch(xx, xy, yy, *place, *self._finest.placing(own), *limits)
+        self._backend.add_peaks(self._table, single.image, single.valid, context, self._noise, search)
+        self._scales.append((scale, own))
+
+    def peaks(self, fluctuations: list[Fluctuations]) -> tuple[Peaks, Array] | None:
+        """Return the peaks, not yet classified, and their patches. It is None if there was too little room."""
+        if (found := self._backend.peaks_of(self._table)) is None:
+            return None
+        rows, patches = found
+        order = np.lexsort((rows[:, columns.PEAK_PIXEL], rows[:, columns.PEAK_SCALE]))
+        rows, count = require_finite(rows[order], "the peaks of a single scale"), len(order)
+        x, y, width, noise, whole = np.empty((5, count))
+        starts = np.searchsorted(rows[:, columns.PEAK_SCALE], np.arange(len(self._scales) + 1))
+        for number, (scale, lattice) in enumerate(self._scales):
+            own = slice(starts[number], starts[number + 1])
+            x[own], y[own] = lattice.to_grid(rows[own, columns.PEAK_X], rows[own, columns.PEAK_Y])
+            width[own], (whole[own], noise[own]) = scale.width, fluctuations[number].at(x[own], y[own])
+        peaks = Peaks(
+            x,
+            y,
+            height=rows[:, columns.PEAK_HEIGHT],
+            width=width,
+            beam=np.full(count, self._plane.beam),
+            warm=np.full(count, self._plane.warm),
+            around=rows[:, columns.PEAK_AROUND],
+            noise=noise,
+            whole=whole,
+            drop=rows[:, columns.PEAK_DROP],
+            cut=rows[:, columns.PEAK_CUT] > 0,
+            patch=order,
+            **dict(zip(("logit", "fwhm", "dx", "dy"), np.zeros((4, count)), strict=True)),
+        )
+        return peaks, patches
 
 
-def _negative_rings(points: np.ndarray, height: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """Return how far the negative rings of higher peaks lower each peak's `points`, of which the first is its centre.
-
-    In a single scale every peak has such a ring. Left in, that of a core would cut its filament, and make a peak of the
-    next stretch.
-    """
-    x, y = points[:, 0].real, points[:, 0].imag
-    host, peak = pairs_within(x, y, NEGATIVE_RING_REACH * fwhm, x, y)
-    is_higher = height[host] > height[peak]
-    host, peak = host[is_higher], peak[is_higher]
-    distance = abs(points[peak] - points[host, :1])
-    u = 4 * np.log(2) * (distance / fwhm[host, None]) ** 2  # see `_size_in_widths`
-    depth = height[host, None] * np.maximum(u - 1, 0) * np.exp(-u)
-    point_numbers = np.arange(points.size).reshape(points.shape)
-    return np.bincount(point_numbers[peak].ravel(), depth.ravel(), points.size).reshape(points.shape)
+@cache
+def trained_weights() -> list[np.ndarray]:
+    """Return the network's weights, as `python -m training` wrote them."""
+    with WEIGHTS.open("rb") as file, np.load(file) as stored:
+        return [stored[name] for name in stored.files]
 
 
-def _has_data(backend: Backend, plane: Plane, single: SingleScale, rings: np.ndarray) -> np.ndarray:
-    """Return, for each peak, whether every point of its ring lies on valid data."""
-    rows, columns = single.image.shape
-    known = (abs(rings.real - (columns - 1) / 2) < columns / 2) & (abs(rings.imag - (rows - 1) / 2) < rows / 2)
-    if not plane.complete:
-        known &= backend.sample([single.valid], rings.real.ravel(), rings.imag.ravel()).reshape(rings.shape) > 0.5
-    return known.all(axis=1)
+def stretches(plane: Plane, peaks: Peaks) -> np.ndarray:
+    """Return, for each peak, the matrix that takes offsets in its widths to pixels."""
+    widths, which = np.unique(peaks.width, return_inverse=True)
+    scales = (Scale(0, math.sqrt(width**2 - plane.beam**2), plane.beam) for width in widths.tolist())
+    return np.reshape([_stretch(plane, scale) for scale in scales], (-1, 2, 2))[which]
 
 
-def _size_in_widths(level: np.ndarray) -> np.ndarray:
-    """Return a peak's FWHM in widths, without the beam, given its mean `level` at half a width over its height.
-
-    In a single scale a Gaussian is (1 - u) exp(-u), where u is ln 2 at half of its FWHM and w added in quadrature.
-    """
-    u = np.linspace(np.log(2), 0.1, 40)
-    return np.sqrt(np.log(2) / np.interp(level, (1 - u) * np.exp(-u), u) - 1)
-
-
-def _excess_of_long_beam(plane: Plane, scale: Scale) -> float:
-    """Return what an elliptical beam adds to the square of `_size_in_widths` of a point, over a round beam's."""
-    offsets = np.r_[0, scale.width / 2 * RING]
-
-    def smoothed_point(size: np.ndarray) -> np.ndarray:
-        return np.exp2(-ellipses.distance_squared(size, offsets.real, offsets.imag)) / ellipses.width(size) ** 2
-
-    def size_squared(beam_size: np.ndarray) -> float:
-        fine = smoothed_point(beam_size + scale.fine**2 * np.eye(2))
-        coarse = smoothed_point(beam_size + scale.coarse**2 * np.eye(2))
-        single = fine - coarse
-        return float(_size_in_widths(single[1:].mean() / single[0])) ** 2
-
-    return size_squared(plane.beam_size) - size_squared(plane.beam**2 * np.eye(2))
+def classified(backend: Backend, plane: Plane, peaks: Peaks, patches: Array) -> Peaks:
+    """Return the peaks with what the network says of them."""
+    said = backend.classify(patches, peaks.patch, peaks.numbers, trained_weights()).astype(float)
+    dx, dy = (stretches(plane, peaks) @ said[:, network.OFFSET, None])[..., 0].T
+    fwhm = peaks.width * np.exp(said[:, network.LOG_SIZE])
+    return replace(peaks, logit=require_finite(said[:, network.LOGIT], "the scores of peaks"), fwhm=fwhm, dx=dx, dy=dy)

@@ -21,6 +21,7 @@ MOST_DIP = 0.05  # of the height of the fainter
 MOST_PIECES = 8
 EXACTNESS = 0.015  # of a source's peak: what its profile may leave
 CLEARER = 1.5  # one source also wins if its squared significance is so many times that of all its pieces
+PLAINLY_LEFT = 3.0  # times `piece_left`: but not if a piece has so much left
 BETWEEN = np.array([0.25, 0.5, 0.75])  # of the way from one to the other: where a dip is sought
 
 
@@ -32,8 +33,11 @@ def _groups(backend: Backend, planes: list[Plane], fits: Fits, parameters: Defau
     is_clear = fits.significance[one].max(axis=1) > parameters.piece_significance
     one, other = one[is_clear], other[is_clear]
     places, joined = fits.x + 1j * fits.y, np.zeros(len(one), bool)
-    for number in np.unique(best[one]):
-        pairs = np.flatnonzero(best[one] == number)
+    # A protostar's best image may not show its cold neighbour at all, and so have no dip.
+    highest = fits.significance.max(axis=1)
+    of_fainter = best[np.where(highest[one] < highest[other], one, other)]
+    for number in np.unique(of_fainter):
+        pairs = np.flatnonzero(of_fainter == number)
         start, end = places[one[pairs], None], places[other[pairs], None]
         values = planes[number].sample(backend, start + (end - start) * np.r_[0, 1, BETWEEN])
         heights = [fits.fluxes[rows, number].sum(axis=1) / fwhm[rows] ** 2 for rows in (one[pairs], other[pairs])]
@@ -93,9 +97,11 @@ def joined(
     for _ in range(3):  # the first weights are those of a poor fit, and a flat top is far from the usual profile
         trial = fitter.fit_roughly(trial, is_whole)
     wholes = trial[is_whole]
-    still_shown = _left_over(planes, fitter, pieces, wholes[group], trial) > parameters.piece_left
+    left = _left_over(planes, fitter, pieces, wholes[group], trial)
+    still_shown, is_plain = left > parameters.piece_left, left > PLAINLY_LEFT * parameters.piece_left
     of_wholes, of_pieces = ((np.maximum(fits.significance, 0) ** 2).sum(axis=1) for fits in (wholes, pieces))
-    is_better = (np.bincount(group, still_shown) == 0) | (of_wholes > CLEARER * np.bincount(group, of_pieces))
+    is_clearer = (of_wholes > CLEARER * np.bincount(group, of_pieces)) & (np.bincount(group, is_plain) == 0)
+    is_better = (np.bincount(group, still_shown) == 0) | is_clearer
 
     fits, kept = found.fits.copy(), np.ones(len(labels), bool)
     fits.put(members[leads[is_better]], wholes[is_better])

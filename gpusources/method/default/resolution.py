@@ -14,6 +14,7 @@ from gpusources.method.neighbours import pairs_within
 REACH, HALO_SHARE = 30.0, 0.8
 ENOUGH_NEIGHBOURS, HALVINGS = 24, 3  # where a half, a quarter or an eighth of that reach has so many, it serves
 ROUNDS = 12
+POINT_FWHM = 1.15  # beams: what the network says of a point, as nearly all that it has seen is a little wider
 #: A size counts from the first of these chances that it is real, and in full from the second.
 LEAST_CHANCE, FULL_CHANCE = 0.4, 0.7
 
@@ -24,6 +25,8 @@ def size_evidence(excess: np.ndarray, error: np.ndarray, parameters: DefaultPara
     `excess` is ln of its FWHM over the beam's, and `error` that of the fit. A resolved source's excess is taken to be
     half-normal, with the sigma `size_scatter`.
     """
+    pull = error**2 / (error**2 + parameters.size_scatter**2)  # the share of the fitted width that the prior decided
+    excess = excess - pull * np.log(POINT_FWHM)
     variance = error**2 + parameters.beam_scatter**2
     share = parameters.size_scatter**2 / (parameters.size_scatter**2 + variance)
     significance = excess * np.sqrt(share / variance)

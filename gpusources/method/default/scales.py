@@ -45,10 +45,19 @@ class Scale:
 
         It runs through the plane's anchor, so a map that is cut or mirrored gives the same samples.
         """
-        step = grid_step(self.fine * 1.001, SAMPLES_PER_SCALE)
-        if step <= plane.lattice.step:
-            return plane.lattice
-        return Lattice.of_points(plane.grid_shape, step, (plane.anchor[0] % step, plane.anchor[1] % step))
+        return lattice_of(plane, grid_step(self.fine * 1.001, SAMPLES_PER_SCALE))
+
+    @property
+    def context(self) -> float:
+        """Return the FWHM that smooths the map which is read beside this scale. Several scales share one."""
+        return self.beam * (0.7 if self.number < 4 else 1.5 * 2.0 ** max((self.number - 5) // 2, 0))
+
+
+def lattice_of(plane: Plane, step: int) -> Lattice:
+    """Return the lattice of this step through a plane's anchor, or the plane's own if that is no finer."""
+    if step <= plane.lattice.step:
+        return plane.lattice
+    return Lattice.of_points(plane.grid_shape, step, (plane.anchor[0] % step, plane.anchor[1] % step))
 
 
 def response(size: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
@@ -76,6 +85,7 @@ class SingleScale:
     lattice: Lattice
     image: Array
     valid: Array
+    parts: Decomposition  # from which it came
 
 
 def single_scales(
@@ -109,4 +119,4 @@ def single_scales(
     del image  # its spectrum is all that is needed
     for scale in scales:
         lattice = scale.lattice(plane)
-        yield SingleScale(scale, lattice, parts.between(scale.fine, scale.coarse, lattice), parts.valid(lattice))
+        yield SingleScale(scale, lattice, parts.between(scale.fine, scale.coarse, lattice), parts.valid(lattice), parts)

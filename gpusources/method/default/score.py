@@ -1,44 +1,40 @@
-"""The detection rule: a peak's score, that of a source over all images, and its goodness.
-
-The letters A, B, M, P and W are those of `docs/method.md`.
-"""
+"""The detection rule: a source's score over all images, and its goodness. A score is ln of the odds of a source."""
 
 import numpy as np
 from scipy.special import expit
 
+from gpusources.method.data import Plane
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 
-#: The parameter that weighs each term. The last term, P, has no weight: it tells a ridge from cirrus in `doubt`.
-WEIGHTS = ("height_weight", "noise_weight", "ridge_weight", "warm_weight")
-TERM_COUNT = len(WEIGHTS) + 1
-HEIGHT, NOISE, RIDGE, WARM, DROP = range(TERM_COUNT)
-#: In units of `highest_noise`. A higher peak of an interferometer is no noise, so more height adds nothing.
-BEYOND_DOUBT = 1.3
+#: A and B, a peak's heights over the whole map's sigma and over the noise, count up to these.
+MOST_OVER_WHOLE, MOST_OVER_NOISE = 20.0, 30.0
+#: Where the truth is known, the odds that a row is true are about this power of those by its score.
+STEEPNESS = 2
 
 
-def peak_terms(peaks: Peaks, parameters: DefaultParameters) -> np.ndarray:
-    """Return the terms ln A, ln B, M, ln W and P of each peak, in an array of shape (peaks, 5).
+def peak_scores(peaks: Peaks, plane: Plane, parameters: DefaultParameters) -> np.ndarray:
+    """Return the score s of each peak of a plane, in an array of shape (peaks,).
 
-    Heat is uneven, so in a warm band A is no more than the height over the finest scale's local noise.
+    The network's odds hold for its own training maps, in which faint and wide cores are as common as any. The other
+    terms move them towards what real maps hold, and what people list.
     """
-    finest_noise = peaks.noise * peaks.width / peaks.beam
-    whole_sigma = np.where(peaks.warm, np.maximum(peaks.whole, finest_noise), peaks.whole)
-    over_whole = np.minimum(peaks.height / whole_sigma, parameters.most_height)
-    over_noise = np.minimum(peaks.height / peaks.noise, parameters.most_noise)
-    over_point = np.maximum(peaks.width / peaks.beam / np.sqrt(2), 1)  # a point is highest at a width of sqrt(2) beams
-    warm_width = np.log(over_point) * peaks.warm
-    return np.column_stack([np.log(over_whole), np.log(over_noise), peaks.ridge, warm_width, peaks.drop])
-
-
-def peak_score(terms: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
-    """Return the score s of peaks: the weighted sum of their `peak_terms`, which run along the last axis."""
-    weights = [getattr(parameters, name) for name in WEIGHTS]
-    return terms[..., : len(WEIGHTS)] @ weights + parameters.zero_point
+    _, over_noise, over_whole = peaks.heights.T
+    over_beam = peaks.width / peaks.beam
+    over_point = np.maximum(over_beam / np.sqrt(2), 1)  # a point is highest at a width of sqrt(2) beams
+    return (
+        peaks.logit
+        + parameters.height_weight * np.log(np.minimum(over_whole, MOST_OVER_WHOLE))
+        + parameters.noise_weight * np.log(np.minimum(over_noise, MOST_OVER_NOISE))
+        + parameters.width_weight * np.log(over_beam)
+        + parameters.warm_weight * np.log(over_point) * plane.warm
+        + parameters.interferometer_weight * plane.interferometer
+        + parameters.zero_point
+    )
 
 
 def joint_scores(
-    terms: np.ndarray, covered: np.ndarray, warm: np.ndarray, fineness: np.ndarray, parameters: DefaultParameters
+    scores: np.ndarray, covered: np.ndarray, warm: np.ndarray, fineness: np.ndarray, parameters: DefaultParameters
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each source's score over the images that show mass, and its best score in those that show heat.
 
@@ -49,8 +45,8 @@ def joint_scores(
 
     Parameters
     ----------
-    terms : (sources, images, 5) array
-        The `peak_terms` of the source's best peak in each image, and NaN where it has none.
+    scores : (sources, images) array
+        The score s of the source's best peak in each image, and NaN where it has none.
     covered, warm : (sources, images) bool arrays
         Whether the image has data at the source, and whether it shows heat.
     fineness : (sources,) array
@@ -61,7 +57,7 @@ def joint_scores(
     of_mass, of_heat : (sources,) arrays
         The scores, which have no unit.
     """
-    evidence = np.fmax(peak_score(terms, parameters) - parameters.proposal, 0)
+    evidence = np.fmax(scores - parameters.proposal, 0)
     count = np.maximum((covered & ~warm).sum(axis=1), 1)
     power = parameters.averaging - parameters.independence * fineness
     of_mass = (evidence * ~warm).sum(axis=1) / count**power
@@ -81,17 +77,6 @@ def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameter
     return np.minimum(np.log(ratio), 0)
 
 
-def for_interferometer(terms: np.ndarray, cirrus: np.ndarray | float, parameters: DefaultParameters) -> np.ndarray:
-    """Return what a score gains in an interferometer's map. `cirrus` is the share of the error that is no noise.
-
-    Such a map has little cirrus, so a peak's height against the noise counts for more, until that is beyond doubt.
-    Peaks of noise lie anywhere, so the few peaks on its ridges and its emission are mostly real.
-    """
-    against_noise = np.minimum(terms[:, NOISE] - np.log(parameters.highest_noise), np.log(BEYOND_DOUBT))
-    on_emission = cirrus + terms[:, RIDGE].clip(0, 1)
-    return parameters.deep_weight * against_noise + parameters.emission_weight * on_emission
-
-
 def goodness(score: np.ndarray, significance: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
     """Return each source's goodness, from 0 to 1, given its score and its highest significance in any image."""
     bonus = parameters.clear_weight * np.log(np.maximum(significance / parameters.bonus_significance, 1))
@@ -108,3 +93,8 @@ def most_goodness(significance: np.ndarray, cirrus: np.ndarray | float, paramete
     against_noise = (1 - cirrus) * parameters.least_significance**2
     against_cirrus = cirrus * parameters.least_in_cirrus**2
     return square / (square + against_noise + against_cirrus)
+
+
+def calibrated(chance: np.ndarray) -> np.ndarray:
+    """Return the goodness that is reported for a chance by the score. A half stays a half."""
+    return chance**STEEPNESS / (chance**STEEPNESS + (1 - chance) ** STEEPNESS)

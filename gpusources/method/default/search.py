@@ -1,8 +1,10 @@
 """The search of one image: as it is, and with the fitted sources subtracted."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -14,15 +16,19 @@ from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
 from gpusources.method.default import profiles
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.peaks import Peaks, find_peaks
-from gpusources.method.default.scales import SingleScale, response, single_scales
-from gpusources.method.default.score import peak_score, peak_terms
+from gpusources.method.default.peaks import LEAST_OVER_WHOLE, PeakFinder, Peaks, classified
+from gpusources.method.default.scales import SingleScale, response, scales_of, single_scales
 from gpusources.method.default.sigmas import Fluctuations, SigmaMap, magnitudes, whole_sigma
 from gpusources.method.lattice import noise_on
 from gpusources.method.neighbours import pairs_within
 
 #: Noise with the beam's shape is up to so many times larger in coarse scales than the finest scale suggests.
 SMOOTH_NOISE = 3.0
+#: The first guess of how many peaks an image has. If it has more, a GPU searches it again.
+LEAST_ROOM, BEAMS_PER_PEAK = 512, 5
+LEAST_LOGIT = -6.0  # a peak below this is not kept
+HIDDEN_HEIGHT = 1.7  # times `least_height`: a lower peak of the second search would not have `hidden_significance`
+NEAR_LIGHT = 0.05  # of a peak's height: a subtracted source that gives less there did not hide it
 
 
 @dataclass(frozen=True)
@@ -41,10 +47,10 @@ class Searched:
         """Return the search whose `arrays` are given."""
         return cls(Peaks(**peaks), sigmas)
 
-    def compact(self, parameters: DefaultParameters) -> np.ndarray:
-        """Return the rows (x, y) of the peaks with a positive score at the scale of the beam."""
-        peaks = self.peaks[np.isclose(self.peaks.width, np.sqrt(2) * self.peaks.beam) & ~self.peaks.cut]
-        peaks = peaks[peak_score(peak_terms(peaks, parameters), parameters) > 0]
+    def compact(self) -> np.ndarray:
+        """Return the rows (x, y) of the likely sources at the scale of the beam."""
+        peaks = self.peaks
+        peaks = peaks[np.isclose(peaks.width, np.sqrt(2) * peaks.beam) & ~peaks.cut & (peaks.logit > 0)]
         return np.c_[peaks.x, peaks.y]
 
 
@@ -55,54 +61,93 @@ def _flattened(backend: Backend, plane: Plane, single: SingleScale) -> SingleSca
     return replace(single, image=single.image / noise_on(backend, plane.noise, single.lattice))
 
 
-def _magnitudes(backend: Backend, plane: Plane, single: SingleScale, flat: SingleScale, counted: Array) -> np.ndarray:
-    """Return the `magnitudes` of the `counted` pixels in a single scale, and in that scale when it is `flat`."""
-    images = [single.image] if flat is single else [single.image, flat.image]
-    rows = [magnitudes(counts, plane.unit) for counts in backend.histograms(images, [counted] * len(images))]
-    return np.array([rows[0], rows[-1]])
+def _counted(backend: Backend, single: SingleScale, flat: SingleScale, counted: Array) -> list[Array]:
+    """Return the histograms of the `counted` pixels in a single scale, and in that scale when it is `flat`."""
+    own = backend.histogram(single.image, counted)
+    return [own, own if flat is single else backend.histogram(flat.image, counted)]
+
+
+def _magnitudes(backend: Backend, plane: Plane, histograms: list[Array]) -> np.ndarray:
+    """Return, by scale, the two rows of `magnitudes`, given what `_counted` gave for all scales."""
+    rows = [magnitudes(counts, plane.unit) for counts in backend.gather(histograms)]
+    return np.reshape(rows, (len(rows) // 2, 2, -1))
 
 
 def survey(backend: Backend, plane: Plane, core: np.ndarray) -> np.ndarray:
     """Return, by scale, the two rows of `magnitudes` that give `Searched.sigmas`, of the pixels in the mask `core`."""
-    rows = []
+    histograms = []
     for single in single_scales(backend, plane):
         x, y = single.lattice.axes()
         pixel_rows = np.clip(y, 0, core.shape[0] - 1).astype(int)
         pixel_columns = np.clip(x, 0, core.shape[1] - 1).astype(int)
         counted = single.valid & backend.upload(core[np.ix_(pixel_rows, pixel_columns)])
-        rows.append(_magnitudes(backend, plane, single, _flattened(backend, plane, single), counted))
-    return np.array(rows, np.uint32)
+        histograms += _counted(backend, single, _flattened(backend, plane, single), counted)
+    return _magnitudes(backend, plane, histograms).astype(np.uint32)
 
 
-class _ScaleSearch:
-    """Finds the peaks of a plane's single scales, from the finest on. `sigmas` are those of the whole map, if known."""
+def first_room(pixels: int, beam: float) -> int:
+    """Return how many peaks a search makes room for, in so many pixels under a beam of so many across."""
+    return LEAST_ROOM + int(pixels / beam**2 / BEAMS_PER_PEAK)
 
-    def __init__(
-        self, backend: Backend, plane: Plane, sigmas: np.ndarray | None, parameters: DefaultParameters
-    ) -> None:
-        self._backend, self._plane, self._sigmas, self._parameters = backend, plane, sigmas, parameters
 
-    def fluctuations(self, single: SingleScale) -> Fluctuations:
-        """Return the sigmas of a single scale. The finest scale gives the local noise for all."""
-        backend, plane, number = self._backend, self._plane, single.scale.number
-        flat = _flattened(backend, plane, single) if self._sigmas is None or not number else single
-        if self._sigmas is None:
-            sigmas = [whole_sigma(row) / plane.unit for row in _magnitudes(backend, plane, single, flat, single.valid)]
-        else:
-            sigmas = self._sigmas[number].tolist()
-        whole, flattened = (max(sigma, SIGMA_FLOOR) for sigma in sigmas)
-        if not number:
-            radius = min(self._parameters.reach * plane.beam, plane.halo)
-            self._finest = SigmaMap(backend, flat, radius, plane.anchor)
-            self._finest_sigma = flattened
-        to_this_scale = plane.beam / single.scale.width
-        most_noise = SMOOTH_NOISE * self._finest_sigma * to_this_scale
+class Examined(NamedTuple):
+    """The peaks of all the single scales of an image, before the network has read them."""
+
+    peaks: Peaks
+    patches: Array
+    sigmas: np.ndarray  # see `Searched`
+
+
+def examine(
+    backend: Backend,
+    plane: Plane,
+    singles: Callable[[], Iterator[SingleScale]],
+    parameters: DefaultParameters,
+    sigmas: np.ndarray | None = None,
+) -> Examined:
+    """Return the peaks that pass the first stage, with their patches. `sigmas` are those of the whole map, if known.
+
+    The finest scale gives the local noise for all. From then on the host does not wait until the last has been queued,
+    and no two scales are held at once.
+    """
+    room = first_room(math.prod(plane.grid_shape), plane.beam)
+    quietest = float(plane.noise.values.min()) if plane.noise else 1.0
+    while True:
+        histograms, widths = [], list[float]()
+        for single in singles():
+            flat = _flattened(backend, plane, single) if sigmas is None or not widths else single
+            if not widths:
+                finest = SigmaMap(backend, flat, min(parameters.reach * plane.beam, plane.halo), plane.anchor)
+                finder = PeakFinder(backend, plane, finest, room)
+            if sigmas is None:
+                histograms += _counted(backend, single, flat, single.valid)
+            widths.append(single.scale.width)
+            finder.add(single, parameters.least_height * quietest * plane.beam / widths[-1])
+            del single, flat
+        if sigmas is None:
+            sigmas = np.apply_along_axis(whole_sigma, -1, _magnitudes(backend, plane, histograms)) / plane.unit
+        sigmas = np.maximum(sigmas, SIGMA_FLOOR)
+        if found := finder.peaks(_fluctuations(plane, finest, sigmas, widths)):
+            peaks, patches = found
+            return Examined(peaks[_is_high(peaks, parameters)], patches, sigmas)
+        room *= 4
+
+
+def _fluctuations(plane: Plane, finest: SigmaMap, sigmas: np.ndarray, widths: list[float]) -> list[Fluctuations]:
+    """Return the sigmas of each scale at any place, given those of the whole map and the finest scale's local ones."""
+    found = []
+    for (whole, flattened), width in zip(sigmas.tolist(), widths, strict=False):
+        most_noise = SMOOTH_NOISE * sigmas[0, 1] * plane.beam / width
         noise_share = min(most_noise / flattened, 1.0) ** 2 if plane.noise else 0
-        return Fluctuations(whole, flattened, noise_share, self._finest, to_this_scale, plane.noise, single.scale.width)
+        found.append(Fluctuations(whole, flattened, noise_share, finest, plane.beam / width, plane.noise, width))
+    return found
 
-    def peaks(self, single: SingleScale, fluctuations: Fluctuations) -> Peaks:
-        """Return a single scale's peaks."""
-        return find_peaks(self._backend, self._plane, single, fluctuations, self._parameters)
+
+def _is_high(peaks: Peaks, parameters: DefaultParameters) -> np.ndarray:
+    """Return whether each peak is high enough for the network. One that an edge cuts must be a plain point."""
+    is_plain_point = (peaks.height > parameters.cut_height * peaks.noise) & (peaks.width < 1.42 * peaks.beam)
+    over_noise, over_whole = peaks.height / peaks.noise, peaks.height / peaks.whole
+    return (over_noise > parameters.least_height) & (over_whole > LEAST_OVER_WHOLE) & (~peaks.cut | is_plain_point)
 
 
 def search(
@@ -117,15 +162,17 @@ def search(
     sigmas : (scales, 2) array, optional
         For a tile, the `Searched.sigmas` of the whole field, in that unit. Otherwise they are measured.
     """
-    finder = _ScaleSearch(backend, plane, sigmas, parameters)
 
-    def searched(single: SingleScale) -> tuple[Peaks, tuple[float, float]]:
-        fluctuations = finder.fluctuations(single)
-        _report(backend, plane, single, fluctuations.whole * plane.unit, observer)
-        return finder.peaks(single, fluctuations), (fluctuations.whole, fluctuations.flattened)
+    def singles() -> Iterator[SingleScale]:
+        for single in single_scales(backend, plane):
+            _offer(backend, plane, single, sigmas, observer)
+            yield single
 
-    found, wholes = zip(*map(searched, single_scales(backend, plane)), strict=True)  # no two scales are held at once
-    return Searched(Peaks.join(list(found)), np.array(wholes))
+    peaks, patches, wholes = examine(backend, plane, singles, parameters, sigmas)
+    for scale, sigma in zip(scales_of(plane.beam, plane.max_size), (wholes[:, 0] * plane.unit).tolist(), strict=False):
+        observer.note("thresholds", band=plane.name, scale=scale.fwhm, threshold=sigma, sigma=sigma, factor=1.0)
+    peaks = classified(backend, plane, peaks, patches)
+    return Searched(peaks[peaks.logit > LEAST_LOGIT], wholes)
 
 
 def search_residual(
@@ -140,30 +187,31 @@ def search_residual(
 
     The sigmas of each peak include what the fits may have left there. `fluxes` are those of the bodies and the points.
     """
-    singles = single_scales(backend, plane, plane.image - profiles.paint(backend, plane, shapes, fluxes))
+
+    def singles() -> Iterator[SingleScale]:
+        return single_scales(backend, plane, plane.image - profiles.paint(backend, plane, shapes, fluxes))
+
+    parameters = replace(parameters, least_height=HIDDEN_HEIGHT * parameters.least_height)
+    peaks, patches, _ = examine(backend, plane, singles, parameters, sigmas)
     size = profiles.half_maximum(plane, shapes, fluxes)
     peak = (fluxes * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
-    finder = _ScaleSearch(backend, plane, sigmas, parameters)
-
-    def beside_sources(single: SingleScale) -> Peaks:
-        peaks = finder.peaks(single, finder.fluctuations(single))
-        extent = 4 * (size + single.scale.fwhm**2 * np.eye(2))  # out to its negative ring in the single scale
-        host, near = pairs_within(shapes.x, shapes.y, ellipses.axes(extent)[0], peaks.x, peaks.y)
-        dx, dy = peaks.x[near] - shapes.x[host], peaks.y[near] - shapes.y[host]
+    light = np.zeros(len(peaks))
+    for scale in scales_of(plane.beam, plane.max_size):
+        rows = np.flatnonzero(peaks.width == scale.width)
+        extent = 4 * (size + scale.fwhm**2 * np.eye(2))  # out to its negative ring in the single scale
+        host, near = pairs_within(shapes.x, shapes.y, ellipses.axes(extent)[0], peaks.x[rows], peaks.y[rows])
+        dx, dy = peaks.x[rows[near]] - shapes.x[host], peaks.y[rows[near]] - shapes.y[host]
         fall = np.exp2(-ellipses.distance_squared(extent[host], dx, dy))
-        height_in_scale = peak * response(size, single.scale.fwhm)
-        light = np.bincount(near, height_in_scale[host] * fall, len(peaks))
-        misfit = parameters.leftover * light
-        peaks = replace(peaks, whole=np.hypot(peaks.whole, misfit), noise=np.hypot(peaks.noise, misfit))
-        return peaks[(light > 0) & ~peaks.cut & (peaks.height > parameters.least_height * peaks.noise)]
-
-    return Peaks.join(list(map(beside_sources, singles)))
+        light[rows] = np.bincount(near, (peak * response(size, scale.fwhm))[host] * fall, len(rows))
+    misfit = parameters.leftover * light
+    peaks = replace(peaks, **{name: np.hypot(getattr(peaks, name), misfit) for name in ("around", "noise", "whole")})
+    beside_sources = (light > NEAR_LIGHT * peaks.height) & ~peaks.cut & _is_high(peaks, parameters)
+    return classified(backend, plane, peaks[beside_sources], patches)
 
 
-def _report(backend: Backend, plane: Plane, single: SingleScale, sigma: float, observer: Observer) -> None:
-    """Offer a single scale to the observer, with its threshold, which is one `sigma` of the whole map."""
+def _offer(backend: Backend, plane: Plane, single: SingleScale, sigmas: np.ndarray | None, observer: Observer) -> None:
+    """Offer a single scale to the observer, whole and split at one sigma of the whole map."""
     scale, (step, first, _) = single.scale, single.lattice
-    observer.note("thresholds", band=plane.name, scale=scale.fwhm, threshold=sigma, sigma=sigma, factor=1.0)
 
     def part(kind: str) -> np.ndarray:
         """Return the scale, or its clean or its residual part, on the grid that starts at pixel (0, 0)."""
@@ -171,6 +219,10 @@ def _report(backend: Backend, plane: Plane, single: SingleScale, sigma: float, o
         if any(first):
             shape, offset = thinned(plane.grid_shape, step), -np.array(first[::-1]) / step
             image = ndimage.affine_transform(image, np.eye(2), offset, shape, mode="nearest")
+        if sigmas is None:
+            sigma = whole_sigma(magnitudes(backend.histograms([single.image], [single.valid])[0], plane.unit))
+        else:
+            sigma = sigmas[scale.number, 0] * plane.unit
         kept = image >= sigma if kind == "clean" else abs(image) < sigma
         return image if kind == "single" else np.where(kept, image, 0)
 

@@ -39,7 +39,7 @@ def hidden_candidates(
     peaks = backend.each(search, images.searched, planes[0].image.size)
     hidden = link(backend, [planes[number] for number in images.searched], peaks, parameters)
     hidden.covered &= np.isin(images.searched, sharpest)
-    hidden = above_listing_threshold(hidden, images.interferometer, parameters)
+    hidden = above_listing_threshold(hidden, parameters)
     hidden.hidden[:] = True
     already_found, _ = pairs_within(hidden.x, hidden.y, parameters.same_source * hidden.width, fits.x, fits.y)
     return hidden[~np.isin(np.arange(len(hidden)), already_found)]

@@ -12,7 +12,7 @@ from gpusources.method.default.shape_parameters import COUNT, OUTLINE
 
 SHAPE = slice(FIRST_SHAPE_TERM, TERMS)
 #: Ratios of beams. Up to the first, two images share a source's shape. From the second on, the sharper one decides.
-ALIKE, COARSER = 1.2, 1.8
+ALIKE, COARSER = 1.2, 1.6
 CLEAR = 1.5  # sigma: from this far above `shown`, an image outranks the coarser ones in full
 
 

@@ -26,6 +26,7 @@ from gpusources.method.default.stamps import StampSet
 
 #: Iterations before the stamps are cut anew, for the sizes that they give.
 ROUGH_ITERATIONS = 4
+USUAL_ENVELOPE = 2.6  # beams: a wider one may be a hump of the cloud under a point, and needs more significance
 FINAL_PASSES = 3
 LONGEST_STEP = 1.0  # scatters of the priors: within this the model is nearly linear
 #: A step that turns back multiplies the damping factor by the first, and any other step by the second, up to 1.
@@ -41,7 +42,6 @@ class Fits(Expected):
     fluxes: np.ndarray  # by image: of the body and the point
     significance: np.ndarray  # by image. It is negative in a hole.
     cirrus: np.ndarray  # by image: the share of the flux's variance that is no noise
-    compactness: np.ndarray  # the area of a typical beam over its own
     width_error: np.ndarray  # of ln FWHM, without the prior
     two_parts: np.ndarray  # the lesser of the significances of a body and a point, each in its best band
     change: np.ndarray  # the last step, in errors
@@ -83,7 +83,6 @@ class ShapeFitter:
             fluxes=np.zeros((count, len(self._planes), 2)),
             significance=np.zeros((count, len(self._planes))),
             cirrus=np.zeros((count, len(self._planes))),
-            compactness=np.ones(count),
             width_error=np.ones(count),
             two_parts=np.zeros(count),
             change=np.full(count, np.inf),
@@ -187,7 +186,8 @@ class ShapeFitter:
         trial.enveloped[tried] = True
         for _ in range(2):  # the first weights are those of a poor fit
             trial = self.fit_roughly(trial, tried)
-        kept = tried & (trial.two_parts > parameters.envelope)
+        wideness = ellipses.width(trial.model + self.beam_size) / (USUAL_ENVELOPE * self.beam)
+        kept = tried & (trial.two_parts > parameters.envelope * np.maximum(wideness, 1))
         trial.put(~kept, fits[~kept])
         return trial
 
@@ -243,7 +243,6 @@ class ShapeFitter:
         flux_fall = equations.flux_response @ (chain @ taken[..., None])[:, None]
         moved.fluxes = np.maximum(equations.fluxes - flux_fall[..., 0], 0)
         moved.significance = equations.significance
-        moved.compactness = (self.beam / ellipses.width(moved.model + self.beam_size)) ** 2
         precision_from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
         moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(precision_from_data)
         observed, heard = self._observed, normal * equations.unmasked[..., None, None]

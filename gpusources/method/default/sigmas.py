@@ -10,9 +10,10 @@ from scipy.special import erfcx, ndtri
 
 from gpusources.backends.protocol import Backend, Point
 from gpusources.backends.protocol.images import HISTOGRAM_BINS, HISTOGRAM_FIRST, HISTOGRAM_SHIFT, SIGMA_FLOOR
-from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone
+from gpusources.backends.protocol.peaks import ZONE_POINTS, Zone, symmetric_points
 from gpusources.method.data import require_finite
 from gpusources.method.default.scales import SingleScale
+from gpusources.method.lattice import Lattice
 from gpusources.sky.noise import NoiseMap
 
 #: With this `Zone.softness` a local sigma follows the median of the magnitudes, as the whole map's does.
@@ -47,11 +48,7 @@ def whole_sigma(counts: np.ndarray) -> float:
 def disc(radius: float, softness: float) -> Zone:
     """Return a zone of pixels that are spread evenly over a disc, in a pattern that is its own mirror image."""
     count = ZONE_POINTS // 8
-    order = np.arange(count)
-    golden_fraction = (order + 0.5) * (math.sqrt(5) - 1) / 2 % 1
-    turn = np.exp(1j * np.pi / 4 * golden_fraction)
-    octant = radius * np.sqrt((order + 0.5) / count) * turn
-    points = (np.c_[octant, octant.conj()][..., None] * [1, 1j, -1, -1j]).ravel()
+    points = symmetric_points(radius * np.sqrt((np.arange(count) + 0.5) / count))
     normal = 1 - math.sqrt(math.pi * softness / 2) * float(erfcx(math.sqrt(softness / 2)))
     return Zone(np.rint(np.c_[points.real, points.imag]).astype(np.int32), softness, normal)
 
@@ -84,6 +81,12 @@ class SigmaMap:
         found = backend.local_sigmas(single.image, single.valid, _zone(single, radius, softness), nodes)
         self._sigma, self._weight = require_finite(found, "a single scale").T.reshape(2, *x.shape)
         self.least = float(self._sigma[self._weight > 0].min()) if self._weight.any() else SIGMA_FLOOR
+        self.nodes = np.array([self._sigma * self._weight, self._weight], np.float32)  # as `add_peaks` takes them
+
+    def placing(self, lattice: Lattice) -> tuple[float, float, float]:
+        """Return the ratio and the two offsets that take a place on a lattice to one among the nodes."""
+        left, top = (np.array(self._lattice.to_nodes(*lattice.first)) - self._first) / self._spacing
+        return lattice.step / self._lattice.step / self._spacing, float(left), float(top)
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the sigma at pixels (x, y) of the working grid. Each node counts by the valid pixels that it had."""
@@ -105,11 +108,6 @@ class Fluctuations:
     to_this_scale: float  # takes that noise to this scale: the beam over the scale's width
     uneven: NoiseMap | None
     width: float
-
-    def least(self) -> tuple[float, float]:
-        """Return the lowest values that `at` can give."""
-        quietest = float(self.uneven.values.min()) if self.uneven else 1.0
-        return float(self._whole(quietest)), self.finest.least * self.to_this_scale * quietest
 
     def at(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the whole map's sigma as it would be at each place, and the local noise there."""

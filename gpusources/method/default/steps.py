@@ -24,7 +24,7 @@ def run_default(job: Job, parameters: DefaultParameters) -> Found:
     with stages.timed("preparation"):
         images = Images.of(backend, job.channels, parameters)
     searched = _search(job, images, parameters)
-    compact = [part.compact(parameters) for part in searched[: len(job.channels)]]
+    compact = [part.compact() for part in searched[: len(job.channels)]]
     offsets = alignment.offsets(compact, [channel.detection.beam for channel in job.channels])
     if job.given is None:
         measure = partial(extraction.extract, backend, images, searched, parameters, stages.observer)
