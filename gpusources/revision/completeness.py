@@ -78,7 +78,7 @@ def too_few(trials: Trials) -> list[str]:
 
 
 def false_text(trials: Trials) -> str:
-    """Return what the negated maps gave, in words. Trials of earlier releases have none."""
+    """Return what the negated maps gave, in words. Trials in a cloud have none."""
     if (count := trials.injected.meta.get("false_sources")) is None:
         return ""
     return (

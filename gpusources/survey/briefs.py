@@ -31,7 +31,7 @@ class Brief(NamedTuple):
     warnings: list[str]
     picture: str  # a small map as a data URL, or ""
     marks: list[list[float]]  # the reliable sources on that, in shares of its width and height from the top left
-    false_sources: int | None  # see `count_false`. None if it has no trials.
+    false_sources: int | None  # see `count_false`. None if it has no trials, or shows a cloud.
 
     def values(self, name: str) -> list[Any]:
         """Return a column of its catalog."""

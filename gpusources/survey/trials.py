@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from astropy.stats import mad_std
 from astropy.table import Table, vstack
 
 from gpusources.inputs.field import Prepared
@@ -21,6 +22,7 @@ from gpusources.store.images import Images
 from gpusources.survey.cluster import Cluster
 from gpusources.survey.tiles import Tiles
 
+MOST_STRUCTURE = 1.3  # the sigma of a map that is mostly noise, over that between places two beams apart
 ROW = "row "  # starts the names of the catalog's columns in the outcome of a trial
 
 
@@ -54,15 +56,28 @@ def run_trial(setup: Setup, plan: Plan, existing: Table, truth: Table) -> dict[s
     return {key: np.asarray(truth[key]) for key in truth.colnames} | {ROW + key: filled(rows, key) for key in measured}
 
 
-def count_false(setup: Setup, images: Images, is_searched: Callable[[int, np.ndarray, np.ndarray], np.ndarray]) -> int:
-    """Return how many reliable sources a run's source-free maps give with their sign turned.
+def _is_mostly_noise(image: np.ndarray, beam: float) -> bool:
+    """Return whether a map varies little more over all its area than between places two beams apart."""
+    samples = np.array(image[:: max(round(2 * beam), 1), :: max(round(2 * beam), 1)], float)
+    overall, nearby = (mad_std(values, ignore_nan=True) for values in (samples, np.diff(samples) / np.sqrt(2)))
+    return bool(overall <= MOST_STRUCTURE * nearby)
 
-    Noise and artefacts are as often negative as positive. No column density is made, as none can be negative.
+
+def count_false(
+    setup: Setup, images: Images, is_searched: Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+) -> int | None:
+    """Return how many reliable sources a run's source-free maps give with their sign turned, or None in a cloud.
+
+    Noise and artefacts are as often negative as positive. Cirrus is not, so there the count would mean nothing.
+    No column density is made, as none can be negative.
     `is_searched` says whether a band's masks leave some pixels to it.
     """
     maps = setup.frame.bands[: len(setup.field.maps)]
     if not any(band.detect for band in maps):
         maps = [replace(band, detect=True) for band in maps]
+    for band in (band for band in maps if band.detect and not band.interferometer):
+        if not _is_mostly_noise(images.pixels(f"background-{band.name}"), band.fwhm / setup.frame.grid.pixel):
+            return None
 
     def negated(band: Prepared, origin: tuple[int, int]) -> Prepared:
         (top, left), (rows, columns) = origin, band.observed.grid_shape
