@@ -1,3 +1,4 @@
+import importlib
 import os
 import shutil
 from importlib.util import find_spec
@@ -19,6 +20,26 @@ def shared():
     folder = Path(__file__).parents[2] / "shared"
     need((folder / "data").is_dir(), "the real maps in ../shared/data are not here")
     return folder
+
+
+@pytest.fixture
+def tool(shared, monkeypatch):
+    """Imports a module of the tools that come with the test data."""
+    monkeypatch.syspath_prepend(shared / "tools")
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    return importlib.import_module
+
+
+@pytest.fixture
+def case(tool, tmp_path):
+    """Runs one of those tools' cases, with any more arguments. Gives the command's outcome, and the truth."""
+
+    def run(name, *more, **options):
+        modules = map(tool, ("more_cases", "third_cases", "fourth_cases"))
+        arguments, truth = next(getattr(cases, name) for cases in modules if hasattr(cases, name))(tmp_path, **options)
+        return gpusources(*arguments, *more, "-o", tmp_path / "out", "--overwrite"), truth
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 
+from gpusources import load
 from gpusources.cli import main
 from gpusources.method.lattice import Lattice
 from gpusources.method.planes import DeviceMap
 from gpusources.outputs.catalog import filled, words
+from gpusources.simulation.scoring import match
 from gpusources.sky.pixels import Pixels
 
 MJY_PER_SR = 1e-6 * np.degrees(3600) ** 2  # in 1 Jy per square arcsec
@@ -134,3 +137,10 @@ def stored(hdu, how):
     header = wcs.to_header()
     header.update({key: hdu.header[key] for key in ("BUNIT", "WAVELNTH", "WAVE", "BMAJ", "BMIN") if key in hdu.header})
     return fits.PrimaryHDU(data.copy(), header)
+
+
+def found(folder, truth):
+    """The rows at the true sources of a `case`, and the name of the band."""
+    catalog, places = load(folder / "out").catalog, Table({key: truth[key] for key in ("ra", "dec")})
+    rows = match(places, catalog, np.full(len(places), truth["beam"] / 2))
+    return catalog[rows[rows >= 0]], catalog.meta["bands"][0]["name"]

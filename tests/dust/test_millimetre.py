@@ -16,6 +16,7 @@ from tests.pointings import RMS, beam_noise, header, points
 
 AREA = 1.1331 * 0.5 * 0.4 * u.arcsec**2
 OPTIONS = {"distance": 3000, "temperature": 30, "opacity": "0.01@230GHz"}
+THIN = OPTIONS | {"optical_depth": False}
 
 
 def thin_mass(janskys, kelvin):
@@ -29,7 +30,7 @@ def field(fluxes, hertz=230e9):
 
 @pytest.fixture(scope="module")
 def faint():
-    return extract(field(0.01), **OPTIONS)
+    return extract(field(0.01), **THIN)
 
 
 def test_an_opacity_holds_at_its_wavelength_whatever_the_index(faint):
@@ -54,20 +55,22 @@ def test_thick_dust_is_warned_of_or_corrected():
     blackbody = (BlackBody(30 * u.K)(230 * u.GHz) * AREA).to_value(u.Jy)
     depths = np.array([0.05, 0.1, 0.15, 0.5, 1.0, np.inf])
     with pytest.warns(InputWarning) as said:
-        thin = extract(field(blackbody * np.r_[1 - np.exp(-depths[:-1]), 1.5]), **OPTIONS)
+        thin = extract(field(blackbody * np.r_[1 - np.exp(-depths[:-1]), 1.5]), **THIN)
     assert "2 core(s)" in str(said[0].message) and "brighter than a blackbody" in str(said[1].message)
     thick = cores(thin, optical_depth=True)
     rows = found_at(thick.catalog)[0]
     assert np.allclose(filled(rows, "optical_depth")[:-1], depths[:-1], rtol=0.03) and rows["optical_depth"].mask[-1]
     assert np.allclose(filled(rows, "mass")[:-1], thin_mass(depths[:-1] * blackbody, 30), rtol=0.04)
     assert not any("--optical-depth" in message for message in thick.warnings)
+    by_default = extract(field(blackbody * (1 - np.exp(-1))), **OPTIONS).catalog
+    assert np.allclose(filled(found_at(by_default)[0], "mass"), thin_mass(blackbody, 30), rtol=0.04)
 
 
 def test_free_free_emission_is_ionised_and_has_no_mass():
     indices = np.array([3.5, -0.1, 2.0, 0.6, 3.0, -6.0])  # the last shows at 3 mm alone
     at_3mm = np.where(indices > -1, 0.02 * (100 / 230) ** indices, 0.005)
     maps = [field(at_3mm * 2.3**indices), field(at_3mm, 100e9)]
-    result = extract(maps, **OPTIONS)
+    result = extract(maps, **THIN)
     rows = found_at(result.catalog)[0]
     assert words(rows, "kind").tolist() == ["core", "ionised"] * 3
     assert np.allclose(filled(rows, "spectral_index")[:5], indices[:5], atol=0.1)

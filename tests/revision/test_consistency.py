@@ -70,7 +70,8 @@ def test_a_new_dust_model_gives_the_cloud_of_a_fresh_run_without_the_maps(projec
     after = Table(load(project / "out").catalog)
     before, after = (table[np.argsort(table["id"])] for table in (before, after))
     assert_same_catalog(before["x", "flux_250"], after["x", "flux_250"])
-    assert np.median(filled(after, "flux_density") / filled(before, "flux_density")) < 0.85
+    seen = filled(before, "flux_density") > 0
+    assert np.median(filled(after, "flux_density")[seen] / filled(before, "flux_density")[seen]) < 0.85
     assert "found in a column density for an opacity index of 2" in revised.method
 
 

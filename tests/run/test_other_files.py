@@ -1,7 +1,5 @@
 """Faults that other people's files have shown. Each case brings its maps and its truth."""
 
-import importlib
-
 import numpy as np
 import pytest
 from astropy import units
@@ -13,29 +11,7 @@ from scipy import ndimage
 from gpusources import load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
-from gpusources.simulation.scoring import match
-from tests.helpers import gpusources
-
-
-@pytest.fixture
-def case(shared, tmp_path, monkeypatch):
-    """Runs a case. Gives the command's outcome, and the truth."""
-    monkeypatch.syspath_prepend(shared / "tools")
-    monkeypatch.setattr("sys.dont_write_bytecode", True)
-
-    def run(name, **options):
-        modules = map(importlib.import_module, ("more_cases", "third_cases"))
-        arguments, truth = next(getattr(cases, name) for cases in modules if hasattr(cases, name))(tmp_path, **options)
-        return gpusources(*arguments, "-o", tmp_path / "out", "--overwrite"), truth
-
-    return run
-
-
-def found(folder, truth):
-    """The rows at the true sources, and the name of the band."""
-    catalog, places = load(folder / "out").catalog, Table({key: truth[key] for key in ("ra", "dec")})
-    rows = match(places, catalog, np.full(len(places), truth["beam"] / 2))
-    return catalog[rows[rows >= 0]], catalog.meta["bands"][0]["name"]
+from tests.helpers import found
 
 
 @pytest.mark.parametrize(
@@ -85,7 +61,7 @@ def test_a_moment_map_keeps_its_velocity(case, tmp_path, unit, scale):
     ],
 )
 def test_true_masses(case, tmp_path, name, options):
-    run, truth = case(name, **options)
+    run, truth = case(name, "--no-optical-depth", **options)  # the true masses are those of thin dust
     assert run.status == 0, run.err
     assert_allclose(filled(found(tmp_path, truth)[0], "mass"), truth["mass"], rtol=0.06)
 
