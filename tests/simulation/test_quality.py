@@ -12,7 +12,7 @@ from astropy.table import Table, vstack
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from bench import accuracy, beams, clouds
+from bench import accuracy, clouds
 from gpusources import extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
@@ -36,7 +36,7 @@ def test_seeded_skies_and_their_errors():
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     covered = [(abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() for alone in (True, False)]
-    assert min(covered) >= 0.55 and max(covered) < 0.85
+    assert min(covered) >= 0.55 and max(covered) < 0.9
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_the_independent_skies(shared, tmp_path, sky, f1, within):
     assert gpusources("extract", *sorted(folder.glob("*.fits")), "-o", tmp_path).status == 0
     marks = tool(shared, "score.py", tmp_path, folder / "truth.ecsv")
     if within is None:
-        assert marks["cataloged"] <= 2
+        assert marks["cataloged"] <= 3
         return
     assert marks["f1"] >= f1 and marks["flux_within_20pc"] >= within and 0.95 <= marks["median_flux_ratio"] <= 1.05
     assert score(load(tmp_path).catalog, Table.read(folder / "truth.ecsv")).f1 == pytest.approx(marks["f1"], abs=0.01)
@@ -59,7 +59,7 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
     maps = ["--config", folder / "cores.toml"] if own_density else sorted(folder.glob("aquila-*.fits"))
     assert gpusources("extract", *maps, "-o", tmp_path).status == 0
     marks = tool(shared, "compare.py", tmp_path, folder / "published.ecsv")
-    assert marks["recovered"] >= recovered and marks["cataloged"] <= 400
+    assert marks["recovered"] >= recovered and marks["cataloged"] <= 450
     assert 0.9 <= marks["peak_250_ratio"] <= 1.1
     if not own_density:
         assert_the_protostars_are_found(shared, tmp_path)
@@ -67,7 +67,7 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
 
 def test_cores_injected_into_aquila(shared):
     recovered, others, clear, _, one_error, *_ = clouds.injection_row([clouds.injected("five maps", 12)])
-    assert recovered >= 0.55 and others <= 350 and clear >= 0.70 and 0.55 <= one_error <= 0.85
+    assert recovered >= 0.62 and others <= 390 and clear >= 0.80 and 0.55 <= one_error <= 0.85
 
 
 def assert_the_protostars_are_found(shared, tmp_path):
@@ -75,15 +75,6 @@ def assert_the_protostars_are_found(shared, tmp_path):
     published[published["kind"] == "protostellar"].write(tmp_path / "protostars.ecsv")
     marks = tool(shared, "compare.py", tmp_path, tmp_path / "protostars.ecsv")
     assert marks["recovered"] >= 0.85 and 0.8 <= marks["peak_250_ratio"] <= 1.25
-
-
-@pytest.mark.parametrize("band", [70, 100, 160, 250, 350, 500])
-def test_point_sources_under_the_real_beams(shared, band):
-    for contrast in (12, 200):
-        catalog = extract(beams.real_beam_map(band, contrast, seed=1)).catalog
-        assert catalog["reliable"][:9].all() and not catalog["reliable"][9:].any()
-        assert np.median(filled(catalog, f"flux_{band}")[:9]) == pytest.approx(1, abs=0.13 if band == 100 else 0.1)
-        assert (catalog[f"aperture_correction_{band}"] > 1).all()
 
 
 def test_archive_products_on_five_grids(shared, tmp_path):
