@@ -17,7 +17,7 @@ from tests.helpers import gpusources
 SIDE = 420
 PIXELS = 2, 2, 3.2, 6, 10, 14  # arcsec
 #: For each pixel of the working grid.
-FFT_PIXELS, BYTES_UP, BYTES_DOWN = 67, 52, 105
+FFT_PIXELS, BYTES_UP, BYTES_DOWN = 80, 52, 105
 STAMPS, FFT_SHAPES, SYNCS = 6500, 20, 530
 
 
