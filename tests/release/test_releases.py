@@ -22,7 +22,7 @@ from gpusources.cli import app
 from gpusources.config.options import OPTIONS
 from gpusources.inputs.band_options import PER_BAND
 from gpusources.method.flags import Doubt, Flag
-from gpusources.outputs.catalog import filled
+from gpusources.outputs.catalog import filled, words
 from gpusources.outputs.kinds import FORMAT_FILES, saves
 from gpusources.simulation.scoring import at_matches, match
 from tests.helpers import assert_same_catalog, gpusources
@@ -148,8 +148,10 @@ def test_an_edited_run_keeps_its_edits_and_its_trials(old):
     for name in ("checked", "again"):
         now = Table(load(old / name).catalog)
         rows = now[match(then, now, np.full(len(then), 6.0))]
+        kept = (words(then, "edited") != "") | (name == "checked")  # a new search judges the other rows anew
         for column in ("comment", "reliable"):
-            assert rows[column].tolist() == then[column].tolist()
+            assert rows[column][kept].tolist() == then[column][kept].tolist()
+        assert not rows["reliable"][3]
         assert rows["kind"][0] == "unbound" and "added" in rows["edited"][2]
     before, after = (run.meta["cores"]["completeness"] for run in (then, load(old / "checked").catalog))
     assert_allclose(after["masses"], 4 * np.array(before["masses"]), rtol=1e-6)
