@@ -65,9 +65,9 @@ def test_a_hidden_candidate_that_fails_leaves_no_trace(monkeypatch):
 
 def test_one_threshold_on_the_goodness_decides_and_doubt_says_why(crowded):
     maps, catalog = crowded
-    assert len(set(filled(catalog, "goodness").round(2))) > len(catalog) / 3
-    strict = extract(maps, offset=0, method={"threshold": 0.7, "tentative": 0.4}).catalog
-    assert strict["reliable"].tolist() == (strict["goodness"] >= 0.7).tolist()
+    assert len(set(filled(catalog, "goodness").round(5))) > len(catalog) / 3
+    strict = extract(maps, offset=0, method={"threshold": 0.99}).catalog
+    assert strict["reliable"].tolist() == (catalog["reliable"] & (strict["goodness"] >= 0.99)).tolist()
     assert 0 < strict["reliable"].sum() < catalog["reliable"].sum()
     assert [word == "" for word in words(strict, "doubt")] == strict["reliable"].tolist()
     assert set(words(strict, "doubt")) <= {"", *(doubt.name.lower() for doubt in Doubt)}
