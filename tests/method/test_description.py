@@ -10,19 +10,20 @@ import pytest
 
 from gpusources.method.default.backgrounds import backgrounds
 from gpusources.method.default.parameters import DefaultParameters
+from gpusources.method.parameters import meanings
 
 PAGE = (Path(__file__).parents[2] / "docs/method.md").read_text(encoding="utf-8")
 DEFAULTS = DefaultParameters()
 #: The parts of the equations that hold numbers. A name in angle brackets stands for its value.
 EQUATIONS = (
-    r"s = <height_weight> \ln A + <noise_weight> \ln B - <-ridge_weight>\,M - <-warm_weight> \ln W - <-zero_point>$",
-    r"\right)^<candidates.BLEND_POWER> \exp\left[-(<candidates.BLEND_FALL>\,d",
-    r"S = <proposal> + N^{<independence> f - <averaging>} \sum_i \max(s_i + <-proposal>,\ 0) + <compact_weight>\,f",
+    r"s = L + <height_weight> \ln A + <noise_weight> \ln B - <-width_weight> \ln (w",
+    r"- <-warm_weight> \ln W - <-zero_point>$",
+    r"^{<candidates.BLEND_WIDTH>}\right)^<candidates.BLEND_POWER> \exp\left[-(<candidates.BLEND_FALL>\,d",
+    r"S = <proposal> + N^{<independence> f - <averaging>} \sum_i \max(s_i + <-proposal>,\ 0)",
     r"1 - (<shown> / z_b)^2",
-    r"S + <map_drop_weight> (D - <usual_drop>) + <colour_weight> \min",
-    r"\frac{|z_e| + <shown>}{\min(z, <excess_significance>) + <shown>},\ 0\right) + <point_weight>\,n\,c",
+    r"S - <flat_cost> \max(<clear_drop> - D,\ 0)",
+    r"+ <colour_weight> \min\left(\ln \frac{|z_e| + <shown>}{\min(z, <excess_significance>) + <shown>}",
     r"- \left(\frac{<unclear>}{z}\right)^2 + <clear_weight> \ln \max\left(\frac{z}{<bonus_significance>}",
-    r"$<deep_weight> \ln \min(B / <highest_noise>,\ <score.BEYOND_DOUBT>) + <emission_weight>\,(1 - n + M)",
     r"z_b^2 + <least_significance>^2\,n_b + <least_in_cirrus>^2\,(1 - n_b)",
     r"[n + <error_factor>^2 (1 - n)\right] \sigma_\mathrm{fit}^2 + (<mismatch>\,F)^2",
 )
@@ -56,10 +57,8 @@ def wrong_numbers(page):
 
 def test_each_number_before_a_name_is_its_value():
     assert wrong_numbers(PAGE) == []
-    assert wrong_numbers("within 21 beams (`reach`), at 0.5, 1 and 3 (`peaks.RING_RADII`)") == [
-        "reach",
-        "peaks.RING_RADII",
-    ]
+    wrong = wrong_numbers("within 21 beams (`reach`), at 2.5 and 3 (`shape_parameters.MOST_PROFILE`)")
+    assert wrong == ["reach", "shape_parameters.MOST_PROFILE"]
     assert f"one of {len(backgrounds(DEFAULTS.sampling, DEFAULTS.ridge_ratio).priors)} covariances" in PAGE
 
 
@@ -70,4 +69,4 @@ def test_the_equations_have_the_parameters_values(equation):
 
 def test_every_parameter_is_described_and_checked():
     checked = "".join(EQUATIONS).replace("<-", "<")
-    assert [name for name in vars(DEFAULTS) if f"(`{name}`)" not in PAGE and f"<{name}>" not in checked] == []
+    assert [name for name in meanings(DEFAULTS) if f"(`{name}`)" not in PAGE and f"<{name}>" not in checked] == []
