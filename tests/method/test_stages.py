@@ -42,7 +42,7 @@ def test_a_gaussian_is_a_source_at_its_centre_and_a_ridge_is_none(backend):
     image = 50 * gaussian(SHAPE, 30.3, 60.6, np.hypot(6, BEAM)) + 50 * gaussian(SHAPE, 75, 0, 1e4, 8, np.pi / 2)
     peaks = search(backend, plane_of(backend, image + noise(0.01)), DEFAULTS, Observer()).peaks
     peaks = peaks[(peaks.logit > 0) & (peaks.height > 0.01 * peaks.height.max())]
-    assert len(peaks) >= 3 and np.hypot(peaks.x + peaks.dx - 30.3, peaks.y + peaks.dy - 60.6).max() < 0.4
+    assert len(peaks) >= 3 and np.hypot(peaks.x + peaks.dx - 30.3, peaks.y + peaks.dy - 60.6).max() < 0.2
     assert_allclose(np.median(peaks.fwhm), np.hypot(6, BEAM), rtol=0.1)
 
 

@@ -36,7 +36,7 @@ def test_seeded_skies_and_their_errors():
     rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     covered = [(abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() for alone in (True, False)]
-    assert min(covered) >= 0.55 and max(covered) < 0.9
+    assert min(covered) >= 0.55 and max(covered) < 0.85
 
 
 @pytest.mark.parametrize(
