@@ -1,43 +1,50 @@
 """Compiled host loops: cached on disk, and free of the interpreter lock so that threads can share the work."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, wraps
+from types import CodeType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 from gpusources.backends.caches import private_folder
 
 #: Sums may be reordered, so that they vectorise; NaN keeps its meaning. No loop is passed as a pointer, and each
 #: wrapper takes time to compile.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "no_cfunc_wrapper": True}
-#: `_load_without_compiler` rests on Numba's private parts, so a later release of Numba loads its cache in its own way.
-LAST_CHECKED_NUMBA = 0, 68
-LOADS_WITHOUT_COMPILER = numba.version_info.short <= LAST_CHECKED_NUMBA
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Return a loop that Python calls. It is compiled on first use, and may call only `inlined` functions."""
-    loop = _with_cache(function)
-    cache: Any = getattr(loop, "_cache", None)
-    if LOADS_WITHOUT_COMPILER and isinstance(cache, FunctionCache):
-        cache.load_overload = partial(_load_without_compiler, cache)  # type: ignore[method-assign]
-    return loop
+    """Return a loop that Python calls. It is compiled on first use, and may call only `inlined` functions.
 
-
-def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
-    """Return a loop from the cache, or None if it is not there.
-
-    Numba would first import and register all that its compiler knows, which takes a fifth of a second. Cached code
-    needs only the allocator, and imports the modules that it refers to. A compilation registers the rest itself.
+    Numba freezes the constants and the helpers that a loop names, but notices only a change in the loop's own file. So
+    the name under which it is cached holds a digest of them all.
     """
-    rtsys.initialize(context)
-    with cache._guard_against_spurious_io_errors():
-        return cache._load_overload(signature, context)
+
+    @cache
+    def loop() -> Any:
+        frozen = repr((_frozen(function), sorted(OPTIONS["fastmath"]), OPTIONS["error_model"]))
+        function.__qualname__ = f"{function.__name__}_{hashlib.sha256(frozen.encode()).hexdigest()[:12]}"
+        return _with_cache(function)
+
+    return wraps(function)(lambda *arguments: loop()(*arguments))
+
+
+def _frozen(value: Any) -> object:
+    """Return plain values that stand for all that Numba freezes of a function or a constant."""
+    value = getattr(value, "py_func", value)
+    if code := getattr(value, "__code__", None):
+        named = value.__globals__
+        return _frozen(code), [_frozen(named[name]) for name in code.co_names if name in named]
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, [_frozen(constant) for constant in value.co_consts]
+    if isinstance(value, ModuleType):
+        return value.__name__
+    return (value.dtype.str, value.tolist()) if isinstance(value, np.ndarray) else value
 
 
 def _with_cache(function: Callable[..., Any]) -> Any:

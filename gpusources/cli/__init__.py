@@ -1,6 +1,8 @@
 """The `gpusources` command. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from collections.abc import Callable, Mapping
@@ -28,7 +30,6 @@ from gpusources.cli import (
     report,
     simulate,
 )
-from gpusources.cli.process import call_with_room, own_the_process
 from gpusources.errors import DeviceError, InputError, NumericalError
 
 #: Each of these needs arguments, and shows its help if it gets none.
@@ -76,12 +77,13 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments is None:
-        own_the_process()
+    if arguments is None:  # the process is ours, and its imports make many objects and no garbage
+        gc.set_threshold(1_000_000, 50, 1000)
+        atexit.register(gc.freeze)
     words = sys.argv[1:] if arguments is None else arguments
     group: Any = get_command(_app_for(*words[:1]))
     with advice.running(group.commands.get(words[0], group) if words else group, _all_commands):
-        call_with_room(lambda: _run(group, words))
+        _run(group, words)
 
 
 def _all_commands() -> Mapping[str, Any]:

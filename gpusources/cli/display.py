@@ -70,10 +70,7 @@ class Display(Monitor):
         return self
 
     def _first_run(self) -> None:
-        from gpusources.backends.cpu.ahead import compiling_ahead
-
         self.say("Compiling for this machine. This takes some seconds, and only on the first run.")
-        self._stack.enter_context(compiling_ahead())
 
     def __exit__(self, kind: object, *details: object) -> None:
         if kind is None:

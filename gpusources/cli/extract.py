@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 from typer import echo
 
 from gpusources.cli import options as o
-from gpusources.cli.process import warm_up
 
 if TYPE_CHECKING:
     from gpusources.config.settings import Settings
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
 @o.takes(*o.EVERY)
 def extract(**options: Any) -> None:
     """Find and measure the sources in the maps of one field."""
-    warm_up(options["files"] or [])
     run_extraction(o.settings_from(options))
 
 

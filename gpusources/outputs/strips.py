@@ -76,8 +76,7 @@ def stretch(image: np.ndarray, low: float, soft: float, high: float) -> np.ndarr
     grey, gain = np.empty(image.shape, np.uint8), np.float32((255 - 2 * BLANK) / np.arcsinh((high - low) / soft))
     for rows in (slice(top, top + CACHED_ROWS) for top in range(0, len(image), CACHED_ROWS)):
         height = (image[rows].clip(np.float32(low), np.float32(high)) - np.float32(low)) / np.float32(soft)
-        level = np.log(height + np.sqrt(height * height + 1))  # NumPy's own arcsinh takes five times as long
-        grey[rows] = np.fmax(level * gain + np.float32(2 * BLANK), 0)
+        grey[rows] = np.fmax(np.arcsinh(height) * gain + np.float32(2 * BLANK), 0)
     return grey
 
 
