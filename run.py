@@ -26,7 +26,7 @@ CUDA_CHECKS = {
 def cuda_packages(major: int | None) -> list[list[str]]:
     if major is None:
         return []
-    return [[*CUDA_CHECKS[major], "scikit-image", "lazy-loader", "click"], ["--no-deps", f"cucim-cu{major}==26.10.0"]]
+    return [CUDA_CHECKS[major]]
 
 
 def lowest_versions() -> list[str]:
@@ -64,9 +64,7 @@ def main() -> None:
         return image.main(sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other arguments go to the demo or to pytest.")
     parser.add_argument("task", choices=[*EXTRAS, "image"])
-    parser.add_argument(
-        "--cuda", action="store_const", const=12, help="add CuPy and cuCIM (700 MB), to check the CUDA path with no GPU"
-    )
+    parser.add_argument("--cuda", action="store_const", const=12, help="add CuPy, to check the CUDA path with no GPU")
     parser.add_argument(
         "--cuda13", action="store_const", const=13, dest="cuda", help="the same for CUDA 13, in another --venv"
     )

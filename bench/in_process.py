@@ -15,8 +15,8 @@ import gpusources
 from gpusources.backends.cpu import CpuBackend
 from gpusources.backends.protocol import Backend
 
-#: `each` and `stream` only call back into the method.
-OPERATIONS = [name for name in dir(Backend) if not name.startswith("_") and name not in ("each", "stream")]
+#: `each`, `in_turns` and `stream` only call back into the method.
+OPERATIONS = [name for name in dir(Backend) if not name.startswith("_") and name not in ("each", "in_turns", "stream")]
 
 
 def timed_catalog(maps: list[fits.PrimaryHDU], **options: Any) -> tuple[float, QTable]:

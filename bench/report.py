@@ -24,7 +24,7 @@ from gpusources import __version__
 from gpusources.backends import available_threads
 
 MOST_SECONDS = 460
-LIBRARIES = "astropy", "cucim", "cupy", "numba", "numpy", "nvidia-cuda-nvrtc", "nvidia-cufft", "scipy", "sep"
+LIBRARIES = "astropy", "cupy", "numba", "numpy", "nvidia-cuda-nvrtc", "nvidia-cufft", "scipy", "sep"
 
 
 class Part(NamedTuple):

@@ -44,6 +44,11 @@ __device__ inline double bilinear(const float* image, index_t height, index_t wi
     return (1 - v) * ((1 - u) * upper[left] + u * upper[right]) + v * ((1 - u) * lower[left] + u * lower[right]);
 }
 
+// One row of the models of backends/protocol/fits.py.
+struct Model {
+    double x, y, size[3], edge, cusp, body, point;
+};
+
 constexpr float LN2 = 0.69314718f;
 
 // The profile (1 + w s q)^(-1/w) of an ellipse table, which is a Gaussian for the wing w = 0.

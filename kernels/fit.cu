@@ -1,4 +1,4 @@
-// The operations of backends/protocol/fits.py. backends/cpu/fitting.py has the same steps.
+// The kernels that cut, weigh and sum stamps. backends/cpu/fitting.py has the same steps.
 // A thread takes one sample, so no kernel needs shared memory or a barrier, and registers alone limit the occupancy.
 #include "common.cuh"
 
@@ -16,20 +16,17 @@ struct Layout {
     BeamPart beam[BEAM_PARTS];
 };
 
-// One row of the models.
-struct Model {
-    double x, y, size[3], edge, cusp, body, point;
-};
-
-// Puts the samples of `count` stamps into `out`, of shape (count, SAMPLES), in the image's unit or NaN.
-// `lattices` has a row (x, y, spacing) in pixels for each.
-extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int height, int width,
-                                      const double* lattices, index_t count, float* out) {
+// Puts the samples of `count` sources in the image of this `number` into `out`, of shape (count, images, SAMPLES), in
+// the image's unit or NaN. The image's pixels lie `step` apart from (first_x, first_y).
+extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int height, int width, double first_x,
+                                      double first_y, double step, const double* layouts, int number, int images,
+                                      index_t count, float* out) {
     FOR_EACH_ITEM(n, count * SAMPLES) {
-        const double* lattice = lattices + 3 * (n / SAMPLES);
-        const double spacing = lattice[2], reach = SAMPLE_REACH * spacing;
-        const double x = lattice[0] + (n % STAMP - MIDDLE) * spacing,
-                     y = lattice[1] + (n % SAMPLES / STAMP - MIDDLE) * spacing;
+        const index_t stamp = n / SAMPLES * images + number;
+        const Layout& layout = reinterpret_cast<const Layout*>(layouts)[stamp];
+        const double spacing = layout.spacing / step, reach = SAMPLE_REACH * spacing;
+        const double x = (layout.x - first_x) / step + (n % STAMP - MIDDLE) * spacing,
+                     y = (layout.y - first_y) / step + (n % SAMPLES / STAMP - MIDDLE) * spacing;
         const int left = int(ceil(x - reach)), right = int(floor(x + reach));
         const int top = int(ceil(y - reach)), bottom = int(floor(y + reach));
         const float dx = float(left - x), dy = float(top - y),
@@ -45,7 +42,37 @@ extern "C" __global__ void cut_stamps(const float* image, const bool* valid, int
                 covered += weight;
             }
         }
-        out[n] = covered > float(LEAST_COVER) * whole ? total / covered : __uint_as_float(0x7fc00000u);
+        const bool has_data = covered > float(LEAST_COVER) * whole;
+        out[stamp * SAMPLES + n % SAMPLES] = has_data ? total / covered : __uint_as_float(0x7fc00000u);
+    }
+}
+
+// Gives each masked sample the value and the place of the nearest that has data, and takes out each stamp's mean.
+// A thread takes one stamp.
+extern "C" __global__ void fill_stamps(float* values, index_t count, int* places, double* notes) {
+    FOR_EACH_ITEM(n, count) {
+        float* stamp = values + n * SAMPLES;
+        int *place = places + n * SAMPLES, masked = 0;
+        for (int k = 0; k < SAMPLES; ++k) {
+            place[k] = k;
+            if (stamp[k] == stamp[k]) continue;
+            ++masked;
+            for (int other = 0, nearest = 2 * SAMPLES; other < SAMPLES; ++other) {
+                const int down = k / STAMP - other / STAMP, across = k % STAMP - other % STAMP;
+                if (down * down + across * across >= nearest || stamp[other] != stamp[other]) continue;
+                place[k] = other;
+                nearest = down * down + across * across;
+            }
+        }
+        double total = 0;
+        for (int k = 0; k < SAMPLES; ++k)
+            total += stamp[k] = masked < SAMPLES ? stamp[place[k]] : 0.0f;
+        float greatest = 0;
+        for (int k = 0; k < SAMPLES; ++k)
+            greatest = fmaxf(greatest, fabsf(stamp[k] -= float(total / SAMPLES)));
+        const double rounding = fmax(1e-4 * greatest, SIGMA_FLOOR);
+        notes[n * NOTE_COLUMNS + NOTE_MASKED] = masked;
+        notes[n * NOTE_COLUMNS + NOTE_LEAST_VARIANCE] = rounding * rounding;
     }
 }
 
@@ -81,15 +108,16 @@ __device__ inline void subtract(const Part& part, const Model& model, float blur
     terms[BY_CUSP] += flux * gaussian * part.by_cusp;
 }
 
-// Puts the residual of the stamps in `rows`, and the derivatives of their own models, into `out`.
+// Puts the residual of the moving stamps from `first` on, and the derivatives of their own models, into `out`.
 // Its shape is (count, wanted, SAMPLES), for the first `wanted` terms.
 extern "C" __global__ void stamp_terms(const float* values, const int* places, const double* layouts, const int* starts,
-                                       const int* members, const double* models, const float* profile, const int* rows,
-                                       index_t count, int wanted, float* out) {
+                                       const int* members, const double* models, const float* profile,
+                                       const bool* moving, index_t first, index_t count, int wanted, float* out) {
     static_assert(sizeof(Layout) == LAYOUT_COLUMNS * sizeof(double) && sizeof(Model) == MODEL_COLUMNS * sizeof(double),
                   "");
     FOR_EACH_ITEM(n, count * SAMPLES) {
-        const index_t row = rows[n / SAMPLES], sample = row * SAMPLES + n % SAMPLES;
+        const index_t row = first + n / SAMPLES, sample = row * SAMPLES + n % SAMPLES;
+        if (!moving[row]) continue;
         const Layout& layout = reinterpret_cast<const Layout*>(layouts)[row];
         const float spacing = float(layout.spacing), core = float(layout.beam[0].share), capped = fminf(core, 1);
         const float blur = float(SAMPLE_SIGMA * SAMPLE_SIGMA) * spacing * spacing;
@@ -142,14 +170,43 @@ extern "C" __global__ void misfits(const float* residuals, index_t count, const 
     }
 }
 
-// Puts each term times its stamp's precision matrix into `out`, of shape (count, wanted, SAMPLES).
-extern "C" __global__ void weigh_terms(const float* terms, int wanted, const float* precisions, const float* weights,
-                                       int kinds, const int* rows, index_t count, float* out) {
+// Turns each stamp's misfits, which `weights` holds, into the weights of the backgrounds. A thread takes one stamp.
+extern "C" __global__ void weigh_stamps(index_t count, int kinds, int freedom, const double* log_priors,
+                                        const double* noise, double* notes, float* weights) {
+    FOR_EACH_ITEM(n, count) {
+        double* note = notes + n * NOTE_COLUMNS;
+        float* misfit = weights + n * kinds;
+        const double free = fmax(freedom - note[NOTE_MASKED], 1.0);
+        const auto variance = [&](int kind) { return misfit[kind] / free + note[NOTE_LEAST_VARIANCE]; };
+        const auto log_chance = [&](int kind) { return log_priors[kind] - free / 2 * log(variance(kind)); };
+        double highest = -1e300, total = 0, kept = 0, cirrus = 1;
+        for (int kind = 0; kind < kinds; ++kind)
+            highest = fmax(highest, log_chance(kind));
+        for (int kind = 0; kind < kinds; ++kind)
+            total += exp(log_chance(kind) - highest);
+        const auto chance = [&](int kind) { return greater(exp(log_chance(kind) - highest) / total - LEAST_CHANCE, 0.0); };
+        for (int kind = 0; kind < kinds; ++kind)
+            kept += chance(kind);
+        for (int kind = 0; kind < kinds; ++kind) {
+            const double share = chance(kind) / kept;
+            cirrus -= share * noise[kind];
+            misfit[kind] = float(share / variance(kind) * (note[NOTE_MASKED] <= SAMPLES - LEAST_SAMPLES));
+        }
+        note[NOTE_CIRRUS] = cirrus;
+        note[NOTE_DAMPING] = 1;
+        note[NOTE_LAST_STEP] = 0;
+    }
+}
+
+// Puts each term of a moving stamp times its precision matrix into `out`, of shape (count, wanted, SAMPLES).
+extern "C" __global__ void weigh_terms(const float* terms, const float* precisions, const float* weights, int kinds,
+                                       const bool* moving, index_t count, int wanted, float* out) {
     FOR_EACH_ITEM(n, count * SAMPLES) {
+        if (!moving[n / SAMPLES]) continue;
         const index_t first = n / SAMPLES * wanted * SAMPLES, k = n % SAMPLES;
         float sums[TERMS] = {};
         for (int kind = 0; kind < kinds; ++kind) {
-            const float weight = weights[index_t(rows[n / SAMPLES]) * kinds + kind];
+            const float weight = weights[n / SAMPLES * kinds + kind];
             for (int i = 0; i < (weight == 0 ? 0 : SAMPLES); ++i) {
                 const float precision = weight * precisions[(kind * SAMPLES + i) * SAMPLES + k];
 #pragma unroll
@@ -163,16 +220,18 @@ extern "C" __global__ void weigh_terms(const float* terms, int wanted, const flo
     }
 }
 
-// Puts the normal equations of each stamp into `out`, of shape (count, wanted, wanted). A thread takes one entry.
+// Puts the normal equations of each moving stamp into `out`, of shape (count, TERMS, TERMS). A thread takes one entry.
 // Both halves of a matrix take the later term's weighted row, so it is symmetric to the bit.
-extern "C" __global__ void products(const float* terms, const float* weighted, index_t count, int wanted, float* out) {
+extern "C" __global__ void products(const float* terms, const float* weighted, const bool* moving, index_t count,
+                                    int wanted, float* out) {
     FOR_EACH_ITEM(n, count * wanted * wanted) {
-        const index_t first = n / (wanted * wanted) * wanted, one = n / wanted % wanted, other = n % wanted;
+        const index_t stamp = n / (wanted * wanted), first = stamp * wanted, one = n / wanted % wanted, other = n % wanted;
+        if (!moving[stamp]) continue;
         const float *left = weighted + (first + greater(one, other)) * SAMPLES,
                     *right = terms + (first + lesser(one, other)) * SAMPLES;
         float total = 0;
         for (int k = 0; k < SAMPLES; ++k)
             total += left[k] * right[k];
-        out[n] = total;
+        out[(stamp * TERMS + one) * TERMS + other] = total;
     }
 }

@@ -126,3 +126,17 @@ extern "C" __global__ void sampled_median(const float* image, const bool* valid,
         if (threadIdx.x % WARP == 0) out[cell] = count ? __uint_as_float(median) : 0.0f;
     }
 }
+
+// Puts a mask at points that lie `spacing` apart from (left, top) into `out`, of shape (rows, columns).
+// A point is true if all its nearest pixels are.
+extern "C" __global__ void move_mask(const bool* mask, index_t height, index_t width, double left, double top,
+                                     double spacing, index_t rows, index_t columns, bool* out) {
+    FOR_EACH_PIXEL(i, j, rows, columns) {
+        const double x = left + spacing * j, y = top + spacing * i;
+        const auto within = [](double place, index_t length) { return clamp<index_t>(index_t(place), 0, length - 1); };
+        const bool *upper = mask + within(ceil(y - MIDWAY), height) * width,
+                   *lower = mask + within(floor(y + MIDWAY), height) * width;
+        const index_t before = within(ceil(x - MIDWAY), width), after = within(floor(x + MIDWAY), width);
+        out[i * columns + j] = upper[before] && upper[after] && lower[before] && lower[after];
+    }
+}

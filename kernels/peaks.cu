@@ -1,18 +1,20 @@
 // The operations of backends/protocol/peaks.py.
 #include "common.cuh"
 
-// Puts the robust sigma round each of the `pixels`, in the image's unit, and the count of values that gave it into
-// `out`, of shape (count, 2). One warp takes one pixel, and its lanes hold the zone in registers.
+// Puts the `Sigmas` of (rows, columns) nodes, which lie `spacing` pixels apart from (left, top).
+// One warp takes one node, and its lanes hold the zone in registers.
 extern "C" __global__ void local_sigmas(const float* image, const bool* valid, int height, int width, const int* zone,
-                                        float softness, float normal, const int* pixels, index_t count, double* out) {
+                                        float softness, float normal, int left, int top, int spacing, index_t rows,
+                                        index_t columns, float* nodes, float* least) {
     constexpr int EACH = ZONE_POINTS / WARP;
     constexpr float MEAN_ROOT_SQUARED = 0.676f;  // of the magnitude of a unit normal value
-    FOR_EACH_ITEM_BY_WARP(n, count) {
+    FOR_EACH_ITEM_BY_WARP(n, rows * columns) {
+        const int x = left + spacing * int(n % columns), y = top + spacing * int(n / columns);
         float squares[EACH], known = 0, used = 0, roots = 0;
 #pragma unroll
         for (int k = 0; k < EACH; ++k) {
             const int* offset = zone + 2 * (k * WARP + threadIdx.x % WARP);
-            const int i = pixels[2 * n + 1] + offset[1], j = pixels[2 * n] + offset[0];
+            const int i = y + offset[1], j = x + offset[0];
             const bool has = i >= 0 && i < height && j >= 0 && j < width && valid[index_t(i) * width + j];
             const float value = has ? fabsf(image[index_t(i) * width + j]) : 0.0f;
             const bool live = !(value < float(SIGMA_FLOOR));  // a NaN is kept, so that it is noticed
@@ -36,8 +38,11 @@ extern "C" __global__ void local_sigmas(const float* image, const bool* valid, i
             sigma *= ratio * ratio;
         }
         if (threadIdx.x % WARP == 0) {
-            out[2 * n] = sigma < SIGMA_FLOOR ? SIGMA_FLOOR : sigma;
-            out[2 * n + 1] = used;
+            sigma = greater(sigma, float(SIGMA_FLOOR));
+            nodes[n] = sigma * used;
+            nodes[rows * columns + n] = used;
+            // Positive floats are in the order of their bits.
+            if (used > 0) atomicMin(reinterpret_cast<unsigned*>(least), __float_as_uint(sigma));
         }
     }
 }
@@ -73,16 +78,17 @@ __device__ inline index_t peaks_before(const unsigned* counts, int scale) {
 // The scale's count goes on beyond `room`, so that the host can try again.
 extern "C" __global__ void find_peaks(const float* image, const bool* valid, index_t height, index_t width,
                                       const float* pattern, double xx, double xy, double yy, const float* noise,
-                                      index_t noise_height, index_t noise_width, double noise_ratio, double noise_left,
-                                      double noise_top, float least, double least_over_noise,
+                                      const float* least, index_t noise_height, index_t noise_width,
+                                      double noise_ratio, double noise_left, double noise_top, double least_over_noise,
                                       double least_drop, double least_contrast, int scale, index_t room,
                                       unsigned* counts, double* rows) {
     const Offsets offsets{pattern, xx, xy, yy};
+    const float lowest = float(least_over_noise * *least);
     FOR_EACH_PIXEL(i, j, height - 1, width - 1) {
         if (i == 0 || j == 0) continue;
         const float *here = image + i * width + j, *above = here - width, *below = here + width;
         const float value = *here;
-        if (!(value > least) || value <= here[-1] || value < here[1] || !valid[i * width + j]) continue;
+        if (!(value > lowest) || value <= here[-1] || value < here[1] || !valid[i * width + j]) continue;
         if (value <= fmaxf(fmaxf(above[-1], above[0]), above[1]) || value < fmaxf(fmaxf(below[-1], below[0]), below[1]))
             continue;
         // The top of the quadratic through the neighbours, from its gradient and its curvature.
@@ -96,7 +102,9 @@ extern "C" __global__ void find_peaks(const float* image, const bool* valid, ind
 
         const double node_x = noise_ratio * x + noise_left, node_y = noise_ratio * y + noise_top;
         const double weight = bilinear(noise + noise_height * noise_width, noise_height, noise_width, node_x, node_y);
-        if (top * weight < least_over_noise * bilinear(noise, noise_height, noise_width, node_x, node_y)) continue;
+        const double weighted = bilinear(noise, noise_height, noise_width, node_x, node_y);
+        const double sigma = greater<double>(weighted / (weight + 1e-30), *least);
+        if (!(top > least_over_noise * sigma)) continue;
 
         double highest = -1e300;
         bool is_cut = false;
@@ -126,6 +134,7 @@ extern "C" __global__ void find_peaks(const float* image, const bool* valid, ind
         row[PEAK_Y] = y;
         row[PEAK_HEIGHT] = top;
         row[PEAK_AROUND] = around;
+        row[PEAK_NOISE] = sigma;
         row[PEAK_DROP] = drop;
         row[PEAK_CUT] = is_cut;
         row[PEAK_SCALE] = scale;

@@ -44,7 +44,7 @@ def case(tool, tmp_path):
 
 @pytest.fixture(scope="session")
 def cuda_packages():
-    need(find_spec("cupy") and find_spec("cucim"), "CuPy and cuCIM are not installed (`run.py test --cuda` adds them)")
+    need(find_spec("cupy"), "CuPy is not installed (`run.py test --cuda` adds it)")
 
 
 @pytest.fixture

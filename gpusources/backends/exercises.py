@@ -1,6 +1,7 @@
 """One call of every backend operation on seeded data, for comparing a device with the CPU."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,22 @@ from gpusources.backends import network
 from gpusources.backends.arrays import thinned
 from gpusources.backends.protocol import Backend, Shape
 from gpusources.backends.protocol.cleaning import Share
-from gpusources.backends.protocol.fits import SAMPLES, TERMS, Stamps
+from gpusources.backends.protocol.fits import (
+    NOTE_COLUMNS,
+    SAMPLES,
+    SHAPE_COLUMNS,
+    SHAPE_DAMPING,
+    SHAPE_LAST_STEP,
+    SHAPE_MOST_LOG_WIDTH,
+    SHAPE_MOST_SHIFT,
+    TERMS,
+    Backgrounds,
+    Fit,
+    Neighbours,
+    StampImage,
+    Stamps,
+    StepRules,
+)
 from gpusources.backends.protocol.peaks import (
     ANGLES,
     PEAK_AROUND,
@@ -19,13 +35,14 @@ from gpusources.backends.protocol.peaks import (
     RAY_VALUES,
     ZONE_POINTS,
     PeakSearch,
+    Sigmas,
     Zone,
 )
 from gpusources.backends.protocol.resampling import Mesh
 
 
 def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarray]:
-    """A noisy image, a mask with holes and a ragged corner, and an ellipse table that reaches beyond the edges."""
+    """Return a noisy image, a mask with holes and a ragged corner, and an ellipse table that overlaps the edges."""
     rng = np.random.default_rng(seed)
     y, x = np.indices(shape)
     image = (rng.standard_normal(shape) + 2 * np.sin(x / 5) * np.cos(y / 7)).astype(np.float32)
@@ -52,30 +69,61 @@ def sample_mesh(shape: Shape) -> Mesh:
     return Mesh(np.array([x, y]), origin=(-0.13, 0.07), scale=0.117)
 
 
-def sample_stamps(centres: np.ndarray) -> dict[str, np.ndarray]:
-    """The arrays of `Stamps` and of the fits, for stamps that each hold all the models."""
+def sample_fit(backend: Backend, centres: np.ndarray) -> tuple[Fit, Backgrounds]:
+    """Return a fit with a stamp at each of some centres, each of which holds all the models, and its backgrounds."""
     rng, count = np.random.default_rng(2), len(centres)
     beam = [1.4, 9, 1, 12, -0.9, 16, 1, 19, 0, 0, 0, 0, 0.4, 90, 1, 93]
     layout = np.c_[centres, rng.uniform(1.2, 4, count), np.tile(beam, (count, 1))]
     outlines = rng.uniform((4, -3, 4, 0, -0.5), (50, 3, 50, 1, 0.5), (count, 5))
     places = np.tile(np.arange(SAMPLES, dtype=np.int32), (count, 1))
     places[:, 3] = 11
-    roots = rng.standard_normal((3, SAMPLES, SAMPLES)).astype(np.float32)
-    return {
-        "values": rng.standard_normal((count, SAMPLES)).astype(np.float32),
-        "places": places,
-        "layout": layout,
-        "starts": np.arange(count + 1, dtype=np.int32) * count,
-        "members": ((np.arange(count)[:, None] + np.arange(count)) % max(count, 1)).astype(np.int32).ravel(),
-        "models": np.c_[centres + 0.3, outlines, rng.uniform(50, 200, count), 30 * (np.arange(count) % 2)],
-        "whiteners": roots,
-        "precisions": roots @ roots.mT,
-        "weights": (rng.random((count, 3)) * [1, 0, 1]).astype(np.float32),
+    members = (np.arange(count)[:, None] + np.arange(count)).ravel().astype(np.int32) % max(count, 1)
+    values = rng.standard_normal((count, SAMPLES), np.float32)
+    stamps = Stamps(
+        *backend.upload_all([values, places, layout, np.arange(count + 1, dtype=np.int32) * count, members])
+    )
+    models = np.c_[centres + 0.3, outlines, rng.uniform(50, 200, count), 30 * (np.arange(count) % 2)]
+    weights, normal = np.zeros((count, 3), np.float32), np.zeros((count, TERMS, TERMS), np.float32)
+    state = models, np.arange(count) % 2 > 0, np.zeros((count, NOTE_COLUMNS)), weights, normal
+    roots = rng.standard_normal((3, SAMPLES, SAMPLES), np.float32)
+    backgrounds = Backgrounds(roots @ roots.mT, roots, 5, np.log([1, 0.5, 1e-4]), np.array([1, 0.3, 0.1]))
+    return Fit(stamps, *backend.upload_all(state)), backgrounds
+
+
+def _fitted(backend: Backend, data: dict[str, np.ndarray], last: str) -> list[Any]:
+    """Return the state of a fit of two sources in two images, once its operations have run up to the `last`."""
+    y, x = np.indices(data["image"].shape)
+    light = sum(height * np.exp2(-((x - at) ** 2 + (y - 20) ** 2) / 12) for at, height in ((14, 90), (22, 40)))
+    image, valid = backend.upload((data["image"] + light).astype(np.float32)), backend.upload(data["valid"])
+    fit, backgrounds = sample_fit(backend, np.repeat([[14.0, 20.0], [22.0, 20.0]], 2, axis=0))
+    values, places, notes = backend.cut_stamps(
+        [StampImage(image, valid, first, 1) for first in ((0, 0), (0.2, -0.1))], fit.stamps.layout
+    )
+    members = backend.upload_all([np.arange(0, 9, 2, dtype=np.int32), np.array([0, 2, 1, 3, 2, 0, 3, 1], np.int32)])
+    fit = fit._replace(stamps=Stamps(values, places, fit.stamps.layout, *members), notes=notes)
+    shapes = np.zeros((2, SHAPE_COLUMNS))
+    shapes[:, :SHAPE_LAST_STEP] = [[at, 20, 1.9, 0, 0, 0, 0, 1, 1, 0.3, 0.2, 0.2, 0.5, 0.5] for at in (14, 22)]
+    shapes[:, [SHAPE_MOST_SHIFT, SHAPE_MOST_LOG_WIDTH, SHAPE_DAMPING]] = 2, 3, 1
+    tables = shapes, np.array([[0, 0.5], [0, 0]]), np.ones(2, bool), np.ones(4, bool)
+    shapes, outranked, observed, moving = backend.upload_all(tables)
+    neighbours = Neighbours(
+        *backend.upload_all([np.arange(3, dtype=np.int32), np.array([1, 0], np.int32), np.full((2, 2), 0.3)])
+    )
+    rules = StepRules(outranked, observed, 9, 1, 12, max_size=30, shown=0.5, mismatch=0.02)
+    steps: dict[str, Callable[[], Any]] = {
+        "cut_stamps": lambda: places,
+        "weigh_stamps": lambda: backend.weigh_stamps(fit, backgrounds),
+        "solve_stamps": lambda: backend.solve_stamps(fit, backgrounds, moving, TERMS),
+        "step_shapes": lambda: backend.step_shapes(fit, moving, shapes, rules),
+        "wake": lambda: backend.wake(fit, neighbours, 0.1).astype(np.float32),
+        "relax_fluxes": lambda: backend.relax_fluxes(fit, moving, 1.0),
     }
+    made = [step() for step in list(steps.values())[: list(steps).index(last) + 1]]
+    return [values, *fit[3:], fit.models, shapes, *(array for array in made if array is not None)]
 
 
 def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callable[[], list[np.ndarray]]]:
-    """Functions, by operation, that return host arrays."""
+    """Return functions, by operation, that return host arrays."""
     image, valid, table, shape = (
         backend.upload(data["image"]),
         backend.upload(data["valid"]),
@@ -104,14 +152,15 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
 
     def combine() -> Any:
         shares = [Share(2.0, 3, gain=0.3, weight=1.5), Share(2.5, 1, gain=0.1, weight=4.0)]
-        return backend.combine([image, image * -1], [valid, valid], shares)
+        return backend.combine([image, image * -1], [valid, valid], shares).get()
 
     def peaks() -> Any:
         search, made = (
-            PeakSearch(2.1, 0.3, 1.7, 1.0, 0.25, -0.5, 0.1, 0.5, 0.0, 3.0, 3.5, -9.0, 0.0),
+            PeakSearch(2.1, 0.3, 1.7, 1.0, 0.25, -0.5, 0.1, 0.5, 0.0, 3.5, -9.0, 0.0),
             backend.peak_table(image.size // 8),
         )
-        noise = backend.upload(np.array([[[1.8, 2.2], [2, 1.9]], [[2, 2], [2, 2]]], np.float32))
+        nodes = np.array([[[1.8, 2.2], [2, 1.9]], [[2, 2], [2, 2]]], np.float32)
+        noise = Sigmas(*backend.upload_all([nodes, np.array([0.9], np.float32)]))
         for single in (image, image * -1):
             backend.add_peaks(made, single, valid, image, noise, search)
         rows, patches = backend.peaks_of(made) or (np.empty((0, PEAK_COLUMNS)), image)
@@ -125,43 +174,41 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
         patches = backend.upload(rng.standard_normal((5, ANGLES, RAY_VALUES), np.float32))
         return [backend.classify(patches, np.array([4, 0, 1]), rng.normal(size=(3, 4)), network.random_weights(rng))]
 
-    fitted = sample_stamps(table[:5, :2] / 4)
-    stamps, models = Stamps(*(backend.upload(fitted[name]) for name in Stamps._fields)), fitted["models"]
-    weighting = backend.upload(fitted["precisions"]), backend.upload(fitted["weights"])
-    rows, pixels = np.arange(len(models), dtype=np.int32)[::-2].copy(), table[:, :2].astype(np.int32)
+    def local_sigmas() -> Any:
+        return backend.local_sigmas(image, valid, sample_zone(), (-3, -1), 9, thinned(shape, 9))
 
     calls: dict[str, Callable[[], Any]] = {
         "enlarge": lambda: [backend.enlarge(backend.thin(image, 3), 3, shape, (-1.0, 0.5))],
         "as_bytes": lambda: [backend.as_bytes(image * image * 40).astype(np.float32)],
-        "pick": lambda: [backend.pick(image, np.array([3, 3, 0]), np.array([shape[1] - 1, 2]))],
+        "move_mask": lambda: [backend.move_mask(valid, (-0.5, 1.0), 1.5, shape).astype(np.float32)],
         "cell_means": cell_means,
         "restore": lambda: [np.nan_to_num(backend.download(backend.restore(image, valid, 30.0, 2.0)))],
         "spline": lambda: [backend.spline(image)],
         "resample": resample,
-        "count": lambda: [np.array([backend.count(valid)])],
+        "count": lambda: [np.array([backend.count(valid).get()])],
         "maximum": lambda: [backend.maximum(image, image * -0.5)],
         "fit_dust": lambda: backend.fit_dust([image + 5, image * 0.5 + 9, image * -0.2 + 6], dust),
         "dust_column": lambda: [backend.dust_column(image, image * 0.005 + 0.07, 57.5, 3.0)],
         "fill": lambda: [backend.fill(image, valid, mirror) for mirror in (False, True)],
         "band_pass": band_pass,
-        "histograms": lambda: [backend.histograms([image, image * 1e-3], [valid, valid])],
+        "histogram": lambda: [backend.histogram(scaled, valid).get() for scaled in (image, image * 1e-3)],
         "clean": lambda: [backend.clean(image, valid, 1.5, 4)],
         "combine": combine,
-        "sample": lambda: [backend.sample([image, valid], table[:, 0], table[:, 1])],
+        "sample": lambda: [backend.sample([image, valid], table[:, 0], table[:, 1]).get()],
         "add_peaks": peaks,
         "classify": classify,
-        "local_sigmas": lambda: [backend.local_sigmas(image, valid, sample_zone(), pixels)],
+        "local_sigmas": local_sigmas,
         "opening": lambda: [backend.opening(image, sample_zone().offsets[:21].reshape(3, 7, 2))],
         "crests": lambda: [backend.crests(image, valid)],
         "paint": lambda: [backend.paint(shape, table)],
         "background": lambda: [backend.background(image, valid, backend.paint(shape, table[:6]) > 0.3)],
-        "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table)],
-        "ring_sums": lambda: [backend.ring_sums(image, valid, table)],
-        "cut_stamps": lambda: [np.nan_to_num(backend.cut_stamps(image, valid, fitted["layout"][:, :3] * [4, 4, 1]))],
-        "stamp_misfits": lambda: [backend.stamp_misfits(stamps, models, backend.upload(fitted["whiteners"]))],
-        "stamp_products": lambda: [backend.stamp_products(stamps, models, *weighting, rows, n) for n in (3, TERMS)],
+        "deblend": lambda: [backend.deblend(image, valid, backend.paint(shape, table) + 0.01, table).get()],
+        "ring_sums": lambda: [backend.ring_sums(image, valid, table).get()],
         "median_deviation": lambda: [backend.median_deviation(image, valid, 6)],
     }
+
+    fitting = "cut_stamps", "weigh_stamps", "solve_stamps", "step_shapes", "wake", "relax_fluxes"
+    calls |= {name: partial(_fitted, backend, data, name) for name in fitting}
 
     def on_host(call: Callable[[], Any]) -> Callable[[], list[np.ndarray]]:
         return lambda: [array if isinstance(array, np.ndarray) else backend.download(array) for array in call()]
@@ -170,7 +217,7 @@ def exercises(backend: Backend, data: dict[str, np.ndarray]) -> dict[str, Callab
 
 
 def disagreement(first: list[np.ndarray], second: list[np.ndarray]) -> float:
-    """The greatest difference, relative to the greatest magnitude at the same place of the last axes of a table."""
+    """Return the greatest difference, over the greatest magnitude at the same place of a table's last axes."""
     worst = 0.0
     for one, other in zip(first, second, strict=True):
         if one.shape != other.shape or not np.isfinite(one).all() or not np.isfinite(other).all():

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy import fft
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Later
 from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
 from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, gives_temperature
 from gpusources.method.data import Plane
@@ -113,7 +113,7 @@ class DustFit:
         masks = [(plane.valid, plane.lattice) for plane in planes if not plane.complete]
         masks += [(fitted[fit], self._lattices[fit]) for fit in recipe.fits]
         good = reduce(operator.and_, (move_mask(backend, mask, own, self._lattice) for mask, own in masks))
-        if backend.count(good) < good.size:
+        if backend.count(good).get() < good.size:
             for fit in recipe.fits:
                 known = fitted[fit] & move_mask(backend, good, self._lattice, self._lattices[fit])
                 self._coldness[fit] = backend.fill(self._coldness[fit], known, False)
@@ -129,12 +129,12 @@ class DustFit:
         valid = plane.valid & move_mask(self._backend, self.density.valid, self._lattice, plane.lattice)
         return derived_plane(self._backend, plane, column, valid, UNIT)
 
-    def temperature(self) -> np.ndarray:
-        """Return the temperature in K on the working grid, with NaN where the column density is masked."""
+    def temperature(self) -> Later[np.ndarray]:
+        """Ask for the temperature in K on the working grid, with NaN where the column density is masked."""
         backend, grid = self._backend, Lattice.of_points(self.density.grid_shape)
         valid = move_mask(backend, self.density.valid, self._lattice, grid)
-        coldness = backend.download(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))
-        return np.reciprocal(np.clip(coldness, LEAST_COLDNESS, MOST_COLDNESS, out=coldness), out=coldness)
+        coldness = backend.fetch(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))
+        return coldness.then(lambda host: 1 / np.clip(host, LEAST_COLDNESS, MOST_COLDNESS))
 
     def _filled_and_round(self, band: int, plane: Plane) -> Plane:
         """Return a band with its gaps filled, and its beam made as round as its major axis."""

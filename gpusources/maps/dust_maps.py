@@ -84,7 +84,7 @@ def _by_windows(setup: Setup, plan: DensityPlan, monitor: Monitor) -> list[np.nd
         for tile in (tiles := lay_tiles(shape, settings.tile or WINDOW, plan.recipe.halo)):
             read = [cache(partial(field.prepare, item, monitor.warn, tile.window)) for item in field.maps]
             bands = DeviceBands(backend, setup, tile, list(read))
-            parts = bands.observed_image(len(field.maps)), bands.dust.temperature()
+            parts = bands.observed_image(len(field.maps)).get(), bands.dust.temperature().get()
             for image, part in zip(images, parts, strict=True):
                 image[tile.core] = part[tile.own()]
             monitor.advance(1 / len(tiles))

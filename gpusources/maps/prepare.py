@@ -24,7 +24,7 @@ def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
         window = Window(setup, whole, backend, monitor, checkpoints=folder.checkpoints).open()
         images = {}
         for number, band in enumerate(setup.frame.bands):
-            images["observed", band.name] = observed = window.bands.observed_image(number)
+            images["observed", band.name] = observed = window.bands.observed_image(number).get()
             images["mask", band.name] = np.isfinite(observed).view(np.uint8)
             if (detection := window.bands.detection_image(number)) is not None:
                 images["detection", band.name] = detection

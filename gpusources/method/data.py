@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Point, Shape
+from gpusources.backends.protocol import Array, Backend, Later, Point, Shape
 from gpusources.errors import NumericalError
 from gpusources.method.lattice import Lattice
 from gpusources.method.saturation import Hole
@@ -62,14 +62,16 @@ class Plane:
         shares, sizes = self.beam_parts
         return BeamParts(shares, sizes + self.blur * np.eye(2))
 
-    def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> np.ndarray:
-        """Return the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
+    def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> Later[np.ndarray]:
+        """Ask for the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
         columns, rows = self.lattice.to_nodes(points.real.ravel(), points.imag.ravel())
-        return backend.sample([self.image if image is None else image], columns, rows).reshape(points.shape)
+        asked = backend.sample([self.image if image is None else image], columns, rows)
+        return asked.then(lambda values: values.reshape(points.shape))
 
-    def ring_sums(self, backend: Backend, ellipses: np.ndarray) -> np.ndarray:
-        """Return `Backend.ring_sums` of its valid nodes, each counted as the pixels of its cell."""
-        return self.lattice.step**2 * backend.ring_sums(self.image, self.valid, self.lattice.ellipses(ellipses))
+    def ring_sums(self, backend: Backend, ellipses: np.ndarray) -> Later[np.ndarray]:
+        """Ask for `Backend.ring_sums` of its valid nodes, each counted as the pixels of its cell."""
+        asked = backend.ring_sums(self.image, self.valid, self.lattice.ellipses(ellipses))
+        return asked.then(lambda sums: self.lattice.step**2 * sums)
 
 
 @dataclass(frozen=True)

@@ -58,17 +58,18 @@ _RIM = np.exp(2j * np.pi * np.arange(16) / 16)
 
 def set_flags(backend: Backend, planes: list[Plane], sources: Sources, detected: float) -> None:
     """Add the flags that follow from the measurements. `detected` is the significance that counts as seen."""
+    tables = (ellipses.table(sources.x, sources.y, footprint) for footprint in sources.footprint.swapaxes(0, 1))
+    sums = [plane.ring_sums(backend, table) for plane, table in zip(planes, tables, strict=True)]
     for band, plane in enumerate(planes):
         footprint = sources.footprint[:, band]
         major = ellipses.axes(sources.size[:, band])[0]
-        everything = ellipses.table(sources.x, sources.y, footprint)
         conditions = {
             Flag.INSIGNIFICANT: ~(sources.significance[:, band] >= detected),
             Flag.FAINT_PEAK: ~(sources.peak[:, band] >= sources.peak_err[:, band]),
             Flag.FAINT_FLUX: ~(sources.flux[:, band] >= sources.flux_err[:, band]),
             Flag.ABOVE_SCALE: ellipses.width(sources.size[:, band]) > 1.001 * sources.scale[:, band],
             Flag.ABOVE_MAXIMUM: major >= 0.999 * plane.max_size,
-            Flag.CUT: plane.ring_sums(backend, everything)[:, 3] > 0,
+            Flag.CUT: sums[band].get()[:, 3] > 0,
         }
         for flag, condition in conditions.items():
             sources.flags[condition, band] |= flag

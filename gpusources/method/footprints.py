@@ -11,10 +11,11 @@ from gpusources.sky.constants import GAUSSIAN_AREA
 FOOTPRINT_FACTOR = 2.3  # full axis of a footprint, in FWHM
 
 
-def is_covered(backend: Backend, plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return whether a plane has data within a quarter of a beam of each position."""
-    disc = max(plane.beam / 2, 1.5 * plane.lattice.step) ** 2 * np.eye(2)
-    return plane.ring_sums(backend, ellipses.table(x, y, disc))[:, 0] > 0
+def is_covered(backend: Backend, planes: list[Plane], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return, by position and plane, whether the plane has data within a quarter of a beam."""
+    discs = (max(plane.beam / 2, 1.5 * plane.lattice.step) ** 2 * np.eye(2) for plane in planes)
+    asked = [plane.ring_sums(backend, ellipses.table(x, y, disc)) for plane, disc in zip(planes, discs, strict=True)]
+    return np.column_stack([sums.get()[:, 0] > 0 for sums in asked])
 
 
 def paint_active(
@@ -28,7 +29,7 @@ def paint_active(
     return backend.paint(plane.image.shape, rows[sources.active[:, band]])
 
 
-def annuli(
+async def annuli(
     backend: Backend,
     plane: Plane,
     usable: Array,
@@ -66,7 +67,7 @@ def annuli(
     while len(todo):
         outer[todo] = footprint[todo] * (1 + ring_area[todo] / area[todo])[:, None, None]
         rings = ellipses.table(x[todo], y[todo], outer[todo], shape=footprint[todo])
-        sums[todo] = backend.ring_sums(plane.image, usable, rings)
+        sums[todo] = await backend.ring_sums(plane.image, usable, rings)
         todo = todo[(sums[todo, 0] < wanted) & (ring_area[todo] < whole[todo])]
         ring_area[todo] *= np.clip(wanted / np.maximum(sums[todo, 0], 1), 1.05, 2)
     count = np.where(sums[:, 0] > 1, sums[:, 0], np.nan)

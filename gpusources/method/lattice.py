@@ -14,6 +14,7 @@ MAX_STEP = 32
 #: A band keeps at least this many nodes across its beam.
 #: The finest single scale then has two across its smaller Gaussian.
 NODES_PER_BEAM = 3.4
+_UNIT_SQUARE = np.array(np.meshgrid([0.0, 1.0], [0.0, 1.0]))
 
 
 def grid_step(fwhm: float, samples: float) -> int:
@@ -70,15 +71,7 @@ def move_mask(backend: Backend, mask: Array, source: Lattice, target: Lattice) -
     """Return a mask on another lattice. A node is true where all the nearest nodes of the source are."""
     if source == target:
         return mask
-    choices = []
-    for places, count in zip(source.to_nodes(*target.axes()), source.shape[::-1], strict=True):
-        before = np.clip(np.ceil(places - 0.501), 0, count - 1).astype(int)
-        after = np.clip(np.floor(places + 0.501), 0, count - 1).astype(int)
-        choices.append([before] if (before == after).all() else [before, after])
-    moved, *others = (backend.pick(mask, rows, columns) for columns in choices[0] for rows in choices[1])
-    for other in others:
-        moved = moved & other
-    return moved
+    return backend.move_mask(mask, source.to_nodes(*target.first), target.step / source.step, target.shape)
 
 
 def move_image(backend: Backend, image: Array, source: Lattice, target: Lattice) -> Array:
@@ -88,8 +81,7 @@ def move_image(backend: Backend, image: Array, source: Lattice, target: Lattice)
     if target.step > source.step:
         left, top = ((new - old) // source.step for new, old in zip(target.start, source.start, strict=True))
         return backend.cell_means(image, target.step // source.step, (left, top), target.shape, 0.0, 1.0)[0]
-    unit_square = np.array(np.meshgrid([0.0, 1.0], [0.0, 1.0]))
-    mesh = Mesh(unit_square, origin=source.to_nodes(*target.first), scale=target.step / source.step)
+    mesh = Mesh(_UNIT_SQUARE, origin=source.to_nodes(*target.first), scale=target.step / source.step)
     everywhere = image == image
     return backend.resample(backend.spline(image), everywhere, mesh, target.shape, 1)[0]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Later, Shape
 from gpusources.backends.protocol.resampling import Mesh
 from gpusources.method.data import Plane
 from gpusources.method.decomposition import Decomposition
@@ -39,6 +39,14 @@ def level_and_unit(sample: np.ndarray, low: float, high: float) -> tuple[float, 
 def _cell_blur(width: float, samples: int) -> float:
     """Return the squared FWHM of the mean of so many even `samples` across a cell of this `width`."""
     return FWHM_PER_SIGMA**2 * width**2 * (1 - samples**-2) / 12
+
+
+def _covers(placement: Placement, shape: Shape, lattice: Lattice) -> bool:
+    """Return whether a map of this shape holds the whole rim of a lattice, and so all its nodes."""
+    x, y = lattice.axes()
+    sides = np.meshgrid(x, y[[0, -1]]), np.meshgrid(x[[0, -1]], y)
+    rim = np.hstack([placement.to_map(across.ravel(), down.ravel()) for across, down in sides]).T
+    return bool(((rim > -0.499) & (rim < np.subtract(shape[::-1], 0.501))).all() and np.isfinite(placement.nodes).all())
 
 
 class DeviceMap:
@@ -109,7 +117,7 @@ class DeviceMap:
             complete, blur = self._complete, _cell_blur(lattice.step, lattice.step)
         else:
             image, valid, blur = self._resampled(raw, self._placement, lattice)
-            complete = backend.count(valid) == valid.size
+            complete = self._complete and _covers(self._placement, raw.shape, lattice)
         plane = Plane(
             image=image,
             valid=valid,
@@ -146,11 +154,12 @@ def derived_plane(backend: Backend, like: Plane, image: Array, valid: Array, sca
     """Return `scale` times an image that was made on the device, as a plane that is `like` another."""
     restored = backend.restore(image, valid, 0.0, scale)
     stride = math.ceil(math.sqrt(image.size / MOST_SAMPLES))
+    known = backend.count(restored == restored)
     sample = backend.download(backend.thin(restored, stride))
     extremes = np.fmin.reduce(sample, None, initial=np.inf), np.fmax.reduce(sample, None, initial=-np.inf)
     offset, unit = level_and_unit(sample, *map(float, extremes))
     normal, valid = backend.cell_means(restored, 1, (0, 0), image.shape, offset, unit)
-    complete = backend.count(valid) == valid.size
+    complete = known.get() == valid.size
     return replace(
         like, image=normal, valid=valid, complete=complete, offset=offset, unit=unit, holes=(), pixels=None, **changes
     )
@@ -185,6 +194,6 @@ def on_grid(backend: Backend, plane: Plane) -> Plane:
     return replace(plane, image=image if plane.complete else image * valid, valid=valid, lattice=grid, blur=0.0)
 
 
-def to_host(backend: Backend, plane: Plane) -> np.ndarray:
-    """Return a plane's image in its own unit, with NaN where it is masked."""
-    return backend.download(backend.restore(plane.image, plane.valid, plane.offset, plane.unit))
+def to_host(backend: Backend, plane: Plane) -> Later[np.ndarray]:
+    """Ask for a plane's image in its own unit, with NaN where it is masked."""
+    return backend.fetch(backend.restore(plane.image, plane.valid, plane.offset, plane.unit))

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Later, finished
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Sources
 from gpusources.method.decomposition import SAMPLES_PER_SCALE, Decomposition
@@ -85,35 +86,36 @@ class BandProducts:
         else:
             self._background = backend.background(plane.image, plane.valid, self._count > 0)
 
-    def _host(self, image: Array, offset: float = 0.0) -> np.ndarray:
-        """Return a normalised image on the host, in the band's unit and with NaN where it is masked."""
-        return self._backend.download(self._backend.restore(image, self._plane.valid, offset, self._plane.unit))
+    def _host(self, image: Array, offset: float = 0.0) -> Later[np.ndarray]:
+        """Ask for a normalised image on the host, in the band's unit and with NaN where it is masked."""
+        return self._backend.fetch(self._backend.restore(image, self._plane.valid, offset, self._plane.unit))
 
-    def background(self) -> np.ndarray:
-        """Return the image of the background under and round the sources."""
+    def background(self) -> Later[np.ndarray]:
+        """Ask for the image of the background under and round the sources."""
         return self._host(self._background, self._plane.offset)
 
-    def shapes(self) -> np.ndarray:
-        """Return the image of the sources' profiles alone."""
+    def shapes(self) -> Later[np.ndarray]:
+        """Ask for the image of the sources' profiles alone."""
         return self._host(self._shapes)
 
-    def footprints(self) -> np.ndarray:
-        """Return an image of how many footprints cover each pixel."""
-        return self._backend.download(self._backend.as_bytes(self._count))
+    def footprints(self) -> Later[np.ndarray]:
+        """Ask for an image of how many footprints cover each pixel."""
+        return self._backend.fetch(self._backend.as_bytes(self._count))
 
-    def errors(self) -> np.ndarray:
-        """Return an image of the mean peak error of the sources that cover each pixel."""
+    def errors(self) -> Later[np.ndarray]:
+        """Ask for an image of the mean peak error of the sources that cover each pixel."""
         errors = np.nan_to_num(self._sources.peak_err[:, self._band]) / self._plane.unit
         total = paint_active(self._backend, self._plane, self._sources, self._band, errors)
         return self._host(total / (self._count + (self._count == 0)))
 
-    def annuli(self) -> np.ndarray:
-        """Return an image that is 1 in the pixels from which the errors came."""
+    def annuli(self) -> Later[np.ndarray]:
+        """Ask for an image that is 1 in the pixels from which the errors came."""
         free = self._plane.valid & (self._count == 0)
         x, y = self._sources.x[self._rows], self._sources.y[self._rows]
-        _, outer = annuli(self._backend, self._plane, free, x, y, self._sources.footprint[self._rows, self._band])
+        footprint = self._sources.footprint[self._rows, self._band]
+        _, outer = finished(annuli(self._backend, self._plane, free, x, y, footprint))
         rings = self._backend.paint(free.shape, ellipses.table(x, y, outer))
-        return self._backend.download((rings > 0) & free).astype(np.uint8)
+        return self._backend.fetch(((rings > 0) & free).astype(np.uint8))
 
     def _deblended(
         self, rows: slice, x: np.ndarray, y: np.ndarray, subtracted: np.ndarray, total: np.ndarray
@@ -129,8 +131,8 @@ class BandProducts:
             return subtracted - total + own
         return subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
 
-    def profiles(self) -> np.ndarray:
-        """Return the radial profiles of the sources, in an array of shape (sources, 4, radii).
+    def profiles(self) -> Later[np.ndarray]:
+        """Ask for the radial profiles of the sources, in an array of shape (sources, 4, radii).
 
         The four rows are the radius in pixels, and the observed, subtracted and deblended means on a circle of that
         radius, in the band's unit. A source that is not seen in the band has no deblended profile.
@@ -140,8 +142,12 @@ class BandProducts:
         offset = radius[..., None] * _DIRECTIONS
         x, y = np.rint(sources.x[:, None, None] + offset.real), np.rint(sources.y[:, None, None] + offset.imag)
         images = [plane.image, self._background, self._shapes] + ([] if plane.complete else [plane.valid])
-        samples = self._backend.sample(images, x.ravel(), y.ravel())
-        observed, background, total, *known = samples.reshape(len(images), *x.shape)
+        return self._backend.sample(images, x.ravel(), y.ravel()).then(partial(self._means, radius, x, y))
+
+    def _means(self, radius: np.ndarray, x: np.ndarray, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Return the `profiles`, given the samples of the images on circles of each `radius`, at the pixels (x, y)."""
+        plane = self._plane
+        observed, background, total, *known = samples.reshape(len(samples), *x.shape)
         valid = known[0] if known else np.ones(x.shape)
         valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
         rows, deblended = self._rows, np.full(x.shape, np.nan)
@@ -154,8 +160,8 @@ class BandProducts:
 
     def cutouts(self) -> Iterator[Cutout]:
         """Yield each source's background-subtracted, deblended image, over the box of its footprint."""
-        subtracted = self._host(self._plane.image - self._background) / self._plane.unit
-        total = self._host(self._shapes) / self._plane.unit
+        subtracted = self._host(self._plane.image - self._background).get() / self._plane.unit
+        total = self._host(self._shapes).get() / self._plane.unit
         for number, row in enumerate(self._rows):
             centre = np.array([self._sources.x[row], self._sources.y[row]])
             half = np.sqrt(np.diag(self._sources.footprint[row, self._band])) / 2 + 1

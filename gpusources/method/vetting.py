@@ -57,8 +57,10 @@ def vet(
     if not doubting:
         sources.doubt = as_found
         return
-    for band in np.flatnonzero(is_observed).tolist():
-        impossible = is_too_bright(backend, planes[band], sources, band) & (sources.doubt != Doubt.NARROW)
+    bands = np.flatnonzero(is_observed).tolist()
+    by_band = backend.in_turns(lambda band: is_too_bright(backend, planes[band], sources, band), bands, 0)
+    for band, too_bright in zip(bands, by_band, strict=True):
+        impossible = too_bright & (sources.doubt != Doubt.NARROW)
         sources.flags[impossible, band] |= Flag.TOO_BRIGHT
         sources.doubt[impossible] = Doubt.IMPOSSIBLE
 
@@ -70,29 +72,33 @@ def _suspicions(backend: Backend, planes: list[Plane], sources: Sources, signifi
     is_fitted = np.isfinite(sources.profile[:, 0])
     rests_on_one_band = (sources.reliable | is_fitted) & (is_seen.sum(axis=1) < 2)
     suspect = np.zeros(significance.shape, np.int8)
-    for band, plane in enumerate(planes):
+
+    async def examine(band: int) -> None:
+        plane = planes[band]
         if plane.derived or not plane.pixels:
-            continue
+            return
         brightest = np.argsort(-np.nan_to_num(sources.peak[:, band]))[:PROBES]
         tried = np.union1d(brightest, np.flatnonzero(rests_on_one_band & (best == band)))
         pixels = plane.pixels()
         widths = source_widths(pixels, plane, sources.x[tried], sources.y[tried])
         sources.sharpness[tried, band] = widths
         beam = np.fmin(measured_beam(widths, plane.beam, 1 / pixels.ratio), plane.beam)
-        is_artefact = _is_artefact(backend, plane, sources, band, asked=is_seen[:, band] | (best == band))
+        is_artefact = await _is_artefact(backend, plane, sources, band, asked=is_seen[:, band] | (best == band))
         suspect[is_artefact, band] = Doubt.ARTEFACT
         suspect[tried[widths < NARROW * beam], band] = Doubt.NARROW
+
+    backend.in_turns(examine, range(len(planes)), planes[0].image.size)
     return suspect
 
 
-def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -> np.ndarray:
+async def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -> np.ndarray:
     """Return whether each source's flux exceeds all the light above the lowest place round it.
 
     A flux within its error cannot, and one whose top is masked cannot be checked.
     """
     flux = abs(sources.flux[:, band]) / sources.wing_factor[:, band]
     tops = ellipses.table(sources.x, sources.y, sources.size[:, band])
-    masked = plane.ring_sums(backend, tops)[:, 3]
+    masked = (await plane.ring_sums(backend, tops))[:, 3]
     rows = np.flatnonzero((flux > sources.flux_err[:, band]) & (masked == 0))
     x, y = sources.x[rows], sources.y[rows]
     # A point within a source narrows its FWHM, but not its light.
@@ -100,14 +106,15 @@ def is_too_bright(backend: Backend, plane: Plane, sources: Sources, band: int) -
     major_of_body = ellipses.axes(sources.model[rows] + plane.beam_size)[0]
     radius = LIGHT_REACH * np.fmax(major, major_of_body)
     points = (x + 1j * y)[:, None] + radius[:, None] * DISC
-    lowest = plane.sample(backend, points).min(axis=1, initial=np.inf)
     discs = ellipses.table(x, y, (2 * radius[:, None, None]) ** 2 * np.eye(2))
-    count, total, _, lost = plane.ring_sums(backend, discs).T
+    values, sums = plane.sample(backend, points), plane.ring_sums(backend, discs)
+    lowest = (await values).min(axis=1, initial=np.inf)
+    count, total, _, lost = sums.get().T
     light = (total - count * lowest) * (count + lost) / np.maximum(count, 1)  # masked pixels count as average ones
     return np.isin(np.arange(len(sources)), rows[flux[rows] > MOST_LIGHT * light * plane.unit])
 
 
-def _is_artefact(backend: Backend, plane: Plane, sources: Sources, band: int, asked: np.ndarray) -> np.ndarray:
+async def _is_artefact(backend: Backend, plane: Plane, sources: Sources, band: int, asked: np.ndarray) -> np.ndarray:
     """Return whether each `asked` source could be the wing or a sidelobe of a far brighter one.
 
     A sidelobe is not much higher than the negative peaks at the same distance from that source.
@@ -128,18 +135,18 @@ def _is_artefact(backend: Backend, plane: Plane, sources: Sources, band: int, as
     pairs = np.flatnonzero(share < SIDELOBE)
     pairs = pairs[np.argsort(-(peak[bright] / gap)[pairs], kind="stable")]
     pairs = pairs[np.unique(faint[pairs], return_index=True)[1]]
-    depth = _deepest_negative_peak(backend, plane, centre[pairs], place[pairs], gap[pairs])
+    depth = await _deepest_negative_peak(backend, plane, centre[pairs], place[pairs], gap[pairs])
     sidelobes = faint[pairs][peak[faint[pairs]] < NEGATIVE * depth]
     return np.isin(np.arange(len(sources)), np.r_[faint[in_wing], sidelobes])
 
 
-def _deepest_negative_peak(
+async def _deepest_negative_peak(
     backend: Backend, plane: Plane, centre: np.ndarray, place: np.ndarray, gap: np.ndarray
 ) -> np.ndarray:
     """Return how deep the map falls at about the distance `gap` from each `centre`, at the noise of each `place`."""
     radii = np.maximum(gap[:, None] + plane.beam * CIRCLES, plane.beam)
     points = centre[:, None, None] + radii[..., None] * np.exp(2j * np.pi * np.arange(48) / 48)
-    values = plane.sample(backend, points)
+    values = await plane.sample(backend, points)
     near, further_out = values[:, :-1], values[:, -1:]
     # A cloud is lower on one side, but its lowest places lie no deeper there than further out.
     floor = np.minimum(np.median(near, axis=2), np.percentile(further_out, 10, axis=2))

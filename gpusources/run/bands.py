@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Point
+from gpusources.backends.protocol import Array, Backend, Later, Point
 from gpusources.dust.density import DustFit
 from gpusources.inputs.field import Prepared
 from gpusources.method import ellipses
@@ -185,8 +185,8 @@ class DeviceBands:
         plane = self._observed[number].on(Lattice.of_points(self.tile.shape), remember=False)
         return _with_used_beam(plane, self.setup.frame, self.setup.frame.bands[number])
 
-    def observed_image(self, number: int, plane: Plane | None = None) -> np.ndarray:
-        """Return a band on the working grid in its own unit, with NaN where it has no data.
+    def observed_image(self, number: int, plane: Plane | None = None) -> Later[np.ndarray]:
+        """Ask for a band on the working grid in its own unit, with NaN where it has no data.
 
         `plane` is what `on_grid` gave, if that is at hand.
         """
@@ -197,10 +197,10 @@ class DeviceBands:
     def detection_image(self, number: int) -> np.ndarray | None:
         """Return the user's own detection image of a band on the working grid, or its masked map, or else None."""
         own = self._detection[number] if number < len(self.bands) else None
-        return None if own is None else self._image(_detection_of(self.bands[number]()), own)
+        return None if own is None else self._image(_detection_of(self.bands[number]()), own).get()
 
-    def searched_image(self, number: int) -> np.ndarray:
-        """Return what the default preset searches in a band's place, on the working grid."""
+    def searched_image(self, number: int) -> Later[np.ndarray]:
+        """Ask for what the default preset searches in a band's place, on the working grid."""
         plan = self.setup.density
         if plan and number == len(self.bands):
             return to_host(self.backend, self._without_hidden(self.on_grid(number), plan.bands))
@@ -208,9 +208,9 @@ class DeviceBands:
         self.forget_planes()
         return to_host(self.backend, plane)
 
-    def _image(self, pixels: Pixels, item: DeviceMap, plane: Plane | None = None) -> np.ndarray:
+    def _image(self, pixels: Pixels, item: DeviceMap, plane: Plane | None = None) -> Later[np.ndarray]:
         if pixels.placement is None:
-            return pixels.image
+            return Later.known(pixels.image)
         if plane is None or item.holes:
             plane = item.unmended().on(Lattice.of_points(self.tile.shape), remember=False)
         return to_host(self.backend, plane)

@@ -42,20 +42,19 @@ def band_products(bands: DeviceBands, sources: Sources, number: int) -> Products
     """Return one band's products, for sources whose positions are the window's own."""
     setup, plane = bands.setup, bands.on_grid(number)
     made = BandProducts(bands.backend, plane, sources, number, setup.settings.steps.fitted)
-    observed, background = bands.observed_image(number, plane), made.background()
+    kinds, profiles = image_kinds(setup, number), made.profiles()
+    makers = {kind: getattr(made, kind) for kind in ("background", "shapes", "footprints", "errors", "annuli")}
+    makers |= {"temperature": lambda: bands.dust.temperature(), "detection": partial(bands.searched_image, number)}
+    asked = {kind: make() for kind, make in makers.items() if kind in (*kinds, "background")}
+    observed = bands.observed_image(number, plane).get()
+    answers = {kind: answer.get() for kind, answer in asked.items()}
     images: dict[str, np.ndarray | Callable[[], np.ndarray]] = {}
-    for kind in image_kinds(setup, number):
+    for kind in kinds:
         match kind:
-            case "background":
-                images[kind] = background
             case "subtracted":
-                images[kind] = partial(np.subtract, observed, background)
+                images[kind] = partial(np.subtract, observed, answers["background"])
             case "observed" | "density":
                 images[kind] = observed
-            case "temperature":
-                images[kind] = bands.dust.temperature()
-            case "detection":
-                images[kind] = bands.searched_image(number)
             case "noise":
                 images[kind] = _noise_image(bands, plane, observed)
             case "primary-beam":
@@ -63,9 +62,9 @@ def band_products(bands: DeviceBands, sources: Sources, number: int) -> Products
             case "searched":
                 images[kind] = _own_detection(bands, number)
             case _:
-                images[kind] = getattr(made, kind)()
+                images[kind] = answers[kind]
     cutouts = list(made.cutouts()) if "cutouts" in setup.settings.save else []
-    return Products(images, made.profiles(), cutouts)
+    return Products(images, profiles.get(), cutouts)
 
 
 def _noise_image(bands: DeviceBands, plane: Plane, observed: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ def _crests(window: Window, sources: Sources, band: int) -> np.ndarray:
     backend, settings, plane = window.backend, window.setup.settings, window.bands.on_grid(band)
     light = shapes_of(backend, plane, sources[sources.reliable], band, settings.steps.fitted)
     image, unit = without_sources(backend, plane, light), np.float32(plane.unit)
-    window.emit(Picture(SOURCE_FREE, "", to_host(backend, replace(plane, image=image))))
+    window.emit(Picture(SOURCE_FREE, "", to_host(backend, replace(plane, image=image)).get()))
     window.emit(Picture(SOURCE_LIGHT, "", backend.download(light) * unit))
     points = crest_points(backend, replace(plane, image=image), settings.tuning.filaments).moved(
         *window.tile.origin[::-1]

@@ -44,7 +44,7 @@ def examine(device: str, say: Say, size: int = 256) -> bool:
     """Print the findings. False if a GPU that is there, or was asked for, cannot be used or disagrees."""
     index = backends.device_index(device)
     installed = {str(package.name).lower(): package.version for package in metadata.distributions()}
-    listed = [name for name in sorted(installed) if name in LIBRARIES or name.startswith(("cupy", "cucim"))]
+    listed = [name for name in sorted(installed) if name in LIBRARIES or name.startswith("cupy")]
     say(f"gpusources {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {installed[name]}" for name in listed))
     say(f"cpu: usable, {backends.available_threads()} thread(s), {memory.host_available() / 1e9:.1f} GB free")

@@ -165,7 +165,7 @@ class Cluster:
 
     def _local_cluster(self, distributed: Any) -> Any:
         """On loopback only, with no web pages. Each worker runs one task at a time, on its own GPU if there are any."""
-        can_use_gpus = self.device in ("auto", "cuda") and find_spec("cupy") and find_spec("cucim")
+        can_use_gpus = self.device in ("auto", "cuda") and find_spec("cupy")
         gpus = backends.gpu_count() if can_use_gpus else 0
         count = min(self.workers or 1, gpus) if gpus else self.workers or 1
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")

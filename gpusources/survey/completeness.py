@@ -161,7 +161,7 @@ def _require_unchanged(setup: Setup, result: Result, label: str) -> None:
         for number, band in enumerate(setup.frame.bands[: len(setup.field.maps)]):
             same = images.grid.shape == shape and images.has_map(band.name)
             if same:
-                then, now = images.map(band.name, tile.core), window.bands.observed_image(number)
+                then, now = images.map(band.name, tile.core), window.bands.observed_image(number).get()
                 # Releases resample a little differently, and most at the edges of the data.
                 apart = abs(then - now) > 1e-4 * np.nan_to_num(abs(then)).max()
                 allowed_share = 0.0 if window.bands.bands[number]().observed.placement is None else 0.02

@@ -5,15 +5,24 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage
+from scipy import ndimage, optimize, special
 
 from gpusources import backends
 from gpusources.backends.arrays import thinned
 from gpusources.backends.cpu.buffers import Buffers
-from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_stamps, sample_zone
+from gpusources.backends.exercises import disagreement, exercises, sample_data, sample_fit, sample_zone
 from gpusources.backends.protocol import Backend
 from gpusources.backends.protocol.cleaning import Share
-from gpusources.backends.protocol.fits import TERMS, Stamps
+from gpusources.backends.protocol.fits import (
+    LAYOUT_COLUMNS,
+    NOTE_BODY,
+    NOTE_CIRRUS,
+    NOTE_MASKED,
+    NOTE_POINT,
+    NOTE_SIGNIFICANCE,
+    TERMS,
+    StampImage,
+)
 from gpusources.backends.protocol.peaks import (
     ANGLES,
     CONTEXT_SCALE,
@@ -22,6 +31,7 @@ from gpusources.backends.protocol.peaks import (
     RADII,
     RAY_VALUES,
     PeakSearch,
+    Sigmas,
 )
 from gpusources.backends.protocol.resampling import Mesh
 from gpusources.method.default.peaks import trained_weights
@@ -30,19 +40,7 @@ from tests.backends import reference
 from tests.helpers import gaussian
 
 SEARCH = PeakSearch(
-    5.0,
-    0.5,
-    4.0,
-    0.5,
-    1.0,
-    -0.5,
-    0.02,
-    0.0,
-    0.0,
-    least_height=1.0,
-    least_over_noise=0.0,
-    least_drop=0.1,
-    least_contrast=0.0,
+    5.0, 0.5, 4.0, 0.5, 1.0, -0.5, 0.02, 0.0, 0.0, least_over_noise=0.2, least_drop=0.1, least_contrast=0.0
 )
 NOISE = np.array([[[2, 20]], [[2, 2]]], np.float32)  # it rises from 1 at the left edge to 10 at x = 50
 
@@ -53,11 +51,20 @@ def peaks_in(backend, image, valid, context=None, search=SEARCH, room=4000):
         backend.peak_table(room),
         (image.astype("f4"), valid, (image if context is None else context).astype("f4")),
     )
-    backend.add_peaks(table, *map(backend.upload, (*images, NOISE)), search)
+    backend.add_peaks(
+        table, *map(backend.upload, images), Sigmas(*backend.upload_all([NOISE, np.ones(1, "f4")])), search
+    )
     if (found := backend.peaks_of(table)) is None:
         return None
     order = np.argsort(found[0][:, PEAK_PIXEL])
     return found[0][order], backend.download(found[1])[order]
+
+
+def stamps_in(backend, image, valid, lattices):
+    """Return the values, places and notes of stamps at some rows (x, y, spacing) of an image's own pixels."""
+    layout = np.pad(np.add(np.multiply(lattices, 2), [0.5, -1, 0]), [(0, 0), (0, LAYOUT_COLUMNS - 3)])
+    made = backend.cut_stamps([StampImage(image, valid, (0.5, -1), 2)], backend.upload(layout))
+    return map(backend.download, made)
 
 
 @pytest.fixture(params=[((37, 53), 7), ((11, 291), 3), ((33, 32), 0)], ids=["odd", "wide", "no sources"])
@@ -81,10 +88,11 @@ def test_nothing_valid_gives_zeros_and_no_peaks(backend, case):
     image, nothing = case.on[0], backend.upload(np.zeros(case.shape, bool))
     assert not case.get(backend.fill(image, nothing, True)).any()
     assert not case.get(backend.median_deviation(image, nothing, 9)).any()
-    assert not backend.histograms([image], [nothing]).any()
+    assert not backend.histogram(image, nothing).get().any()
     assert not len(peaks_in(backend, case.image, np.zeros(case.shape, bool))[0])
-    assert np.isnan(backend.cut_stamps(image, nothing, np.array([[9.0, 5.0, 1.5]]))).all()
-    assert [len(part) for part in backend.combine([image], [nothing], [Share(1, 1, 1, 1)])] == [0, 0, 0]
+    values, _, notes = stamps_in(backend, image, nothing, [[9.0, 5.0, 1.5]])
+    assert not values.any() and notes[0, NOTE_MASKED] == 64
+    assert [len(part) for part in backend.combine([image], [nothing], [Share(1, 1, 1, 1)]).get()] == [0, 0, 0]
 
 
 @pytest.mark.parametrize(("mirror", "mode"), [(False, "nearest"), (True, "reflect")])
@@ -141,11 +149,24 @@ def test_resample_is_a_cubic_spline(backend, case, samples):
     assert_allclose(values[inner], expected[inner], atol=2e-5)
 
 
-@pytest.mark.parametrize("rows", [[4, 0], [0, 0, 1, 3, 3, 4, 4]])
-def test_pick_takes_fewer_rows_or_more(backend, rows):
-    image, columns = np.arange(35, dtype=np.float32).reshape(5, 7), [6, 2, 2]
-    picked = backend.pick(backend.upload(image), np.array(rows), np.array(columns))
-    assert backend.download(picked).tolist() == [[7 * row + column for column in columns] for row in rows]
+@pytest.mark.parametrize(("first", "spacing"), [((0.5, 1.0), 2), ((-0.25, -0.25), 0.5), ((1.5, 1.5), 4)])
+def test_a_moved_mask_is_true_where_all_the_nearest_pixels_are(backend, case, first, spacing):
+    y, x = spacing * np.indices((20, 31)) + np.reshape(first[::-1], (2, 1, 1))
+    nudged = [[y + dy, x + dx] for dy in (-0.01, 0.01) for dx in (-0.01, 0.01)]
+    expected = np.all([ndimage.map_coordinates(case.valid, at, order=0, mode="nearest") for at in nudged], axis=0)
+    assert_array_equal(case.get(backend.move_mask(case.on[1], first, spacing, (20, 31))), expected)
+
+
+def test_winding_clusters_are_whole_and_any_count_of_pixels_is_combined(backend):
+    """Near the threshold of percolation, clusters wind and branch. They fill more than the first guess of a GPU."""
+    image = np.random.default_rng(0).random((420, 390), np.float32) + 1
+    expected = reference.clean(image, image > 0, 1.4, 30)
+    index, _, values = backend.combine(
+        [backend.upload(image)], [backend.upload(image > 0)], [Share(1.4, 30, 1, 1)]
+    ).get()
+    assert_array_equal(index, np.flatnonzero(expected))
+    assert_array_equal(values, expected[expected > 0])
+    assert len(index) > 87_000
 
 
 def test_counts_become_bytes(backend):
@@ -164,7 +185,7 @@ def test_a_buffer_is_used_again_only_when_its_last_view_is_gone():
 
 
 def test_histograms(backend, case):
-    values, (positive, negative) = case.image[case.valid], backend.histograms(*zip(case.on, strict=True))[0]
+    values, (positive, negative) = case.image[case.valid], backend.histogram(*case.on).get()
     assert_array_equal(positive, np.histogram(values, EDGES)[0])
     assert_array_equal(negative, np.histogram(-values, EDGES)[0])
 
@@ -182,7 +203,7 @@ def test_clean_is_four_connected_and_combine_adds(backend, case):
         [backend.upload(image) for image in images],
         [case.on[1]] * len(images),
         [Share(row[0], 3, *row[1:]) for row in factors],
-    )
+    ).get()
     assert_array_equal(index, np.flatnonzero(expected.any(axis=0)))
     values = expected.reshape(2, -1)[:, index]
     assert_allclose(combined, factors[:, 1] @ np.maximum(values - factors[:, :1], 0), atol=1e-6)
@@ -191,13 +212,17 @@ def test_clean_is_four_connected_and_combine_adds(backend, case):
 
 def test_sample(backend, case):
     x, y = case.table[:, :2].T
-    assert_allclose(backend.sample([case.on[0]], x, y)[0], reference.sample(case.image, x, y), atol=1e-6)
+    assert_allclose(backend.sample([case.on[0]], x, y).get()[0], reference.sample(case.image, x, y), atol=1e-6)
 
 
 def test_local_sigmas(backend, case):
-    zone, pixels = sample_zone(), np.array([[20, 6], [29, 9]], np.int32)
-    expected = [reference.zone_sigma(case.image, case.valid, *at, zone.offsets, zone[1:]) for at in pixels]
-    assert_allclose(backend.local_sigmas(*case.on, zone, pixels), expected, rtol=0.02)
+    zone = sample_zone()
+    sigma, count = np.transpose(
+        [reference.zone_sigma(case.image, case.valid, x, 6, zone.offsets, zone[1:]) for x in (20, 29)]
+    )
+    nodes, least = map(case.get, backend.local_sigmas(*case.on, zone, (20, 6), 9, (1, 2)))
+    assert_allclose(nodes[:, 0], [sigma * count, count], rtol=0.02)
+    assert_allclose(least, sigma.min(), rtol=0.02)
 
 
 def test_the_maxima_above_the_cut_are_found_in_row_order(backend):
@@ -241,7 +266,7 @@ def test_a_grid_may_start_between_pixels(backend, case):
 def test_more_peaks_than_the_first_buffer_holds(backend):
     image = np.full((151, 151), 0.01, np.float32)
     image[2:-1:2, 2:-1:2] = 1
-    search = SEARCH._replace(xx=2.0, xy=0.0, yy=2.0, least_height=0.5)
+    search = SEARCH._replace(xx=2.0, xy=0.0, yy=2.0, least_over_noise=0.03)
     too_few, enough = (peaks_in(backend, image, image > -1, search=search, room=room) for room in (50, 6000))
     assert too_few is None or len(too_few[0]) == len(enough[0])
     assert_array_equal(enough[0][:, 1::-1], np.argwhere(image == 1))
@@ -251,7 +276,7 @@ def test_paint_and_deblend(backend, case):
     total = backend.paint(case.shape, case.table)
     assert_allclose(case.get(total), reference.paint(case.shape, case.table), atol=3e-5)
     expected = reference.deblend(case.image, case.valid, case.get(total) + 0.01, case.table)
-    assert disagreement([backend.deblend(*case.on, total + 0.01, case.table)], [expected]) < 2e-4
+    assert disagreement([backend.deblend(*case.on, total + 0.01, case.table).get()], [expected]) < 2e-4
 
 
 def test_background(backend, case):
@@ -270,27 +295,49 @@ def test_a_plane_is_interpolated_exactly(backend):
 
 def test_ring_sums(backend, case):
     assert_allclose(
-        backend.ring_sums(*case.on, case.table), reference.ring_sums(case.image, case.valid, case.table), atol=1e-8
+        backend.ring_sums(*case.on, case.table).get(),
+        reference.ring_sums(case.image, case.valid, case.table),
+        atol=1e-8,
     )
 
 
 def test_cut_stamps(backend, case):
     lattices = np.array([[20.3, 6.1, 1.2], [29.0, 9.4, 3.3], [-40.0, 5.0, 2.0]])
-    expected = [reference.stamp(case.image, case.valid, *lattice) for lattice in lattices]
-    assert_allclose(backend.cut_stamps(*case.on, lattices), expected, atol=1e-4)
+    expected = np.array([reference.stamp(case.image, case.valid, *lattice) for lattice in lattices])
+    values, places, notes = stamps_in(backend, *case.on, lattices)
+    assert_array_equal(notes[:, NOTE_MASKED], np.isnan(expected).sum(axis=1))
+    for stamp, place, wanted in zip(values, places, expected, strict=True):
+        if np.isfinite(wanted).any():
+            gaps = np.hypot(*(np.array(np.divmod(place, 8)) - np.divmod(np.arange(64), 8)))
+            assert_allclose(gaps, ndimage.distance_transform_edt(np.isnan(wanted).reshape(8, 8)).ravel())
+            assert_allclose(stamp, wanted[place] - wanted[place].mean(), atol=1e-4)
 
 
 def test_the_sums_of_a_fit_are_those_of_numerical_derivatives(backend):
-    made = sample_stamps(np.array([[20.0, 19.0], [26.5, 21.0], [17.0, 25.0]]))
-    stamps, rows = Stamps(*(backend.upload(made[name]) for name in Stamps._fields)), np.array([2, 1], np.int32)
+    fit, kinds = sample_fit(backend, np.array([[20.0, 19.0], [26.5, 21.0], [17.0, 25.0]]))
+    made = {name: backend.download(array) for name, array in (fit.stamps._asdict() | {"models": fit.models}).items()}
     terms = np.array([reference.stamp_terms(made, number) for number in range(3)])
-    misfits = backend.stamp_misfits(stamps, made["models"], backend.upload(made["whiteners"]))
-    assert_allclose(misfits, ((terms[:, 0] @ made["whiteners"]) ** 2).sum(axis=-1).T, rtol=1e-4)
-    weighting = map(backend.upload, (made["precisions"], made["weights"]))
-    found = backend.stamp_products(stamps, made["models"], *weighting, rows, TERMS)
-    expected = (terms @ np.einsum("nk,kij->nij", made["weights"], made["precisions"]) @ terms.mT)[rows]
+    backend.weigh_stamps(fit, kinds)
+    backend.solve_stamps(fit, kinds, backend.upload(np.array([False, True, True])), TERMS)
+    notes, weights, normal = map(backend.download, fit[3:])
+
+    variance = ((terms[:, 0] @ kinds.whiteners) ** 2).sum(axis=-1).T / kinds.freedom
+    chance = np.maximum(special.softmax(kinds.log_priors - kinds.freedom / 2 * np.log(variance), axis=1) - 0.01, 0)
+    chance /= chance.sum(axis=1, keepdims=True)
+    assert_allclose(weights, chance / variance, rtol=1e-3)
+    assert_allclose(notes[:, NOTE_CIRRUS], 1 - chance @ kinds.noise, atol=1e-4)
+
+    expected = terms @ np.einsum("nk,kij->nij", weights, kinds.precisions) @ terms.mT
     norms = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
-    assert (abs(found - expected) < 1e-4 * norms[:, None] * norms[..., None]).all()
+    assert (abs(normal - expected) < 1e-4 * norms[:, None] * norms[..., None])[1:].all() and not normal[0].any()
+    for stamp, parts in ((1, 2), (2, 1)):  # only the first of these may have a point
+        matrix = expected[stamp, 1 : 1 + parts, 1 : 1 + parts]
+        right = expected[stamp, 1 : 1 + parts, 0] + matrix @ made["models"][stamp, 7 : 7 + parts]
+        root = np.linalg.cholesky(matrix)
+        best = optimize.nnls(root.T, np.linalg.solve(root, right))[0]
+        assert_allclose(notes[stamp, [NOTE_BODY, NOTE_POINT]], np.pad(best, (0, 2 - parts)), rtol=1e-2, atol=1e-6)
+        significance = np.sqrt(best @ right) or right[0] / norms[stamp, 1]
+        assert notes[stamp, NOTE_SIGNIFICANCE] == pytest.approx(significance, rel=1e-2)
 
 
 def test_dust_fits_are_scipy_s_and_bad_pixels_give_no_column(backend):
@@ -317,8 +364,8 @@ def test_median_deviation(backend, case):
 
 def test_the_doctor_exercises_every_operation(cpu):
     # These compute nothing, or serve all.
-    plumbing = {"upload", "download", "free_memory", "constant", "each", "stream", "thin", "spectrum"}
-    plumbing |= {"gather", "histogram", "peak_table", "peaks_of"}  # parts of `histograms` and `add_peaks`
+    plumbing = {"upload", "upload_all", "fetch", "download", "full", "free_memory", "each", "in_turns", "stream"}
+    plumbing |= {"thin", "spectrum", "peak_table", "peaks_of"}  # parts of other exercises
     assert set(exercises(cpu, sample_data((20, 20), 1))) == {name for name in dir(Backend) if name[0] != "_"} - plumbing
 
 

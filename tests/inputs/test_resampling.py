@@ -56,7 +56,7 @@ def test_the_values_are_those_of_reproject(backend, name):
 
     source, target = GRIDS[name]
     image = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SOURCE), 1.2).astype(np.float32)
-    ours = to_host(backend, on_grid(backend, image, source, target, TARGET))
+    ours = to_host(backend, on_grid(backend, image, source, target, TARGET)).get()
     theirs, _ = reproject_interp((image, source), target, TARGET, order="bicubic", roundtrip_coords=False)
     assert (np.isnan(ours) != np.isnan(theirs)).sum() <= 2 and 0.5 < np.isfinite(ours).mean() < 1
     x, y = pixel_to_pixel(target, source, *np.indices(TARGET)[::-1])
@@ -71,13 +71,13 @@ def test_a_single_bright_pixel_keeps_its_flux_on_coarser_cells(cpu, pixel, step)
     image = np.random.default_rng(0).normal(1, 1e-6, shape).astype(np.float32)
     image[shape[0] // 2 + 1, shape[1] // 2 - 2] += 1000
     plane = on_grid(cpu, image, make_wcs(shape, pixel, rotation=17), make_wcs((31, 31)), (31, 31), step)
-    assert (to_host(cpu, plane) - 1).sum() * (4 * step) ** 2 == pytest.approx(1000 * pixel**2, rel=0.03)
+    assert (to_host(cpu, plane).get() - 1).sum() * (4 * step) ** 2 == pytest.approx(1000 * pixel**2, rel=0.03)
 
 
 def test_a_grid_that_leaves_the_sky_has_data_up_to_the_limb(cpu):
     source, target = make_wcs((90, 180), 7200, projection="AIT"), make_wcs((130, 130), 3600, projection="SIN")
     image = np.random.default_rng(0).normal(5, 0.01, (90, 180)).astype(np.float32)
-    ours = to_host(cpu, on_grid(cpu, image, source, target, (130, 130)))
+    ours = to_host(cpu, on_grid(cpu, image, source, target, (130, 130))).get()
     radius = np.hypot(*np.indices((130, 130)) - 64.5)
     assert_allclose(ours[radius < 55.5], 5, atol=0.1)
     assert np.isnan(ours[radius > 57.3]).all()

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage, stats
 
+from gpusources.backends.protocol import finished
 from gpusources.errors import NumericalError
 from gpusources.method import ellipses, quality
 from gpusources.method.data import Detections, Observer, Sources
@@ -31,7 +32,7 @@ def noise(shape=SHAPE, seed=0):
 
 def counts_of(cpu, values):
     image = np.asarray(values, np.float32).reshape(-1, 100)
-    return cpu.histograms([image], [np.ones(image.shape, bool)])[0]
+    return cpu.histogram(image, np.ones(image.shape, bool)).get()
 
 
 def test_the_ladder_is_the_paper_s():
@@ -90,7 +91,7 @@ def test_combination_follows_equations_5_to_9(cpu):
         {b: images[b] for b in (0, 1)},
         {b: images[b] > -1 for b in (0, 1)},
         {b: cleaning.Cut(t, 1, t, 0, 0, 10) for b, t in thresholds.items()},
-    )
+    ).get()
     assert not cleans[0][2].any()
     assert [combiner.takes(1, scale) for scale in (2.6, 2.7)] == [False, True]
     expected = (np.maximum(cleans[0], 2) / 2 + (6 / 8) ** 3 * np.maximum(cleans[1], 3) / 3) / 2
@@ -195,7 +196,7 @@ def test_a_footprint_of_2_3_fwhm_loses_12_percent_and_errors_follow_equation_16(
 def test_an_annulus_grows_round_obstacles_to_50_beams(cpu):
     plane, usable = plane_of(cpu, 3 * noise()), np.indices(SHAPE)[1] > 80
     footprint = 20.0**2 * np.eye(2)[None]
-    sigma, outer = annuli(cpu, plane, usable, np.array([80.0]), np.array([80.0]), footprint)
+    sigma, outer = finished(annuli(cpu, plane, usable, np.array([80.0]), np.array([80.0]), footprint))
     distance = 2 * np.hypot(*(np.indices(SHAPE) - 80))
     ring = usable & (distance >= 20) & (distance <= ellipses.width(outer)[0])
     assert 1 <= ring.sum() / (50 * 1.1331 * 16) < 1.15

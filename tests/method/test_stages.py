@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gpusources.backends.protocol import finished
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Shapes
 from gpusources.method.default import profiles, score
@@ -118,4 +119,4 @@ def test_a_flux_beyond_the_light_of_the_map_is_caught(cpu):
     fluxes = solve_fluxes(cpu, [plane], shapes, DEFAULTS)
     sources = as_sources(cpu, [plane], np.ones(1, bool), shapes, fluxes, np.ones(1), np.zeros(1, np.int32))
     claims = [replace(sources, flux=factor * sources.flux) for factor in (1, 1.6, -1.6)]
-    assert [is_too_bright(cpu, plane, claim, 0)[0] for claim in claims] == [False, True, True]
+    assert [finished(is_too_bright(cpu, plane, claim, 0))[0] for claim in claims] == [False, True, True]

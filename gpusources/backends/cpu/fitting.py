@@ -1,4 +1,4 @@
-"""The loops of `FitOperations`. kernels/fit.cu has the same steps. `start, stop` is a range of stamps."""
+"""The loops that cut, weigh and sum stamps. kernels/fit.cu has the same steps. `start, stop` is a range of stamps."""
 
 import math
 
@@ -10,7 +10,14 @@ from gpusources.backends.protocol.fits import (
     BEAM_PARTS,
     BODY,
     FIRST_SHAPE_TERM,
+    LEAST_CHANCE,
     LEAST_COVER,
+    LEAST_SAMPLES,
+    NOTE_CIRRUS,
+    NOTE_DAMPING,
+    NOTE_LAST_STEP,
+    NOTE_LEAST_VARIANCE,
+    NOTE_MASKED,
     POINT,
     PROFILE,
     PROFILE_PARTS,
@@ -21,6 +28,7 @@ from gpusources.backends.protocol.fits import (
     STAMP,
     TERMS,
 )
+from gpusources.backends.protocol.images import SIGMA_FLOOR
 
 MIDDLE = (STAMP - 1) / 2
 SIZE_PER_VARIANCE = 8 * math.log(2)
@@ -33,9 +41,12 @@ GAUSSIANS = BODY_GAUSSIANS + BEAM_PARTS
 
 @compiled
 def cut_stamps(
-    start: int, stop: int, image: np.ndarray, valid: np.ndarray, lattices: np.ndarray, out: np.ndarray
+    start: int, stop: int, image: np.ndarray, valid: np.ndarray, lattices: np.ndarray, number: int, out: np.ndarray
 ) -> None:
-    """Each row of samples first sums the image's rows, and then the columns of that sum."""
+    """Put one image's samples round each row (x, y, spacing) into `out[:, number]`, with NaN where data are lacking.
+
+    Each row of samples first sums the image's rows, and then the columns of that sum.
+    """
     height, width = image.shape
     line, cover = np.empty(width, float32), np.empty(width, float32)
     for n in range(start, stop):
@@ -70,12 +81,35 @@ def cut_stamps(
                 for t in range(max(-first, 0), min(width - first, taps)):
                     total += weights[0, column, uint64(t)] * line[uint64(first + t)]
                     covered += weights[0, column, uint64(t)] * cover[uint64(first + t)]
-                out[n, row * STAMP + column] = total / covered if covered > LEAST_COVER * across * down else np.nan
+                has_data = covered > LEAST_COVER * across * down
+                out[n, number, row * STAMP + column] = total / covered if has_data else np.nan
+
+
+@compiled
+def fill_stamps(values: np.ndarray, places: np.ndarray, notes: np.ndarray) -> None:
+    """Give each masked sample the value and the place of the nearest that has data, and take out each stamp's mean."""
+    for n in range(len(values)):
+        stamp, masked = values[n], 0
+        for k in range(SAMPLES):
+            places[n, k], nearest = k, 2 * SAMPLES
+            masked += np.isnan(stamp[k])
+            for other in range(SAMPLES if np.isnan(stamp[k]) else 0):
+                gap = (k // STAMP - other // STAMP) ** 2 + (k % STAMP - other % STAMP) ** 2
+                if gap < nearest and not np.isnan(stamp[other]):
+                    places[n, k], nearest = other, gap
+        total = greatest = 0.0
+        for k in range(SAMPLES):
+            stamp[k] = stamp[places[n, k]] if masked < SAMPLES else 0
+            total += stamp[k]
+        for k in range(SAMPLES):
+            stamp[k] -= float32(total / SAMPLES)
+            greatest = max(greatest, abs(stamp[k]))
+        notes[n, NOTE_MASKED], notes[n, NOTE_LEAST_VARIANCE] = masked, max(1e-4 * greatest, SIGMA_FLOOR) ** 2
 
 
 @inlined
 def _decay(q: float32) -> float32:
-    """exp(-q) to 1e-5, and 0 beyond q = 20. Its series vectorises, which exp would not."""
+    """Return exp(-q) to 1e-5, and 0 beyond q = 20. Its series vectorises, which exp would not."""
     h = min(q, float32(20)) * float32(-1 / 32)
     root = float32(1 / 24) + h * (float32(1 / 120) + h * float32(1 / 740))
     root = float32(1) + h * (float32(1) + h * (float32(1 / 2) + h * (float32(1 / 6) + h * root)))
@@ -168,7 +202,7 @@ def stamp_terms(
 
 @inlined
 def _times(vector: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
-    """A row of samples times a flattened square matrix. Eight of its rows at a time keep the sums in registers."""
+    """Put a row of samples times a flattened square matrix. Eight rows at a time keep the sums in registers."""
     for k in range(SAMPLES):
         out[k] = 0
     for i in range(0, SAMPLES, 8):
@@ -190,26 +224,54 @@ def _dot(one: np.ndarray, other: np.ndarray) -> float32:
 
 
 @compiled
-def misfits(terms: np.ndarray, whiteners: np.ndarray, out: np.ndarray) -> None:
-    white = np.empty(SAMPLES, float32)
-    for number in range(len(whiteners)):
-        for n in range(len(terms)):
-            _times(terms[n, RESIDUAL], whiteners[number], white)
-            out[n, number] = _dot(white, white)
+def weigh(
+    residuals: np.ndarray,
+    whiteners: np.ndarray,
+    freedom: int,
+    log_priors: np.ndarray,
+    noise: np.ndarray,
+    notes: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Put the weights of some stamps, and their notes."""
+    kinds, white = len(whiteners), np.empty(SAMPLES, float32)
+    for kind in range(kinds):
+        for n in range(len(residuals)):
+            _times(residuals[n, RESIDUAL], whiteners[kind], white)
+            weights[n, kind] = _dot(white, white)
+    variance, chance = np.empty(kinds), np.empty(kinds)
+    for n in range(len(residuals)):
+        free, highest, total, kept = max(freedom - notes[n, NOTE_MASKED], 1), -np.inf, 0.0, 0.0
+        for kind in range(kinds):
+            variance[kind] = weights[n, kind] / free + notes[n, NOTE_LEAST_VARIANCE]
+            chance[kind] = log_priors[kind] - free / 2 * math.log(variance[kind])
+            highest = max(highest, chance[kind])
+        for kind in range(kinds):
+            chance[kind] = math.exp(chance[kind] - highest)
+            total += chance[kind]
+        for kind in range(kinds):
+            chance[kind] = 0 if chance[kind] < LEAST_CHANCE * total else chance[kind] / total - LEAST_CHANCE
+            kept += chance[kind]
+        is_usable, cirrus = notes[n, NOTE_MASKED] <= SAMPLES - LEAST_SAMPLES, 1.0
+        for kind in range(kinds):
+            weights[n, kind] = chance[kind] / kept / variance[kind] * is_usable
+            cirrus -= chance[kind] / kept * noise[kind]
+        notes[n, NOTE_CIRRUS], notes[n, NOTE_DAMPING], notes[n, NOTE_LAST_STEP] = cirrus, 1, 0
 
 
 @compiled
-def products(terms: np.ndarray, precisions: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def products(terms: np.ndarray, precisions: np.ndarray, weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Put the normal equations of the stamps in `rows`, given their terms."""
     precision, weighted = np.empty(SAMPLES * SAMPLES, float32), np.empty(SAMPLES, float32)
     for n in range(len(terms)):
         for k in range(SAMPLES * SAMPLES):
             precision[k] = 0
         for number in range(len(precisions)):
-            weight, matrix = weights[n, number], precisions[number]
+            weight, matrix = weights[rows[n], number], precisions[number]
             if weight != 0:
                 for k in range(SAMPLES * SAMPLES):
                     precision[k] += weight * matrix[k]
         for one in range(terms.shape[1]):
             _times(terms[n, one], precision, weighted)
             for other in range(one + 1):
-                out[n, one, other] = out[n, other, one] = _dot(weighted, terms[n, other])
+                out[rows[n], one, other] = out[rows[n], other, one] = _dot(weighted, terms[n, other])

@@ -8,6 +8,7 @@ from numpy import uint64
 from gpusources.backends.jit import compiled, inlined
 from gpusources.backends.protocol.cleaning import MEDIAN_SIZE
 from gpusources.backends.protocol.footprints import DIRECTIONS, ONE_SIDED
+from gpusources.backends.protocol.images import MIDWAY
 
 Image = np.ndarray
 Between = tuple[np.ndarray, np.ndarray, np.ndarray]  # see `between_nodes`
@@ -200,3 +201,29 @@ def enlarge(start: int, stop: int, image: Image, rows: Between, columns: Between
             line[k] = upper[k] + (lower[k] - upper[k]) * down
         for j in range(len(target)):
             target[j] = line[before[j]] + (line[after[j]] - line[before[j]]) * weight[j]
+
+
+@compiled
+def move_mask(start: int, stop: int, mask: Image, rows: np.ndarray, columns: np.ndarray, out: Image) -> None:
+    """Put whether a mask is true at all four crossings of each pair of `rows` with each pair of `columns`."""
+    both = np.empty(mask.shape[1], np.bool_)
+    for i in range(start, stop):
+        upper, lower = mask[rows[0, i]], mask[rows[1, i]]
+        for j in range(len(both)):
+            both[j] = upper[j] & lower[j]
+        for j in range(out.shape[1]):
+            out[i, j] = both[columns[0, j]] & both[columns[1, j]]
+
+
+def nearest_pixels(length: int, count: int, spacing: float, first: float) -> np.ndarray:
+    """Return the first and the last of the nearest pixels in a line of `length`, for each of `count` points."""
+    places = first + spacing * np.arange(count)
+    return np.clip([np.ceil(places - MIDWAY), np.floor(places + MIDWAY)], 0, length - 1).astype(np.uint32)
+
+
+def between_nodes(length: int, count: int, step: int, first: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, for each pixel of a line, the nodes before and after it, and the weight of the one after it."""
+    place = np.clip((np.arange(length) - first) / step, 0, count - 1)
+    before = place.astype(np.uint32)
+    after = np.minimum(before + 1, count - 1)
+    return before, after, (place - before).astype(np.float32)

@@ -17,6 +17,7 @@ from gpusources.backends.protocol.peaks import (
     PEAK_CUT,
     PEAK_DROP,
     PEAK_HEIGHT,
+    PEAK_NOISE,
     PEAK_PIXEL,
     PEAK_X,
     PEAK_Y,
@@ -29,7 +30,7 @@ Image = np.ndarray
 RAY_POINTS = ANGLES * RADIUS_COUNT
 #: The fields of `PeakSearch`.
 XX, XY, YY, RATIO, LEFT, TOP, NOISE_RATIO, NOISE_LEFT, NOISE_TOP = range(9)
-LEAST_OVER_NOISE, LEAST_DROP, LEAST_CONTRAST = range(10, 13)
+LEAST_OVER_NOISE, LEAST_DROP, LEAST_CONTRAST = range(9, 12)
 MEAN_ROOT_SQUARED = 0.676  # of the magnitude of a unit normal value
 
 
@@ -42,15 +43,19 @@ def local_sigmas(
     offsets: np.ndarray,
     softness: float,
     normal: float,
-    pixels: np.ndarray,
+    left: int,
+    top: int,
+    spacing: int,
     out: np.ndarray,
 ) -> None:
+    """Put the sigmas of a range of nodes into `out[0]`, and their counts of values into `out[1]`."""
     height, width = image.shape
     squares = np.empty(ZONE_POINTS, float32)
     for n in range(start, stop):
-        known = 0
+        known, row, column = 0, n // out.shape[2], n % out.shape[2]
+        x, y = left + spacing * column, top + spacing * row
         for k in range(ZONE_POINTS):
-            i, j = uint64(pixels[n, 1] + offsets[k, 1]), uint64(pixels[n, 0] + offsets[k, 0])
+            i, j = uint64(y + offsets[k, 1]), uint64(x + offsets[k, 0])
             inside = (i < uint64(height)) & (j < uint64(width))
             i, j = i if inside else uint64(0), j if inside else uint64(0)
             squares[k] = image[i, j] if inside & valid[i, j] else float32(0)
@@ -70,8 +75,8 @@ def local_sigmas(
             for k in range(ZONE_POINTS):
                 total += squares[k] / (squares[k] + soft)
             sigma *= (total / used / normal) ** 2
-        out[n, 0] = SIGMA_FLOOR if sigma < SIGMA_FLOOR else sigma
-        out[n, 1] = used
+        out[0, row, column] = SIGMA_FLOOR if sigma < SIGMA_FLOOR else sigma
+        out[1, row, column] = used
 
 
 @compiled
@@ -139,14 +144,21 @@ def _nearest(image: Image, valid: Image, x: float, y: float) -> float32:
 
 @compiled
 def keep_peaks(
-    single: Image, valid: Image, noise: np.ndarray, pattern: np.ndarray, search: np.ndarray, rows: np.ndarray
+    single: Image,
+    valid: Image,
+    noise: np.ndarray,
+    least: float,
+    pattern: np.ndarray,
+    search: np.ndarray,
+    rows: np.ndarray,
 ) -> int:
     """Complete the rows of the maxima that are peaks, move those to the front, and return their count."""
     offsets, count = _offsets(pattern, search), 0
     for n in range(len(rows)):
         x, y, height = rows[n, PEAK_X], rows[n, PEAK_Y], rows[n, PEAK_HEIGHT]
         across, down = search[NOISE_RATIO] * x + search[NOISE_LEFT], search[NOISE_RATIO] * y + search[NOISE_TOP]
-        if height * _bilinear(noise[1], across, down) < search[LEAST_OVER_NOISE] * _bilinear(noise[0], across, down):
+        sigma = max(_bilinear(noise[0], across, down) / (_bilinear(noise[1], across, down) + 1e-30), least)
+        if not height > search[LEAST_OVER_NOISE] * sigma:
             continue
         highest, is_cut = -np.inf, False
         for k in range(DROP_RADIUS, RAY_POINTS // 2, RADIUS_COUNT):
@@ -169,6 +181,7 @@ def keep_peaks(
             for column in range(PEAK_COLUMNS):
                 rows[count, column] = rows[n, column]
             rows[count, PEAK_AROUND], rows[count, PEAK_DROP], rows[count, PEAK_CUT] = around, drop, is_cut
+            rows[count, PEAK_NOISE] = sigma
             count += 1
     return count
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from gpusources.backends.arrays import filter_factors, padding, shift_factors
+from gpusources.backends.arrays import steepness
 from gpusources.backends.cpu import images, scales
 from gpusources.backends.cpu.buffers import Buffers
 from gpusources.backends.protocol import Point, Shape
-from gpusources.backends.protocol.images import Spectrum
+from gpusources.backends.protocol.images import NEGLIGIBLE, Spectrum
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 #: FWHM in pixels. A narrower Gaussian's samples do not have its transform, and a wider one is sooner applied by FFT.
@@ -97,3 +98,54 @@ def _inverse_rows(start: int, stop: int, modes: np.ndarray, length: int, image: 
     for top in range(-(-start // STRIP) * STRIP, stop, STRIP):
         rows = image[top : top + STRIP]
         rows[:] = fft.irfft(modes[top : top + len(rows)], length, axis=1)[:, : rows.shape[1]]
+
+
+def padding(shape: Shape, padded: Shape, mirror: bool) -> list[np.ndarray]:
+    """Return the rows and the columns that make a padded, periodic image.
+
+    Pixel (0, 0) stays first: coarse grids start on it.
+    """
+    indices = []
+    for size, length in zip(shape, padded, strict=True):
+        before = (length - size) // 2
+        index = np.pad(np.arange(size), (before, length - size - before), "symmetric" if mirror else "edge")
+        indices.append(np.roll(index, -before))
+    return indices
+
+
+def filter_factors(padded: Shape, fine: float, coarse: float, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return separable factors of a difference of Gaussians on the modes that a grid thinned by `step` keeps.
+
+    They are (2, rows) and (2, columns) in float64: the gain is rows[0] x columns[0] - rows[1] x columns[1]. It includes
+    the factor 1 / step^2 of the smaller inverse transform.
+    """
+    rows, columns = (
+        np.array([_gains(length, step, real, fwhm) for fwhm in (fine, coarse)])
+        for length, real in zip(padded, (False, True), strict=True)
+    )
+    return rows, columns
+
+
+@lru_cache(maxsize=64)
+def _gains(length: int, step: int, real: bool, fwhm: float) -> np.ndarray:
+    """Return one Gaussian's gains along one axis, over `step`."""
+    frequency = (np.fft.rfftfreq if real else np.fft.fftfreq)(length // step, step)
+    if not math.isfinite(fwhm):
+        return np.zeros(len(frequency))
+    gains = np.exp(-steepness(fwhm) * frequency**2)
+    return np.where(gains > NEGLIGIBLE, gains, 0) / step
+
+
+@lru_cache(maxsize=64)
+def shift_factors(padded: Shape, step: int, first: Point) -> list[np.ndarray]:
+    """Return the phases, by row and by column of those modes, that make the grid start at `first`.
+
+    On a grid that is thinned or shifted the highest modes have no opposite ones, so they are left out. The inverse real
+    transform is defined only for what is then left, which is Hermitian.
+    """
+    frequencies = np.fft.fftfreq(padded[0] // step, step), np.fft.rfftfreq(padded[1] // step, step)
+    factors = []
+    for frequency, shift in zip(frequencies, first[::-1], strict=True):
+        kept = (abs(frequency) * step < 0.5 - 1e-9) | (step == 1 and shift == 0)
+        factors.append((np.exp(2j * np.pi * frequency * shift) * kept).astype(np.complex64))
+    return factors

@@ -1,28 +1,33 @@
-"""The CUDA backend: CuPy, cuFFT, cuCIM and the raw kernels.
-
-Every sync with the host is a `download`, or has a comment.
-"""
+"""The CUDA backend: CuPy, cuFFT and the raw kernels. The host queues work ahead, and waits only in `transfers`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import cupy
 import numpy as np
-from cucim.skimage.measure import label
 from cupyx.scipy import fft
 
 from gpusources.backends import network
-from gpusources.backends.arrays import ArrayOperations, filter_factors, padding, shift_factors, thinned
+from gpusources.backends.arrays import steepness, thinned
+from gpusources.backends.cuda.fits import CudaFits
 from gpusources.backends.cuda.launch import BLOCK, TILE, Launcher
-from gpusources.backends.protocol import Array, Point, Shape
+from gpusources.backends.protocol import Array, Later, Point, Shape
 from gpusources.backends.protocol.cleaning import Share
-from gpusources.backends.protocol.fits import PROFILE, SAMPLES, Stamps
 from gpusources.backends.protocol.footprints import DIRECTIONS
 from gpusources.backends.protocol.images import HISTOGRAM_BINS, Spectrum
-from gpusources.backends.protocol.peaks import ANGLES, MOST_SCALES, PATTERN, PEAK_COLUMNS, RAY_VALUES, PeakSearch, Zone
+from gpusources.backends.protocol.peaks import (
+    ANGLES,
+    MOST_SCALES,
+    PATTERN,
+    PEAK_COLUMNS,
+    RAY_VALUES,
+    PeakSearch,
+    Sigmas,
+    Zone,
+)
 from gpusources.backends.protocol.resampling import Mesh
 from gpusources.errors import DeviceError
 
@@ -31,7 +36,9 @@ WARP = 32
 MOST_PLANS = 128  # tiles at a field's edges have shapes of their own
 PLAN_IMAGES = 8  # the work areas of the cached FFT plans may take as much as this many padded images
 LEAST_PLAN_BYTES = 64 << 20
-STAMPS_AT_ONCE = 16384
+HISTOGRAM_PIXELS = 32  # for each thread: as many as the bins that it clears and adds
+#: The first guess of how many pixels a combined scale has: so many, and this share of the image.
+LEAST_COMBINED, COMBINED_SHARE = 65536, 8
 
 
 @dataclass
@@ -44,13 +51,13 @@ class PeakTable:
     scales: int = 0
 
 
-class CudaBackend(ArrayOperations):
+class CudaBackend(CudaFits):
     """See `Backend` for what each operation does. Use it from the thread that made it."""
 
-    xp = cupy
     peaks_at_once = network.DEVICE_BATCH
 
     def __init__(self, index: int, sharers: int = 1) -> None:
+        super().__init__()
         count = cupy.cuda.runtime.getDeviceCount()
         if index >= count:
             raise RuntimeError(f"there is no GPU {index}: this machine shows {count}")
@@ -58,7 +65,6 @@ class CudaBackend(ArrayOperations):
         self.name, self._index, self._sharers = f"cuda:{index} ({properties['name'].decode()})", index, sharers
         if properties["major"] * 10 + properties["minor"] < 75 and cupy.cuda.nvrtc.getVersion()[0] >= 13:
             raise RuntimeError(f"CUDA 13 cannot compile for the {self.name}: install gpusources with the extra cuda12")
-        self._constants: dict[int, tuple[np.ndarray, Array]] = {}
         self._borrowed: list[tuple[int, int, int]] = []
         with self:  # Use each library once, so that a broken one fails here and `auto` can fall back.
             self._run = Launcher(properties["multiProcessorCount"])
@@ -79,11 +85,13 @@ class CudaBackend(ArrayOperations):
         current, size, memsize = self._borrowed.pop()
         with suppress(*DRIVER_ERRORS):  # after a fault, every call fails
             if not self._borrowed:
-                self._constants = {}
+                self._constants.clear()
+                self._questions.clear()
                 plans = cupy.fft.config.get_plan_cache()
                 plans.set_size(size)
                 plans.set_memsize(memsize)
                 cupy.get_default_memory_pool().free_all_blocks()
+                cupy.get_default_pinned_memory_pool().free_all_blocks()
             cupy.cuda.Device(current).use()
         # cuFFT's error goes by its name: CuPy finds that library only when a transform first needs it.
         if isinstance(error, DRIVER_ERRORS) or type(error).__name__ == "CuFFTError":
@@ -96,13 +104,10 @@ class CudaBackend(ArrayOperations):
             free, total = cupy.cuda.runtime.memGetInfo()
             return min(free + cupy.get_default_memory_pool().free_bytes(), total / self._sharers)
 
-    def constant(self, table: np.ndarray) -> Array:
-        if id(table) not in self._constants:  # the table is kept too, so that no other gets its id
-            self._constants[id(table)] = table, self.upload(table)
-        return self._constants[id(table)][1]
-
-    def download(self, array: Array) -> np.ndarray:
-        return cupy.asnumpy(array)
+    def move_mask(self, mask: Array, first: Point, spacing: float, shape: Shape) -> Array:
+        moved = cupy.empty(shape, bool)
+        self._run.pixels("move_mask", shape, mask, *mask.shape, *map(float, (*first, spacing)), *shape, moved)
+        return moved
 
     def fill(self, image: Array, valid: Array, mirror: bool) -> Array:
         nearest_row, filled = cupy.empty(image.shape, np.int32), cupy.empty(image.shape, np.float32)
@@ -142,7 +147,7 @@ class CudaBackend(ArrayOperations):
     ) -> tuple[Array, Array]:
         values, covered = cupy.empty(shape, np.float32), cupy.empty(shape, bool)
         source = coefficients, valid, *coefficients.shape
-        place = self.upload(mesh.nodes), *mesh.nodes.shape[1:], *map(float, (*mesh.origin, mesh.scale))
+        place = *self.constants(mesh.nodes), *mesh.nodes.shape[1:], *map(float, (*mesh.origin, mesh.scale))
         self._run.pixels("resample", shape, *source, *place, samples, *shape, values, covered)
         return values, covered
 
@@ -151,85 +156,97 @@ class CudaBackend(ArrayOperations):
             plans, needed = cupy.fft.config.get_plan_cache(), max(PLAN_IMAGES * 4 * math.prod(padded), LEAST_PLAN_BYTES)
             plans.set_size(max(plans.get_size(), MOST_PLANS))
             plans.set_memsize(max(plans.get_memsize(), plans.get_curr_memsize(), needed))
-        rows, columns = map(self.upload, padding(image.shape, padded, mirror))
-        modes = fft.rfft2(cupy.take(cupy.take(image, columns, axis=1), rows, axis=0))
+        periodic = cupy.empty(padded, np.float32)
+        self._run.pixels("pad", padded, image, *image.shape, int(mirror), *padded, periodic)
+        modes = fft.rfft2(periodic)
         return Spectrum(cupy.ascontiguousarray(modes), image.shape, padded, mirror)
 
     def band_pass(self, spectrum: Spectrum, fine: float, coarse: float, step: int, first: Point, shape: Shape) -> Array:
-        rows, columns = filter_factors(spectrum.padded, fine, coarse, step)
-        modes = cupy.empty((rows.shape[1], columns.shape[1]), np.complex64)
-        factors = map(self.upload, (rows, columns, *shift_factors(spectrum.padded, step, first)))
+        grid = thinned(spectrum.padded, step)
+        modes = cupy.empty((grid[0], grid[1] // 2 + 1), np.complex64)
+        factors, widths = cupy.empty((sum(modes.shape), 4), float), map(float, (steepness(fine), steepness(coarse)))
+        self._run.items("filter_factors", sum(modes.shape), *grid, step, *widths, *map(float, first), factors)
         self._run.pixels(
-            "band_filter", modes.shape, spectrum.modes, *spectrum.modes.shape, *factors, *modes.shape, modes
+            "band_filter", modes.shape, spectrum.modes, *spectrum.modes.shape, factors, *modes.shape, modes
         )
-        height, width = shape
-        return cupy.ascontiguousarray(
-            fft.irfft2(modes, s=thinned(spectrum.padded, step), overwrite_x=True)[:height, :width]
-        )
+        return cupy.ascontiguousarray(fft.irfft2(modes, s=grid, overwrite_x=True)[: shape[0], : shape[1]])
 
-    def histogram(self, image: Array, valid: Array) -> Array:
+    def histogram(self, image: Array, valid: Array) -> Later[np.ndarray]:
         counts = cupy.zeros((2, HISTOGRAM_BINS), np.uint32)
-        # Each block clears and adds a whole histogram, so each thread gets many pixels.
-        self._run.items("histogram", -(-image.size // 128), image, valid, image.size, counts)
-        return counts
-
-    def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
-        return super().histograms(images, valids).astype(np.int64)
+        self._run.items("histogram", -(-image.size // HISTOGRAM_PIXELS), image, valid, image.size, counts)
+        return self.fetch(counts).then(lambda host: host.astype(np.int64))
 
     def clean(self, image: Array, valid: Array, threshold: float, smallest: int) -> Array:
-        above, cleaned = cupy.empty(image.shape, bool), cupy.empty(image.shape, np.float32)
-        self._run.items("above_threshold", image.size, image, valid, image.size, float(threshold), above)
-        labels, count = label(above, return_num=True, connectivity=1)  # a sync, for the count
-        areas = cupy.zeros(int(count) + 1, np.uint32)
-        self._run.items("cluster_areas", image.size, labels, image.size, areas)
-        self._run.items("keep_clusters", image.size, image, labels, areas, image.size, smallest, cleaned)
+        parents, areas = cupy.empty(image.shape, np.int32), cupy.zeros(image.shape, np.uint32)
+        cleaned = cupy.empty(image.shape, np.float32)
+        self._run.items("above_threshold", image.size, image, valid, image.size, float(threshold), parents)
+        self._run.pixels("join_clusters", image.shape, *image.shape, parents)
+        self._run.items("cluster_areas", image.size, parents, image.size, areas)
+        self._run.items("keep_clusters", image.size, image, parents, areas, image.size, smallest, cleaned)
         return cleaned
 
     def combine(
         self, images: Sequence[Array], valids: Sequence[Array], shares: Sequence[Share]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> Later[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         size = images[0].size
         sums, seen = cupy.zeros((2, size), np.float32), cupy.zeros(size, bool)
         for image, valid, share in zip(images, valids, shares, strict=True):
             clean = self.clean(image, valid, share.threshold, share.smallest)
             factors = map(float, (share.threshold, share.gain, share.weight))
             self._run.items("combine", size, clean, size, *factors, sums, seen)
-        index = cupy.flatnonzero(seen)  # a sync, for the length
-        combined, weighted = self.download(cupy.take(sums, index, axis=1))
-        return self.download(index), combined, weighted
+        return self._seen_pixels(sums, seen, min(size, LEAST_COMBINED + size // COMBINED_SHARE))
 
-    def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        positions, values = self.upload(np.array([x, y], float)), cupy.empty((len(images), len(x)), float)
-        for number, given in enumerate(images):
-            image = given.astype(np.float32) if given.dtype == bool else given
-            self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
-        return self.download(values)
+    def _seen_pixels(self, sums: Array, seen: Array, room: int) -> Later[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Ask for the indices and the sums of the `seen` pixels. If they are more than `room`, it asks again."""
+        listed = cupy.zeros(1, np.uint32), cupy.empty(room, np.int32), cupy.empty((2, room), np.float32)
+        self._run.items("list_seen", seen.size, sums, seen, seen.size, room, *listed)
+        answers = [self.fetch(array) for array in listed]
+
+        def in_order() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            (count,), index, values = (answer.get() for answer in answers)
+            if count > room:
+                return self._seen_pixels(sums, seen, int(count)).get()
+            order = np.argsort(index[:count])
+            return index[order].astype(np.int64), values[0, order], values[1, order]
+
+        return Later(in_order)
+
+    def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> Later[np.ndarray]:
+        def launch(positions: Array) -> Array:
+            values = cupy.empty((len(images), len(x)), float)
+            for number, given in enumerate(images):
+                image = given.astype(np.float32) if given.dtype == bool else given
+                self._run.items("sample", len(x), image, *image.shape, positions, len(x), values[number])
+            return values
+
+        return self._ask(launch, np.array([x, y], float))
 
     def peak_table(self, room: int) -> PeakTable:
         patches = cupy.empty((room, ANGLES, RAY_VALUES), np.float32)
         return PeakTable(cupy.zeros(MOST_SCALES, np.uint32), cupy.empty((room, PEAK_COLUMNS), float), patches)
 
     def add_peaks(
-        self, table: PeakTable, single: Array, valid: Array, context: Array, noise: Array, search: PeakSearch
+        self, table: PeakTable, single: Array, valid: Array, context: Array, noise: Sigmas, search: PeakSearch
     ) -> None:
-        room, pattern = table.rows.shape[0], (self.constant(PATTERN), search.xx, search.xy, search.yy)
-        limits, into = (noise, *noise.shape[1:], *search[6:]), (table.scales, room, table.counts, table.rows)
+        room, pattern = table.rows.shape[0], (*self.constants(PATTERN), search.xx, search.xy, search.yy)
+        limits, into = (*noise, *noise.nodes.shape[1:], *search[6:]), (table.scales, room, table.counts, table.rows)
         self._run.pixels("find_peaks", single.shape, single, valid, *single.shape, *pattern, *limits, *into)
         images, place = (single, *single.shape, context, *context.shape), (search.ratio, search.left, search.top)
         self._run.items("cut_patches", room, *images, *pattern, *place, *into, table.patches, threads=WARP)
         table.scales += 1
 
     def peaks_of(self, table: PeakTable) -> tuple[np.ndarray, Array] | None:
-        count = int(self.download(table.counts).sum())
-        if count > table.rows.shape[0]:
-            return None
-        return self.download(table.rows[:count]), table.patches[:count]
+        counts, rows = self.fetch(table.counts), self.fetch(table.rows)
+        count = int(counts.get().sum())
+        return (rows.get()[:count], table.patches[:count]) if count <= table.rows.shape[0] else None
 
-    def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
-        rows, count = cupy.empty((len(pixels), 2), float), len(pixels)
-        where = self.upload(zone.offsets), float(zone.softness), float(zone.normal), self.upload(pixels), count
-        self._run.items("local_sigmas", count, image, valid, *image.shape, *where, rows, threads=WARP)
-        return self.download(rows)
+    def local_sigmas(
+        self, image: Array, valid: Array, zone: Zone, first: tuple[int, int], spacing: int, shape: Shape
+    ) -> Sigmas:
+        made = Sigmas(cupy.empty((2, *shape), np.float32), self.full((1,), math.inf, np.float32))
+        where = *self.constants(zone.offsets), float(zone.softness), float(zone.normal), *first, spacing, *shape
+        self._run.items("local_sigmas", math.prod(shape), image, valid, *image.shape, *where, *made, threads=WARP)
+        return made
 
     def opening(self, image: Array, segments: np.ndarray) -> Array:
         (eroded, opened), table = (cupy.empty(image.shape, np.float32) for _ in range(2)), self.upload(segments)
@@ -245,50 +262,12 @@ class CudaBackend(ArrayOperations):
         self._run.pixels("crests", image.shape, image, valid, *image.shape, marked)
         return marked
 
-    def cut_stamps(self, image: Array, valid: Array, lattices: np.ndarray) -> np.ndarray:
-        count = len(lattices)
-        values = cupy.empty((count, SAMPLES), np.float32)
-        self._run.items(
-            "cut_stamps", count, image, valid, *image.shape, self.upload(lattices), count, values, threads=SAMPLES
-        )
-        return self.download(values)
-
-    def _stamp_terms(
-        self, stamps: Stamps, models: np.ndarray, rows: np.ndarray, terms: int
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Parts of the `rows`: their range, their numbers on the device, and their terms."""
-        tables = self.upload(models), self.constant(PROFILE)
-        for first in range(0, len(rows), STAMPS_AT_ONCE):
-            some = slice(first, min(first + STAMPS_AT_ONCE, len(rows)))
-            numbers, count = self.upload(rows[some]), some.stop - first
-            made = cupy.empty((count, terms, SAMPLES), np.float32)
-            self._run.items("stamp_terms", count, *stamps, *tables, numbers, count, terms, made, threads=SAMPLES)
-            yield some, numbers, made
-
-    def stamp_misfits(self, stamps: Stamps, models: np.ndarray, whiteners: Array) -> np.ndarray:
-        rows, kinds = np.arange(stamps.values.shape[0], dtype=np.int32), whiteners.shape[0]
-        sums = cupy.empty((len(rows), kinds), np.float32)
-        for some, _, residuals in self._stamp_terms(stamps, models, rows, 1):
-            count = residuals.shape[0]
-            self._run.items("misfits", count, residuals, count, whiteners, kinds, sums[some], threads=kinds)
-        return self.download(sums)
-
-    def stamp_products(
-        self, stamps: Stamps, models: np.ndarray, precisions: Array, weights: Array, rows: np.ndarray, terms: int
-    ) -> np.ndarray:
-        sums = cupy.empty((len(rows), terms, terms), np.float32)
-        for some, numbers, made in self._stamp_terms(stamps, models, rows, terms):
-            weighted, count = cupy.empty(made.shape, np.float32), made.shape[0]
-            weighting = precisions, weights, precisions.shape[0], numbers
-            self._run.items("weigh_terms", count, made, terms, *weighting, count, weighted, threads=SAMPLES)
-            self._run.items("products", count, made, weighted, count, terms, sums[some], threads=terms * terms)
-        return self.download(sums)
-
     def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
         image, lists = cupy.zeros(shape, np.float32), _tile_lists(shape, ellipses)
         count, table = len(lists[0]), cupy.empty((len(ellipses), 12), np.float32)
-        self._run.items("localise", len(ellipses), self.upload(ellipses), len(ellipses), table)
-        self._run.items("paint", count, table, *map(self.upload, lists), count, *shape, image, threads=BLOCK)
+        rows, *lists = self.upload_all([ellipses, *lists])
+        self._run.items("localise", len(ellipses), rows, len(ellipses), table)
+        self._run.items("paint", count, table, *lists, count, *shape, image, threads=BLOCK)
         return image
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
@@ -301,18 +280,22 @@ class CudaBackend(ArrayOperations):
         return total
 
     def _per_source(
-        self, kernel: str, images: tuple[Array, ...], ellipses: np.ndarray, each: tuple[int, ...], threads: int
-    ) -> np.ndarray:
-        count = len(ellipses)
-        sums = cupy.empty((count, *each), float)
-        self._run.items(kernel, count, *images, *images[0].shape, self.upload(ellipses), count, sums, threads=threads)
-        return self.download(sums)
+        self, kernel: str, images: tuple[Array, ...], ellipses: np.ndarray, columns: int, threads: int
+    ) -> Later[np.ndarray]:
+        """Ask for the rows that a kernel makes of the pixels in each ellipse."""
 
-    def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> np.ndarray:
-        return self._per_source("deblend", (image, valid, total), ellipses, (7,), BLOCK)
+        def launch(table: Array) -> Array:
+            count, sums = len(ellipses), cupy.empty((len(ellipses), columns), float)
+            self._run.items(kernel, count, *images, *images[0].shape, table, count, sums, threads=threads)
+            return sums
 
-    def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
-        return self._per_source("ring_sums", (image, usable), ellipses, (4,), WARP)
+        return self._ask(launch, ellipses)
+
+    def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
+        return self._per_source("deblend", (image, valid, total), ellipses, 7, BLOCK)
+
+    def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
+        return self._per_source("ring_sums", (image, usable), ellipses, 4, WARP)
 
     def median_deviation(self, image: Array, valid: Array, step: int) -> Array:
         deviation, median = cupy.empty(image.shape, np.float32), cupy.empty(thinned(image.shape, step), np.float32)
@@ -335,7 +318,7 @@ class CudaBackend(ArrayOperations):
 
 
 def _tile_lists(shape: Shape, ellipses: np.ndarray) -> list[np.ndarray]:
-    """The tiles that any ellipse's box touches, where each one's members start, and the members in rising order."""
+    """Return the tiles that any ellipse's box touches, where each one's members start, and the members in order."""
     a, b, c = ellipses[:, 6:9].T
     reach, tiles = np.sqrt(np.c_[c, a] / (a * c - b * b)[:, None]), np.array(thinned(shape, TILE)[::-1])
     first = np.clip((ellipses[:, :2] - reach) // TILE, 0, tiles).astype(int)

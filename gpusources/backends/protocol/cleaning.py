@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpusources.backends.protocol.images import Array
+from gpusources.backends.protocol.later import Later
 
 MEDIAN_SIZE = 21
 
@@ -30,8 +31,8 @@ class CleaningOperations(Protocol):
 
     def combine(
         self, images: Sequence[Array], valids: Sequence[Array], shares: Sequence[Share]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the pixels that `clean` leaves in any image, and two sums over the images that keep each.
+    ) -> Later[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Ask for the pixels that `clean` leaves in any image, and two sums over the images that keep each.
 
         Parameters
         ----------

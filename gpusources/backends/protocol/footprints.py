@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from gpusources.backends.protocol.images import Array, Shape
+from gpusources.backends.protocol.later import Later
 
 #: Steps (down, right) of the background's interpolation.
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -27,8 +28,8 @@ class FootprintOperations(Protocol):
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
         """Return the image with its `covered` pixels interpolated along rows, columns and diagonals (Sect. 2.6)."""
 
-    def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Return each source's flux and moments in its own share of the image (Eq. 15).
+    def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
+        """Ask for each source's flux and moments in its own share of the image (Eq. 15).
 
         That share is the source's profile over the `total` of all profiles.
 
@@ -44,8 +45,8 @@ class FootprintOperations(Protocol):
             dx dy and dy^2 in pixels.
         """
 
-    def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> np.ndarray:
-        """Return four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
+    def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
+        """Ask for four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
 
         They are the count of usable pixels, their sum, the sum of their squares, and the count of the other pixels.
         """

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpusources.backends.protocol.later import Later
+
 Array = Any
 Shape = tuple[int, int]
 Point = tuple[float, float]  # x, y
@@ -20,6 +22,8 @@ HISTOGRAM_FIRST = (127 - 44) << 6
 HISTOGRAM_BINS = 4096
 #: The least sigma, in units of an image's own scatter. Below it lie the rounding errors of float32.
 SIGMA_FLOOR = 2e-6
+NEGLIGIBLE = 1e-9  # a smaller filter gain is set to zero, which also keeps slow denormal numbers out
+MIDWAY = 0.501  # a place lies midway between two pixels if both are within this distance
 
 
 class Spectrum(NamedTuple):
@@ -36,22 +40,31 @@ class ImageOperations(Protocol):
     """The operations that move, smooth, count and read whole images."""
 
     def upload(self, host: np.ndarray) -> Array:
-        """Return an image or mask on the device. Neither side may change it afterwards."""
+        """Return an image or mask on the device. The host's array may share its memory, and must not be changed."""
 
-    def constant(self, table: np.ndarray) -> Array:
-        """Return a table on the device. It is sent only the first time, and must never change."""
+    def upload_all(self, tables: Sequence[np.ndarray]) -> list[Array]:
+        """Return what `upload` gives for each of some small tables, which are sent in one piece."""
+
+    def full(self, shape: tuple[int, ...], value: float, dtype: Any) -> Array:
+        """Return a new array on the device that has one value everywhere."""
+
+    def fetch(self, array: Array) -> Later[np.ndarray]:
+        """Ask for an array of the device on the host."""
 
     def download(self, array: Array) -> np.ndarray:
-        """Return an array of the device on the host."""
+        """Return an array of the device on the host, and wait for it."""
 
     def thin(self, array: Array, step: int) -> Array:
         """Return every `step`-th row and column of an array."""
 
-    def pick(self, array: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """Return the pixels at the crossings of some rows and columns, which must lie within the array."""
+    def move_mask(self, mask: Array, first: Point, spacing: float, shape: Shape) -> Array:
+        """Return a mask at `shape` points that lie `spacing` pixels apart from the position `first`.
 
-    def count(self, mask: Array) -> int:
-        """Return the number of a mask's true pixels."""
+        A point is true if all its nearest pixels are: one, or two or four if it lies midway between them.
+        """
+
+    def count(self, mask: Array) -> Later[int]:
+        """Ask for the number of a mask's true pixels."""
 
     def maximum(self, one: Array, other: Array) -> Array:
         """Return the greater of two images' values at each pixel."""
@@ -83,17 +96,11 @@ class ImageOperations(Protocol):
             The result has `shape` points, which lie `step` pixels apart from the position `first`.
         """
 
-    def gather(self, arrays: Sequence[Array]) -> np.ndarray:
-        """Return arrays of one shape on the host, along a new first axis, with one wait for them all."""
+    def histogram(self, image: Array, valid: Array) -> Later[np.ndarray]:
+        """Ask for the counts of valid pixels, in an array of shape (2, HISTOGRAM_BINS).
 
-    def histogram(self, image: Array, valid: Array) -> Array:
-        """Return one of the `histograms`, on the device. The host does not wait for it."""
-
-    def histograms(self, images: Sequence[Array], valids: Sequence[Array]) -> np.ndarray:
-        """Return the counts of valid pixels, in an array of shape (images, 2, HISTOGRAM_BINS).
-
-        The second axis is the sign, with positive values first. The last bin holds what is not finite.
+        The first axis is the sign, with positive values first. The last bin holds what is not finite.
         """
 
-    def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""
+    def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> Later[np.ndarray]:
+        """Ask for bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpusources.backends.protocol.images import Array
+from gpusources.backends.protocol.images import Array, Shape
 
 ZONE_POINTS = 256
 SIGMA_ROUNDS = 3
@@ -24,7 +24,8 @@ AROUND_POINTS = 96
 #: The mean of ln |v| for a unit normal v.
 MEAN_LOG = -0.635
 #: The columns of a peak's row.
-PEAK_X, PEAK_Y, PEAK_HEIGHT, PEAK_AROUND, PEAK_DROP, PEAK_CUT, PEAK_SCALE, PEAK_PIXEL, PEAK_COLUMNS = range(9)
+PEAK_X, PEAK_Y, PEAK_HEIGHT, PEAK_AROUND, PEAK_NOISE, PEAK_DROP, PEAK_CUT, PEAK_SCALE, PEAK_PIXEL = range(9)
+PEAK_COLUMNS = 9
 MOST_SCALES = 64
 
 
@@ -49,6 +50,13 @@ class Zone(NamedTuple):
     normal: float  # the mean of v^2 / (v^2 + k) for a unit normal v
 
 
+class Sigmas(NamedTuple):
+    """Local sigmas on a lattice of nodes, on the device."""
+
+    nodes: Array  # float32 (2, rows, columns): each sigma times the count of values that gave it, and that count
+    least: Array  # float32 (1,): the least sigma that has any values. It is infinite if there is none.
+
+
 class PeakSearch(NamedTuple):
     """How one single scale is searched. Lengths are in its own pixels."""
 
@@ -61,7 +69,6 @@ class PeakSearch(NamedTuple):
     noise_ratio: float  # and likewise among the nodes of the noise
     noise_left: float
     noise_top: float
-    least_height: float
     least_over_noise: float
     least_drop: float
     least_contrast: float  # of the height over the fluctuations round it
@@ -74,20 +81,20 @@ class PeakOperations(Protocol):
         """Return an empty table on the device, with room for at least so many peaks and their patches."""
 
     def add_peaks(
-        self, table: Any, single: Array, valid: Array, context: Array, noise: Array, search: PeakSearch
+        self, table: Any, single: Array, valid: Array, context: Array, noise: Sigmas, search: PeakSearch
     ) -> None:
         """Add the peaks of the next single scale to a table. The host does not wait for them.
 
         A peak is a valid local maximum off the border, at the top of the quadratic through its neighbours, that passes
-        the search's four limits. It is cut if a point at DROP_RADIUS has no data.
+        the search's three limits. It is cut if a point at DROP_RADIUS has no data.
 
         - Its drop is 1 less the highest mean of two opposite points at DROP_RADIUS, over its height.
         - The fluctuations round it are exp(mean ln |v| - MEAN_LOG), without masked and constant areas.
-        - The noise there is the ratio of the bilinear values of the two images in `noise`: weighted sigmas and weights.
+        - The noise there is the ratio of the bilinear values of the two images of nodes, and no less than their least.
         """
 
     def peaks_of(self, table: Any) -> tuple[np.ndarray, Array] | None:
-        """Return a table's rows, and their patches on the device, or None if it had too little room.
+        """Wait for a table's rows, and return them with their patches on the device, or None if it had too little room.
 
         The shapes are (peaks, PEAK_COLUMNS) and (peaks, ANGLES, RAY_VALUES). The order may vary from call to call.
         """
@@ -95,8 +102,10 @@ class PeakOperations(Protocol):
     def classify(self, patches: Array, rows: np.ndarray, numbers: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
         """Return the `network.outputs` for some `rows` of the patches, each with its `numbers`."""
 
-    def local_sigmas(self, image: Array, valid: Array, zone: Zone, pixels: np.ndarray) -> np.ndarray:
-        """Return, for each int32 row (x, y) of `pixels`, the sigma in the zone round it and the count behind that.
+    def local_sigmas(
+        self, image: Array, valid: Array, zone: Zone, first: tuple[int, int], spacing: int, shape: Shape
+    ) -> Sigmas:
+        """Return the sigma in the zone round each of `shape` pixels that lie `spacing` apart from the pixel `first`.
 
         The sigma s makes the mean of v^2 / (v^2 + k s^2) that of a normal law, so bright neighbours hardly count.
         Masked and constant areas are left out, and it is SIGMA_FLOOR if there is nothing else.

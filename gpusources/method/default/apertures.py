@@ -17,7 +17,7 @@ PLACES = np.r_[0, RING * np.exp(2j * np.pi * np.arange(8) / 8)]
 LEAST_COVER = 0.5  # of a footprint or a ring that must have data
 
 
-def aperture_fluxes(backend: Backend, plane: Plane, sources: Sources, band: int) -> tuple[np.ndarray, np.ndarray]:
+async def aperture_fluxes(backend: Backend, plane: Plane, sources: Sources, band: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each source's sum in its footprint in one band, and the rms of such sums in the places round it.
 
     Both have the shape (sources,), and are in the band's unit times pixels. They are NaN where data are lacking.
@@ -29,7 +29,7 @@ def aperture_fluxes(backend: Backend, plane: Plane, sources: Sources, band: int)
     discs = ellipses.table(centres.real, centres.imag, inner)
     rings = ellipses.table(centres.real, centres.imag, outer, shape=inner)
     table = plane.lattice.ellipses(np.array([discs, rings]))
-    count, total, _, lost = backend.ring_sums(residual, plane.valid, table.reshape(-1, 10)).T
+    count, total, _, lost = (await backend.ring_sums(residual, plane.valid, table.reshape(-1, 10))).T
     means = (total / np.where(count > LEAST_COVER * (count + lost), count, np.nan)).reshape(table.shape[:-1])
     left = (means[0] - means[1]) * np.pi / 4 * ellipses.width(inner) ** 2
 

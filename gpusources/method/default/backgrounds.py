@@ -4,11 +4,10 @@ Lengths are in spacings of the stamp. A hub is cirrus of a high level.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from gpusources.backends.protocol.fits import SAMPLE_SIGMA, SAMPLES, STAMP
+from gpusources.backends.protocol.fits import SAMPLE_SIGMA, SAMPLES, STAMP, Backgrounds
 from gpusources.sky.constants import FWHM_PER_SIGMA
 
 #: Each has a level, which is its variance over that of the pixels' own noise at the scale of the source, and the length
@@ -20,19 +19,6 @@ CIRRUS_ON_RIDGE = 0.05
 DIRECTIONS = 8
 Y, X = np.indices((STAMP, STAMP)).reshape(2, -1) - (STAMP - 1) / 2
 GAPS = (X[:, None] - X) + 1j * (Y[:, None] - Y)
-
-
-class Backgrounds(NamedTuple):
-    """The possible backgrounds, along each array's first axis.
-
-    Each covariance C is scaled to the determinant 1 within the space of its whitener.
-    """
-
-    precisions: np.ndarray  # the inverse of C, blind to a plane
-    whiteners: np.ndarray  # they take a residual to unit normal values, blind also to what a source could explain
-    freedom: int  # the count of those values
-    priors: np.ndarray
-    noise: np.ndarray  # the share of a flux's variance that is noise, and so differs from band to band
 
 
 def _noise(length: float) -> np.ndarray:
@@ -98,6 +84,6 @@ def backgrounds(sampling: float, ridge_ratio: float) -> Backgrounds:
         precisions=(precisions * scale**2).astype(np.float32),
         whiteners=whiteners.astype(np.float32),
         freedom=off_source.shape[1],
-        priors=np.r_[np.ones(len(singles)), np.full(len(ridges) + len(crossings), 1 / DIRECTIONS)],
+        log_priors=np.r_[np.zeros(len(singles)), np.full(len(ridges) + len(crossings), -np.log(DIRECTIONS))],
         noise=noise,
     )

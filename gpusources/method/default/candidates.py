@@ -112,7 +112,7 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
         size=np.sqrt(np.maximum(mean(peaks.fwhm**2 - peaks.beam**2), 0)),
         over_noise=(peaks.height / peaks.noise)[leads],
         peak_scores=best_scores,
-        covered=np.column_stack([is_covered(backend, plane, x, y) for plane in planes]),
+        covered=is_covered(backend, planes, x, y),
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),
         cut=peaks.cut[leads],

@@ -4,11 +4,9 @@ A core falls to all sides. A stretch of a filament between two cores does not, t
 of it in the single scales. Nor does a bright source's faint companion, until that source is taken out.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from gpusources.backends.protocol import Backend
+from gpusources.backends.protocol import Array, Backend, Later
 from gpusources.method import ellipses
 from gpusources.method.data import Plane
 from gpusources.method.default import profiles
@@ -28,17 +26,20 @@ def map_drops(backend: Backend, planes: list[Plane], fits: Fits) -> np.ndarray:
     about 0.6. It is read in the map, and also, less UNCOVERED, in the map without the other sources. The higher counts.
     """
     drops, best = np.zeros(len(fits)), fits.significance.argmax(axis=1)
-    for number in np.unique(best):
+
+    async def read(number: int) -> None:
         rows, plane, fluxes = best == number, planes[number], fits.fluxes[:, number]
-        residual = replace(plane, image=plane.image - profiles.paint(backend, plane, fits, fluxes))
+        residual = plane.image - profiles.paint(backend, plane, fits, fluxes)
         own = fits[rows]
         size = profiles.half_maximum(plane, own, fluxes[rows])
         peak = np.maximum((fluxes[rows] * profiles.peak_per_flux(plane, own)).sum(axis=1), 1e-30)[:, None]
         offsets = _centre_and_ring(plane, size)
         points = (own.x + 1j * own.y)[:, None] + offsets
-        in_map, left = (_smoothed_at(backend, image, points) / peak for image in (plane, residual))
+        in_map, left = await _smoothed_at(backend, plane, [plane.image, residual], points) / peak
         alone = left + np.exp2(-ellipses.distance_squared(size[:, None], offsets.real, offsets.imag))
         drops[rows] = np.maximum(_least_fall(in_map), _least_fall(alone) - UNCOVERED)
+
+    backend.in_turns(read, np.unique(best).tolist(), max(plane.image.size for plane in planes))
     return drops
 
 
@@ -54,13 +55,15 @@ def _centre_and_ring(plane: Plane, size: np.ndarray) -> np.ndarray:
     return RADIUS * minor[:, None] * np.r_[0, ring.real * along + ring.imag * across]
 
 
-def _smoothed_at(backend: Backend, plane: Plane, points: np.ndarray) -> np.ndarray:
-    """Return a plane's values at the points x + iy, smoothed by SMOOTHING."""
+def _smoothed_at(backend: Backend, plane: Plane, images: list[Array], points: np.ndarray) -> Later[np.ndarray]:
+    """Ask for the values of images on a plane's lattice at the points x + iy, smoothed by SMOOTHING."""
     # The mean of the four corners of a square has the variance of the smoothing, less what the lattice has added.
     # Bilinear values add a sixth of the square of its step.
     variance = ((SMOOTHING * plane.beam) ** 2 - plane.blur) / FWHM_PER_SIGMA**2 - plane.lattice.step**2 / 6
     corners = np.sqrt(max(variance, 0)) * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
-    return plane.sample(backend, points[..., None] + corners).mean(axis=-1)
+    places = (points[..., None] + corners).ravel()
+    asked = backend.sample(images, *plane.lattice.to_nodes(places.real, places.imag))
+    return asked.then(lambda values: values.reshape(len(images), *points.shape, -1).mean(axis=-1))
 
 
 def _least_fall(values: np.ndarray) -> np.ndarray:

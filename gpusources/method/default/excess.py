@@ -85,7 +85,9 @@ def cold_excess(backend: Backend, channels: list[Channel], reach: float) -> Plan
     template = parts[0].between(math.hypot(scale.fine, blur), math.hypot(scale.coarse, blur), lattice)
     single = parts[1].between(scale.fine, scale.coarse, lattice)
     known = move_mask(backend, valid, cold.lattice, lattice).astype(np.float32)
-    template, single, known = map(backend.download, (template * known, single * known, known))
+    template, single, known = (
+        answer.get() for answer in [*map(backend.fetch, (template * known, single * known, known))]
+    )
 
     # The colour is found in coarse cells. By axis, one matrix gathers the scale into them, and one spreads them again.
     cell = min(reach * cold.beam, HALO_SHARE * cold.halo) / CELLS

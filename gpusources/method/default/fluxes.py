@@ -5,19 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusources.backends.protocol import Backend
-from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, POINT, RESIDUAL, TERMS
+from gpusources.backends.protocol.fits import (
+    BODY,
+    FIRST_SHAPE_TERM,
+    NOTE_BODY,
+    NOTE_CIRRUS,
+    NOTE_POINT,
+    NOTE_SIGNIFICANCE,
+    REGULARISATION,
+    TERMS,
+)
 from gpusources.method import ellipses
 from gpusources.method.data import Plane, Shapes
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.stamps import StampSet, Weights
-from gpusources.method.neighbours import touching
+from gpusources.method.default.stamps import StampSet
 
-BOTH = slice(BODY, POINT + 1)
-#: Added to the diagonal of normal equations, as a share of it. Their float32 sums are good to a tenth of this.
-REGULARISATION = 1e-5
 PLAIN = 25.0  # sigma: a source that one band shows so plainly is there, and has no negative flux in any other
 CONFUSED_ROUNDS = 10  # times the iterations: points may lie far closer than the search would ever list two sources
-DAMPING_FALL = 0.7  # multiplies the steps of a flux each time that they turn back
 
 
 @dataclass(frozen=True)
@@ -32,71 +36,22 @@ class Fluxes:
     shared: np.ndarray  # the correlation of its error with what the errors of all bands have in common
 
 
-def bounded_solution(normal: np.ndarray, fluxes: np.ndarray, enveloped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best fluxes of the body and the point that are not negative, and the right side of their equations.
-
-    `normal` is from `StampSet.products` at the present `fluxes`. Only `enveloped` sources have a point.
-    """
-    matrix = normal[..., BOTH, BOTH]
-    right = normal[..., BOTH, RESIDUAL] + (matrix @ fluxes[..., None])[..., 0]
-    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1) * (1 + REGULARISATION) + 1e-100
-    cross = matrix[..., 0, 1, None]
-    determinant = diagonal.prod(-1, keepdims=True) - cross**2
-    together = (diagonal[..., ::-1] * right - cross * right[..., ::-1]) / determinant
-    both_allowed = enveloped & (together > 0).all(axis=-1)
-
-    # Otherwise the part that explains more by itself has all the flux.
-    alone = np.maximum(right, 0) / diagonal
-    alone[..., 1] *= enveloped
-    gain = alone * right
-    alone *= np.stack([gain[..., 0] >= gain[..., 1], gain[..., 0] < gain[..., 1]], axis=-1)
-    return np.where(both_allowed[..., None], together, alone), right
+def relaxed_stamps(backend: Backend, planes: list[Plane], shapes: Shapes, parameters: DefaultParameters) -> StampSet:
+    """Return the stamps of all sources, once their fluxes have come to rest."""
+    no_fluxes, size = np.zeros((len(shapes), len(planes), 2)), shapes.model[:, None] + [p.beam_size for p in planes]
+    stamps = StampSet(backend, planes, shapes, no_fluxes, np.arange(len(shapes)), size, parameters)
+    rounds = parameters.iterations * (CONFUSED_ROUNDS if parameters.point_sources else 1)
+    for tolerance in (10 * parameters.tolerance, parameters.tolerance / 3):  # the first weights see the sources too
+        stamps.weigh()
+        stamps.relax(rounds, tolerance)
+    return stamps
 
 
-def overlaps(shapes: Shapes, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the pairs (source, neighbour), both ways round, and the correlation of Gaussians of their `size`."""
-    source, neighbour = touching(shapes.x, shapes.y, ellipses.axes(size)[0])
-    both = size[source] + size[neighbour]
-    dx, dy = shapes.x[source] - shapes.x[neighbour], shapes.y[source] - shapes.y[neighbour]
-    if_concentric = 2 * ellipses.width(size[source]) * ellipses.width(size[neighbour]) / ellipses.width(both) ** 2
-    return source, neighbour, if_concentric * np.exp2(-ellipses.distance_squared(both, dx, dy))
-
-
-def relax(
-    stamps: StampSet,
-    shapes: Shapes,
-    chosen: np.ndarray,
-    fluxes: np.ndarray,
-    weights: Weights,
-    pairs: list[tuple[np.ndarray, np.ndarray]],
-    rounds: int,
-    tolerance: float,
-) -> np.ndarray:
-    """Return the fluxes after each `chosen` source is solved with its neighbours subtracted, until all rest.
-
-    `pairs` has the neighbours in each image. A flux rests once its step is under `tolerance` times its error.
-    """
-    fluxes, moving = fluxes.copy(), stamps.usable.copy()
-    damping, last = np.ones(moving.shape), np.zeros(moving.shape)
-    for _ in range(rounds):
-        place, image = np.nonzero(moving)
-        source = chosen[place]
-        normal = stamps.products(shapes, fluxes, weights, moving, FIRST_SHAPE_TERM)
-        solved, _ = bounded_solution(normal, fluxes[source, image], shapes.enveloped[source])
-        step = solved - fluxes[source, image]
-        turns_back = step.sum(axis=1) * last[moving] < 0
-        damping[moving] *= np.where(turns_back, DAMPING_FALL, 1)
-        last[moving] = step.sum(axis=1)
-        fluxes[source, image] += damping[moving][:, None] * step
-        restless = np.zeros(fluxes.shape[:2], bool)
-        restless[source, image] = np.einsum("ni,nij,nj->n", step, normal[:, BOTH, BOTH], step) > tolerance**2
-        woken = np.zeros_like(restless)
-        for number, (own, neighbour) in enumerate(pairs):
-            woken[own[restless[neighbour, number]], number] = True
-        moving = (woken[chosen] | (restless[chosen] & (damping < 1))) & stamps.usable
-        if not moving.any():
-            break
-    return fluxes
+def solve_parts(backend: Backend, planes: list[Plane], shapes: Shapes, parameters: DefaultParameters) -> np.ndarray:
+    """Return the `Fluxes.parts` alone."""
+    stamps = relaxed_stamps(backend, planes, shapes, parameters)
+    stamps.solve(FIRST_SHAPE_TERM)
+    return stamps.solved().notes[..., [NOTE_BODY, NOTE_POINT]]
 
 
 def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, parameters: DefaultParameters) -> Fluxes:
@@ -120,42 +75,31 @@ def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, paramete
         Arrays of shape (sources, planes), and (sources, planes, 2) for the parts. Times `Plane.unit`, a flux is in the
         band's unit times pixels.
     """
-    everyone, parts = np.arange(len(shapes)), np.zeros((len(shapes), len(planes), 2))
-    stamps = StampSet(backend, planes, shapes, everyone, parameters)
-    sizes = [shapes.model + plane.beam_size for plane in planes]
-    blends = [overlaps(shapes, size) for size in sizes]
-    pairs = [blend[:2] for blend in blends]
-    rounds = parameters.iterations * (CONFUSED_ROUNDS if parameters.point_sources else 1)
-    for tolerance in (10 * parameters.tolerance, parameters.tolerance / 3):  # the first weights see the sources too
-        weights = stamps.weigh(shapes, parts)
-        parts = relax(stamps, shapes, everyone, parts, weights, pairs, rounds, tolerance)
-    normal = stamps.products(shapes, parts, weights, np.ones(parts.shape[:2], bool), TERMS)
-    normal = normal.reshape(*parts.shape[:2], TERMS, TERMS)
-    parts, right = bounded_solution(normal, parts, shapes.enveloped[:, None])
-
-    precision = np.where(stamps.usable, normal[..., BODY, BODY], np.nan)
-    seen = parts.sum(axis=-1) > 0
-    total = np.where(seen, parts.sum(axis=-1), right[..., 0] / precision)
-    for image, (source, neighbour, overlap) in enumerate(blends):
-        # An image cannot part two sources that are so alike. The neighbour was solved with this one at 0, and has the
-        # light of both, so what is left here says nothing.
-        outshone = source[(overlap > parameters.same_shape) & seen[neighbour, image]]
-        total[outshone, image] = np.maximum(total[outshone, image], 0)
-    explained = abs(parts * right).sum(axis=-1)
-    significance = np.where(seen, np.sqrt(explained), total * np.sqrt(precision))
+    stamps = relaxed_stamps(backend, planes, shapes, parameters)
+    stamps.solve(TERMS)
+    solved, (source, neighbour, overlap) = stamps.solved(with_equations=True), stamps.pairs
+    assert solved.normal is not None
+    parts, cirrus = solved.notes[..., [NOTE_BODY, NOTE_POINT]], solved.notes[..., NOTE_CIRRUS]
+    precision = np.where(solved.usable, solved.normal[..., BODY, BODY], np.nan)
+    seen = parts[..., 0] + parts[..., 1] > 0
+    total = np.where(seen, parts.sum(axis=-1), solved.notes[..., NOTE_SIGNIFICANCE] / np.sqrt(precision))
+    # An image cannot part two sources that are so alike. The neighbour was solved with this one at 0, and has the light
+    # of both, so what is left here says nothing.
+    pair, image = np.nonzero((overlap > parameters.same_shape) & seen[neighbour])
+    total[source[pair], image] = np.maximum(total[source[pair], image], 0)
+    significance = np.where(seen, solved.notes[..., NOTE_SIGNIFICANCE], total * np.sqrt(precision))
 
     def in_full(variance_of_fit: np.ndarray) -> np.ndarray:
-        on_cirrus = 1 + (parameters.error_factor**2 - 1) * weights.cirrus
+        on_cirrus = 1 + (parameters.error_factor**2 - 1) * cirrus
         with_mismatch = on_cirrus * variance_of_fit + (parameters.mismatch * total) ** 2
         return np.maximum(with_mismatch, np.minimum(total, 0) ** 2)  # a negative flux is wrong by at least itself
 
     variance_at_shape = np.where(seen, (total / np.where(seen, significance, 1)) ** 2, 1 / precision)
-    variance = in_full(_free_variance(normal, shapes, np.stack(sizes, axis=1), parameters))
-    for image, (source, neighbour, overlap) in enumerate(blends):
-        # What a neighbour's flux is wrong by, this one makes up for.
-        traded = overlap**2 * np.fmin(variance[source, image], variance[neighbour, image])
-        variance[:, image] += np.bincount(source, traded, len(shapes))
-    noise_variance = variance_at_shape * (1 - weights.cirrus)
+    size = shapes.model[:, None] + [plane.beam_size for plane in planes]
+    variance = in_full(_free_variance(solved.normal, shapes, size, parameters))
+    # What a neighbour's flux is wrong by, this one makes up for.
+    np.add.at(variance, source, overlap**2 * np.fmin(variance[source], variance[neighbour]))
+    noise_variance = variance_at_shape * (1 - cirrus)
     return Fluxes(
         parts=parts,
         total=np.where((significance > PLAIN).any(axis=1)[:, None], np.maximum(total, 0), total),

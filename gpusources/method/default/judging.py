@@ -8,9 +8,9 @@ from scipy.special import expit
 from gpusources.method.data import Sources
 from gpusources.method.default import score
 from gpusources.method.default.candidates import Candidates, survivors
-from gpusources.method.default.fluxes import overlaps
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.shapes import Fits
+from gpusources.method.default.stamps import overlaps
 from gpusources.method.flags import Doubt, Flag
 
 #: The goodness of a source that is more likely than not. No step looks at `threshold`, which only labels the rows.

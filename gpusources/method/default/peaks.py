@@ -72,7 +72,7 @@ class PeakFinder:
 
     def __init__(self, backend: Backend, plane: Plane, finest: SigmaMap, room: int) -> None:
         self._backend, self._plane, self._table = backend, plane, backend.peak_table(room)
-        self._finest, self._noise = finest, backend.upload(finest.nodes)
+        self._finest = finest
         self._scales: list[tuple[Scale, Lattice]] = []
         self._context: tuple[float, Lattice, Any] = 0.0, plane.lattice, None
 
@@ -87,16 +87,17 @@ class PeakFinder:
         (xx, xy), (_, yy) = (_stretch(plane, scale) / own.step).tolist()
         left, top = map(float, lattice.to_nodes(*own.first))
         place = own.step / lattice.step, left, top
-        limits = over_noise * self._finest.least, over_noise, LEAST_DROP, LEAST_CONTRAST
+        limits = over_noise, LEAST_DROP, LEAST_CONTRAST
         search = PeakSearch(xx, xy, yy, *place, *self._finest.placing(own), *limits)
-        self._backend.add_peaks(self._table, single.image, single.valid, context, self._noise, search)
+        self._backend.add_peaks(self._table, single.image, single.valid, context, self._finest.on_device, search)
         self._scales.append((scale, own))
 
-    def peaks(self, fluctuations: list[Fluctuations]) -> tuple[Peaks, Array] | None:
-        """Return the peaks, not yet classified, and their patches. It is None if there was too little room."""
-        if (found := self._backend.peaks_of(self._table)) is None:
-            return None
-        rows, patches = found
+    def found(self) -> tuple[np.ndarray, Array] | None:
+        """Wait for the rows of the peaks, and return them with their patches, or None if there was too little room."""
+        return self._backend.peaks_of(self._table)
+
+    def peaks(self, rows: np.ndarray, fluctuations: list[Fluctuations]) -> Peaks:
+        """Return the peaks of the rows that were `found`, not yet classified."""
         order = np.lexsort((rows[:, columns.PEAK_PIXEL], rows[:, columns.PEAK_SCALE]))
         rows, count = require_finite(rows[order], "the peaks of a single scale"), len(order)
         x, y, width, noise, whole = np.empty((5, count))
@@ -104,8 +105,9 @@ class PeakFinder:
         for number, (scale, lattice) in enumerate(self._scales):
             own = slice(starts[number], starts[number + 1])
             x[own], y[own] = lattice.to_grid(rows[own, columns.PEAK_X], rows[own, columns.PEAK_Y])
-            width[own], (whole[own], noise[own]) = scale.width, fluctuations[number].at(x[own], y[own])
-        peaks = Peaks(
+            width[own] = scale.width
+            whole[own], noise[own] = fluctuations[number].at(x[own], y[own], rows[own, columns.PEAK_NOISE])
+        return Peaks(
             x,
             y,
             height=rows[:, columns.PEAK_HEIGHT],
@@ -120,7 +122,6 @@ class PeakFinder:
             patch=order,
             **dict(zip(("logit", "fwhm", "dx", "dy"), np.zeros((4, count)), strict=True)),
         )
-        return peaks, patches
 
 
 @cache

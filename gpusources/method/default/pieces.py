@@ -36,12 +36,15 @@ def _groups(backend: Backend, planes: list[Plane], fits: Fits, parameters: Defau
     # A protostar's best image may not show its cold neighbour at all, and so have no dip.
     highest = fits.significance.max(axis=1)
     of_fainter = best[np.where(highest[one] < highest[other], one, other)]
-    for number in np.unique(of_fainter):
+
+    async def seek_dips(number: int) -> None:
         pairs = np.flatnonzero(of_fainter == number)
         start, end = places[one[pairs], None], places[other[pairs], None]
-        values = planes[number].sample(backend, start + (end - start) * np.r_[0, 1, BETWEEN])
+        values = await planes[number].sample(backend, start + (end - start) * np.r_[0, 1, BETWEEN])
         heights = [fits.fluxes[rows, number].sum(axis=1) / fwhm[rows] ** 2 for rows in (one[pairs], other[pairs])]
         joined[pairs] = values[:, :2].min(axis=1) - values[:, 2:].min(axis=1) < MOST_DIP * np.minimum(*heights)
+
+    backend.in_turns(seek_dips, np.unique(of_fainter).tolist(), 0)
     labels, ends = np.arange(len(fits)), np.array([one[joined], other[joined]])
     while (labels[ends[0]] != labels[ends[1]]).any():
         np.minimum.at(labels, ends.ravel(), labels[ends[::-1]].ravel())

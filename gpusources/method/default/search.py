@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
 
 from gpusources.backends.arrays import thinned
-from gpusources.backends.protocol import Array, Backend
+from gpusources.backends.protocol import Array, Backend, Later
 from gpusources.backends.protocol.images import SIGMA_FLOOR
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
@@ -61,16 +61,16 @@ def _flattened(backend: Backend, plane: Plane, single: SingleScale) -> SingleSca
     return replace(single, image=single.image / noise_on(backend, plane.noise, single.lattice))
 
 
-def _counted(backend: Backend, single: SingleScale, flat: SingleScale, counted: Array) -> list[Array]:
-    """Return the histograms of the `counted` pixels in a single scale, and in that scale when it is `flat`."""
+def _counted(backend: Backend, single: SingleScale, flat: SingleScale, counted: Array) -> list[Later[np.ndarray]]:
+    """Ask for the histograms of the `counted` pixels in a single scale, and in that scale when it is `flat`."""
     own = backend.histogram(single.image, counted)
-    return [own, own if flat is single else backend.histogram(flat.image, counted)]
+    return [own] if flat is single else [own, backend.histogram(flat.image, counted)]
 
 
-def _magnitudes(backend: Backend, plane: Plane, histograms: list[Array]) -> np.ndarray:
-    """Return, by scale, the two rows of `magnitudes`, given what `_counted` gave for all scales."""
-    rows = [magnitudes(counts, plane.unit) for counts in backend.gather(histograms)]
-    return np.reshape(rows, (len(rows) // 2, 2, -1))
+def _both(use: Callable[[np.ndarray], Any], plane: Plane, histograms: list[list[Later[np.ndarray]]]) -> np.ndarray:
+    """Return, by scale, what `use` makes of the `magnitudes` of the scale itself and of the flat one."""
+    by_scale = [[use(magnitudes(counts.get(), plane.unit)) for counts in asked] for asked in histograms]
+    return np.array([[made[0], made[-1]] for made in by_scale])
 
 
 def survey(backend: Backend, plane: Plane, core: np.ndarray) -> np.ndarray:
@@ -81,8 +81,8 @@ def survey(backend: Backend, plane: Plane, core: np.ndarray) -> np.ndarray:
         pixel_rows = np.clip(y, 0, core.shape[0] - 1).astype(int)
         pixel_columns = np.clip(x, 0, core.shape[1] - 1).astype(int)
         counted = single.valid & backend.upload(core[np.ix_(pixel_rows, pixel_columns)])
-        histograms += _counted(backend, single, _flattened(backend, plane, single), counted)
-    return _magnitudes(backend, plane, histograms).astype(np.uint32)
+        histograms.append(_counted(backend, single, _flattened(backend, plane, single), counted))
+    return _both(np.uint32, plane, histograms)
 
 
 def first_room(pixels: int, beam: float) -> int:
@@ -107,7 +107,7 @@ def examine(
 ) -> Examined:
     """Return the peaks that pass the first stage, with their patches. `sigmas` are those of the whole map, if known.
 
-    The finest scale gives the local noise for all. From then on the host does not wait until the last has been queued,
+    The finest scale gives the local noise for all. The host does not wait until the last scale has been queued,
     and no two scales are held at once.
     """
     room = first_room(math.prod(plane.grid_shape), plane.beam)
@@ -120,26 +120,28 @@ def examine(
                 finest = SigmaMap(backend, flat, min(parameters.reach * plane.beam, plane.halo), plane.anchor)
                 finder = PeakFinder(backend, plane, finest, room)
             if sigmas is None:
-                histograms += _counted(backend, single, flat, single.valid)
+                histograms.append(_counted(backend, single, flat, single.valid))
             widths.append(single.scale.width)
             finder.add(single, parameters.least_height * quietest * plane.beam / widths[-1])
             del single, flat
-        if sigmas is None:
-            sigmas = np.apply_along_axis(whole_sigma, -1, _magnitudes(backend, plane, histograms)) / plane.unit
-        sigmas = np.maximum(sigmas, SIGMA_FLOOR)
-        if found := finder.peaks(_fluctuations(plane, finest, sigmas, widths)):
-            peaks, patches = found
+        found = finder.found()
+        sigmas = np.maximum(
+            _both(whole_sigma, plane, histograms) / plane.unit if sigmas is None else sigmas, SIGMA_FLOOR
+        )
+        if found:
+            rows, patches = found
+            peaks = finder.peaks(rows, _fluctuations(plane, sigmas, widths))
             return Examined(peaks[_is_high(peaks, parameters)], patches, sigmas)
         room *= 4
 
 
-def _fluctuations(plane: Plane, finest: SigmaMap, sigmas: np.ndarray, widths: list[float]) -> list[Fluctuations]:
-    """Return the sigmas of each scale at any place, given those of the whole map and the finest scale's local ones."""
+def _fluctuations(plane: Plane, sigmas: np.ndarray, widths: list[float]) -> list[Fluctuations]:
+    """Return the sigmas of each scale at any place, given those of the whole map."""
     found = []
     for (whole, flattened), width in zip(sigmas.tolist(), widths, strict=False):
         most_noise = SMOOTH_NOISE * sigmas[0, 1] * plane.beam / width
         noise_share = min(most_noise / flattened, 1.0) ** 2 if plane.noise else 0
-        found.append(Fluctuations(whole, flattened, noise_share, finest, plane.beam / width, plane.noise, width))
+        found.append(Fluctuations(whole, flattened, noise_share, plane.beam / width, plane.noise, width))
     return found
 
 
@@ -220,7 +222,7 @@ def _offer(backend: Backend, plane: Plane, single: SingleScale, sigmas: np.ndarr
             shape, offset = thinned(plane.grid_shape, step), -np.array(first[::-1]) / step
             image = ndimage.affine_transform(image, np.eye(2), offset, shape, mode="nearest")
         if sigmas is None:
-            sigma = whole_sigma(magnitudes(backend.histograms([single.image], [single.valid])[0], plane.unit))
+            sigma = whole_sigma(magnitudes(backend.histogram(single.image, single.valid).get(), plane.unit))
         else:
             sigma = sigmas[scale.number, 0] * plane.unit
         kept = image >= sigma if kind == "clean" else abs(image) < sigma

@@ -6,13 +6,14 @@ import numpy as np
 
 from gpusources.backends.protocol import Backend
 from gpusources.method.default.candidates import Candidates, link
-from gpusources.method.default.fluxes import overlaps, solve_fluxes
+from gpusources.method.default.fluxes import solve_parts
 from gpusources.method.default.images import Images
 from gpusources.method.default.judging import Judged, above_listing_threshold, listed_rows
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 from gpusources.method.default.search import Searched, search_residual
 from gpusources.method.default.shapes import Fits, ShapeFitter
+from gpusources.method.default.stamps import overlaps
 from gpusources.method.neighbours import pairs_within
 
 #: Before its neighbours have made room for it, a hidden source needs this share of `hidden_significance`.
@@ -28,7 +29,7 @@ def hidden_candidates(
     `images.decomposed`, whose sigmas are used again. Positions and widths are in pixels of the working grid.
     """
     fits, planes, sharpest = found.fits, images.decomposed, images.sharpest
-    fluxes = solve_fluxes(backend, [planes[number] for number in sharpest], fits, parameters).parts
+    fluxes = solve_parts(backend, [planes[number] for number in sharpest], fits, parameters)
 
     def search(number: int) -> Peaks:
         if number not in sharpest:

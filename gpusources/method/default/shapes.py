@@ -1,36 +1,38 @@
 """The shapes of sources, fitted to all detection images at once by damped Gauss-Newton steps."""
 
 from dataclasses import dataclass, fields
+from itertools import compress
 
 import numpy as np
 
 from gpusources.backends.protocol import Backend
-from gpusources.backends.protocol.fits import BODY, FIRST_SHAPE_TERM, RESIDUAL, TERMS
+from gpusources.backends.protocol.fits import (
+    BODY,
+    FIRST_SHAPE_TERM,
+    LONGEST_STEP,
+    MODEL_FLUXES,
+    NOTE_CIRRUS,
+    NOTE_SIGNIFICANCE,
+    RESIDUAL,
+    SHAPE_CHANGE,
+    SHAPE_TWO_PARTS,
+    SHAPE_WIDTH_ERROR,
+    StepRules,
+)
 from gpusources.method import ellipses
 from gpusources.method.data import Observer, Plane, Shapes
 from gpusources.method.default import resolution
 from gpusources.method.default.candidates import Candidates
-from gpusources.method.default.fluxes import overlaps, relax
 from gpusources.method.default.parameters import DefaultParameters
-from gpusources.method.default.shape_equations import outranked, shape_equations, two_parts_significance
-from gpusources.method.default.shape_parameters import (
-    COUNT,
-    LOG_WIDTH,
-    OUTLINE,
-    PROFILE,
-    Expected,
-    ShapeSpace,
-    jacobian,
-)
+from gpusources.method.default.shape_parameters import OUTLINE, PROFILE, Expected, ShapeSpace
 from gpusources.method.default.stamps import StampSet
 
 #: Iterations before the stamps are cut anew, for the sizes that they give.
 ROUGH_ITERATIONS = 4
 USUAL_ENVELOPE = 2.6  # beams: a wider one may be a hump of the cloud under a point, and needs more significance
 FINAL_PASSES = 3
-LONGEST_STEP = 1.0  # scatters of the priors: within this the model is nearly linear
-#: A step that turns back multiplies the damping factor by the first, and any other step by the second, up to 1.
-DAMPING_FALL, DAMPING_RISE = 0.5, 1.3
+#: Ratios of beams. Up to the first, two images share a source's shape. From the second on, the sharper one decides.
+ALIKE, COARSER = 1.2, 1.6
 #: In units of `envelope`. Before its body has widened, a source shows only a part of its point's significance.
 ENVELOPE_HINT = 0.5
 
@@ -53,12 +55,12 @@ class ShapeFitter:
     def __init__(self, backend: Backend, planes: list[Plane], parameters: DefaultParameters) -> None:
         self._backend, self._planes, self._parameters = backend, planes, parameters
         # What is made from the other bands counts only if there is nothing else.
-        self._observed = [number for number, plane in enumerate(planes) if not plane.derived] or [*range(len(planes))]
-        by_beam = sorted((planes[number] for number in self._observed), key=lambda plane: plane.beam)
+        self._observed = np.array([not plane.derived or all(other.derived for other in planes) for plane in planes])
+        by_beam = sorted(compress(planes, self._observed), key=lambda plane: plane.beam)
         #: The size matrix of the typical beam, which is the median one, and its FWHM.
         self.beam_size = by_beam[(len(by_beam) - 1) // 2].beam_size
         self.beam = float(ellipses.width(self.beam_size))
-        self._outranked = outranked(planes)
+        self._outranked = _outranked(planes)
         max_size = 0.0 if parameters.point_sources else max(plane.max_size for plane in planes)
         self._space = ShapeSpace(self.beam_size, max_size, parameters)
 
@@ -109,34 +111,37 @@ class ShapeFitter:
         observer : Observer, optional
             It is told how far the fluxes change in each step.
         """
-        parameters, images, rows = self._parameters, len(self._planes), np.flatnonzero(chosen)
+        backend, parameters, rows = self._backend, self._parameters, np.flatnonzero(chosen)
         fits = fits.copy()
         if not len(rows):
             return fits
-        stamps = StampSet(self._backend, self._planes, fits, rows, parameters)
-        source, neighbour, overlap = overlaps(fits, fits.model + self.beam_size)
-        pairs = [(source, neighbour)] * images
-        weights = stamps.weigh(fits, fits.fluxes)
-        fits.fluxes = relax(stamps, fits, rows, fits.fluxes, weights, pairs, rounds=2, tolerance=1.0)
+        stamps = self._stamps(fits, rows, self._space.table(fits[rows]), self._outranked, self._observed)
+        stamps.weigh()
+        stamps.relax(rounds=2, tolerance=1.0)
         if np.isinf(fits.change[rows]).any():  # new sources were part of the residual
-            weights = stamps.weigh(fits, fits.fluxes)
-        fits.cirrus[rows] = weights.cirrus
+            stamps.weigh()
+        shapes, outranked, observed = stamps.extra
+        xx, xy, yy = ellipses.entries(self.beam_size)
+        rules = StepRules(outranked, observed, xx, xy, yy, self._space.max_size, parameters.shown, parameters.mismatch)
+        tallies = stamps.step(shapes, rules, min(iterations, parameters.iterations), parameters.tolerance)
 
-        moving, damping, last_step = chosen.copy(), np.ones(len(fits)), np.zeros((len(fits), COUNT))
-        for _ in range(min(iterations, parameters.iterations)):
-            now = np.flatnonzero(moving)
-            wanted = np.repeat(moving[rows], images)
-            normal = stamps.products(fits, fits.fluxes, weights, wanted, TERMS).reshape(len(now), -1, TERMS, TERMS)
-            stepped, last_step[now], damping[now] = self._step(fits[now], normal, damping[now], last_step[now])
-            if observer:
-                self._note(observer, fits.fluxes, stepped.fluxes - fits.fluxes[now])
-            fits.put(now, stepped)
-            own_change = np.where(moving, fits.change, 0)
-            neighbours_change = np.bincount(source, overlap * own_change[neighbour], len(fits))
-            moving = chosen & (own_change + neighbours_change > parameters.tolerance)
-            if not moving.any():
-                break
+        asked = [backend.fetch(array) for array in (shapes, *(tallies if observer else ()))]
+        models, notes, _ = stamps.solved()
+        shapes, *tallies = (answer.get() for answer in asked)
+        fits.fluxes[rows], fits.cirrus[rows] = models[..., MODEL_FLUXES:], notes[..., NOTE_CIRRUS]
+        if iterations:
+            fits.x[rows], fits.y[rows], xx, xy, yy, *profile = models[:, 0, :MODEL_FLUXES].T
+            fits.model[rows], fits.profile[rows] = ellipses.symmetric(xx, xy, yy), np.transpose(profile)
+            fits.significance[rows], fits.change[rows] = notes[..., NOTE_SIGNIFICANCE], shapes[:, SHAPE_CHANGE]
+            fits.width_error[rows], fits.two_parts[rows] = shapes[:, SHAPE_WIDTH_ERROR], shapes[:, SHAPE_TWO_PARTS]
+        if observer:
+            self._note(observer, tallies, unchosen=fits.fluxes[~chosen].sum(axis=(0, 2)))
         return fits
+
+    def _stamps(self, fits: Fits, rows: np.ndarray, *extra: np.ndarray) -> StampSet:
+        """Return the stamps of some `rows` of the fits."""
+        size = (fits.model + self.beam_size)[:, None]
+        return StampSet(self._backend, self._planes, fits, fits.fluxes, rows, size, self._parameters, extra)
 
     def fit_roughly(self, fits: Fits, chosen: np.ndarray | None = None) -> Fits:
         """Return the fits after a few steps of the `chosen` sources, or else of all."""
@@ -157,10 +162,11 @@ class ShapeFitter:
         """
         rows, significance = np.flatnonzero(chosen), np.zeros(len(fits))
         if len(rows):
-            stamps = StampSet(self._backend, self._planes, fits, rows, self._parameters)
-            weights = stamps.weigh(fits, fits.fluxes)
-            normal = stamps.products(fits, fits.fluxes, weights, np.ones(stamps.usable.shape, bool), FIRST_SHAPE_TERM)
-            normal = normal.reshape(len(rows), -1, FIRST_SHAPE_TERM, FIRST_SHAPE_TERM)
+            stamps = self._stamps(fits, rows)
+            stamps.weigh()
+            stamps.solve(FIRST_SHAPE_TERM)
+            normal = stamps.solved(with_equations=True).normal
+            assert normal is not None
             variance = 1 / (normal[..., BODY, BODY] + 1e-100)
             significance[rows] = (normal[..., BODY, RESIDUAL] * variance / np.sqrt(variance + doubt**2)).max(axis=1)
         return significance
@@ -209,45 +215,19 @@ class ShapeFitter:
         model = fits.model * np.where(is_sure, 1, shares)[:, None, None]
         return Shapes(fits.x, fits.y, model=model, profile=fits.profile, enveloped=fits.enveloped).copy()
 
-    def _note(self, observer: Observer, fluxes: np.ndarray, steps: np.ndarray) -> None:
-        """Tell the observer by what share a step has changed the fluxes of each image."""
-        changes = abs(steps).sum(axis=(0, 2)) / np.maximum(fluxes.sum(axis=(0, 2)), 1e-30)
-        for plane, change in zip(self._planes, changes.tolist(), strict=True):
-            observer.note("convergence", band=plane.name, change=change)
+    def _note(self, observer: Observer, tallies: list[np.ndarray], unchosen: np.ndarray) -> None:
+        """Tell the observer by what share each step has changed the fluxes of each image, with the `unchosen` ones."""
+        for fluxes, steps, _ in (tally.T for tally in tallies if tally[0, 2]):
+            changes = steps / np.maximum(fluxes + unchosen, 1e-30)
+            for plane, change in zip(self._planes, changes.tolist(), strict=True):
+                observer.note("convergence", band=plane.name, change=change)
 
-    def _step(
-        self, fits: Fits, normal: np.ndarray, damping: np.ndarray, last_step: np.ndarray
-    ) -> tuple[Fits, np.ndarray, np.ndarray]:
-        """Return the fits after one step, that step in scatters of the priors, and its damping factor."""
-        equations = shape_equations(normal, fits.fluxes, fits.enveloped, self._outranked, self._parameters.shown)
-        shape_parameters = self._space.parameters_of(fits)
-        scatter = self._space.prior_scatter(fits)
 
-        # In units of the scatters, the curvature of the priors is the identity.
-        chain = jacobian(shape_parameters) * scatter[:, None]
-        curvature = np.einsum("ni,nijk->njk", equations.band_weight, equations.curvature)
-        precision = chain.mT @ curvature @ chain + np.eye(COUNT)
-        in_order = ["einsum_path", (0, 1), (0, 1)]
-        pull = np.einsum("ni,nij,njk->nk", equations.band_weight, equations.slope, chain, optimize=in_order)
-        pull -= (shape_parameters - fits.expected) / scatter
-        covariance = np.linalg.inv(precision)
-        step = (covariance @ pull[..., None])[..., 0]
+def _outranked(planes: list[Plane]) -> np.ndarray:
+    """Return, by image and other image, the share of its weight that the first loses if the other shows a source.
 
-        turns_back = (step * last_step).sum(axis=1) < 0
-        damping = np.where(turns_back, DAMPING_FALL * damping, np.minimum(DAMPING_RISE * damping, 1))
-        excess_length = np.maximum(abs(step).max(axis=1) / LONGEST_STEP, 1)
-        step *= (damping / excess_length)[:, None]
-        moved = self._space.bounded(fits, shape_parameters + step * scatter)
-        taken = (self._space.parameters_of(moved) - shape_parameters) / scatter
-
-        flux_fall = equations.flux_response @ (chain @ taken[..., None])[:, None]
-        moved.fluxes = np.maximum(equations.fluxes - flux_fall[..., 0], 0)
-        moved.significance = equations.significance
-        precision_from_data = np.maximum(1 / abs(covariance[:, LOG_WIDTH, LOG_WIDTH]) - 1, 1e-6)
-        moved.width_error = scatter[:, LOG_WIDTH] / np.sqrt(precision_from_data)
-        observed, heard = self._observed, normal * equations.unmasked[..., None, None]
-        moved.two_parts = two_parts_significance(heard[:, observed], fits.fluxes[:, observed], fits.enveloped)
-        # For a bright source the errors are the mismatch of its profile, and not the noise.
-        in_errors = np.sqrt(abs(np.einsum("nj,njk,nk->n", taken, precision, taken)))
-        moved.change = np.minimum(in_errors, abs(taken).max(axis=1) / self._parameters.mismatch)
-        return moved, step, damping
+    A coarse image blends a source with what lies round it, and would widen it. A warm band outranks no cold one, as
+    it shows a protostar and not its envelope.
+    """
+    beams, warm = np.array([plane.beam for plane in planes]), np.array([plane.warm for plane in planes])
+    return np.clip((beams[:, None] / beams - ALIKE) / (COARSER - ALIKE), 0, 1) * (warm[:, None] | ~warm)

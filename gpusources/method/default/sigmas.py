@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -75,13 +75,23 @@ class SigmaMap:
         anchors = single.lattice.to_nodes(*anchor)
         on_a_node = [round(at + spacing / 2) if at % 1 == 0.5 else round(at) for at in anchors]
         self._first = [-(-node % spacing) for node in on_a_node]  # the last node at or before the image's start
-        lengths = single.image.shape[::-1]
-        x, y = np.meshgrid(*(np.arange(at, n + spacing, spacing) for at, n in zip(self._first, lengths, strict=True)))
-        nodes = np.c_[x.ravel(), y.ravel()].astype(np.int32)
-        found = backend.local_sigmas(single.image, single.valid, _zone(single, radius, softness), nodes)
-        self._sigma, self._weight = require_finite(found, "a single scale").T.reshape(2, *x.shape)
-        self.least = float(self._sigma[self._weight > 0].min()) if self._weight.any() else SIGMA_FLOOR
-        self.nodes = np.array([self._sigma * self._weight, self._weight], np.float32)  # as `add_peaks` takes them
+        columns, rows = (
+            len(range(at, n + spacing, spacing)) for at, n in zip(self._first, single.image.shape[::-1], strict=True)
+        )
+        zone, first = _zone(single, radius, softness), (self._first[0], self._first[1])
+        self.on_device = backend.local_sigmas(single.image, single.valid, zone, first, spacing, (rows, columns))
+        self._backend = backend
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        """Return the weighted sigmas and the weights on the host."""
+        return require_finite(self._backend.download(self.on_device.nodes), "a single scale").astype(float)
+
+    @property
+    def least(self) -> float:
+        """Return the least sigma of any node that has data."""
+        weighted, weight = self._nodes[:, self._nodes[1] > 0]
+        return float((weighted / weight).min()) if weight.size else SIGMA_FLOOR
 
     def placing(self, lattice: Lattice) -> tuple[float, float, float]:
         """Return the ratio and the two offsets that take a place on a lattice to one among the nodes."""
@@ -92,8 +102,7 @@ class SigmaMap:
         """Return the sigma at pixels (x, y) of the working grid. Each node counts by the valid pixels that it had."""
         column, row = self._lattice.to_nodes(x, y)
         place = np.array([row - self._first[1], column - self._first[0]]) / self._spacing
-        total = ndimage.map_coordinates(self._sigma * self._weight, place, order=1, mode="nearest")
-        weight = ndimage.map_coordinates(self._weight, place, order=1, mode="nearest")
+        total, weight = (ndimage.map_coordinates(nodes, place, order=1, mode="nearest") for nodes in self._nodes)
         return np.maximum(total / (weight + 1e-30), SIGMA_FLOOR)
 
 
@@ -104,15 +113,17 @@ class Fluctuations:
     whole: float  # the sigma of the whole map
     flattened: float  # that of the map over its relative noise
     noise_share: float  # of the variance: what is noise, and so follows the relative noise
-    finest: SigmaMap  # of the finest scale, over the relative noise
-    to_this_scale: float  # takes that noise to this scale: the beam over the scale's width
+    to_this_scale: float  # takes the finest scale's noise to this scale: the beam over the scale's width
     uneven: NoiseMap | None
     width: float
 
-    def at(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the whole map's sigma as it would be at each place, and the local noise there."""
+    def at(self, x: np.ndarray, y: np.ndarray, finest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole map's sigma as it would be at each place, and the local noise there.
+
+        `finest` is the local sigma of the finest scale, over the relative noise.
+        """
         relative = self.uneven.around(x, y, self.width / 2) if self.uneven else np.ones(len(x))
-        return self._whole(relative), self.finest.at(x, y) * self.to_this_scale * relative
+        return self._whole(relative), finest * self.to_this_scale * relative
 
     def _whole(self, relative: np.ndarray | float) -> np.ndarray:
         """Return the whole map's sigma as it would be where the noise is `relative` times the usual."""

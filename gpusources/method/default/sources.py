@@ -38,9 +38,11 @@ def as_sources(
     detections = Detections(shapes.x, shapes.y, scale, fluxes.significance, np.ones(len(shapes)))
     sources = Sources.unmeasured(detections)
     sources.put(slice(None), shapes)
-    for band, plane in enumerate(planes):
+    has_flux = is_covered(backend, planes, shapes.x, shapes.y) & np.isfinite(fluxes.total)
+
+    async def measure(band: int) -> None:
+        plane, is_measured = planes[band], has_flux[:, band]
         parts, total = fluxes.parts[:, band], fluxes.total[:, band]
-        is_measured = is_covered(backend, plane, shapes.x, shapes.y) & np.isfinite(total)
         unit = np.where(is_measured, plane.unit, np.nan)
         mixture = profiles.mixture(parts)
         per_flux = (mixture * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
@@ -56,8 +58,10 @@ def as_sources(
         sources.size[:, band] = size
         extent = np.where(mixture[:, 0, None, None] > 0, shapes.model + plane.beam_size, size)
         sources.footprint[:, band] = FOOTPRINT_FACTOR**2 * extent
-        summed, error = aperture_fluxes(backend, plane, sources, band)
+        summed, error = await aperture_fluxes(backend, plane, sources, band)
         sources.aperture[:, band], sources.aperture_err[:, band] = np.where(is_measured, [summed, error], np.nan)
+
+    backend.in_turns(measure, range(len(planes)), max(plane.image.size for plane in planes))
     sources.active = sources.significance >= FINAL.detected(detect)
     sources.flags |= flags[:, None] | Flag.SIZE_ASSUMED * ~sources.active
     sources.flags |= Flag.ENVELOPE * (sources.parts[..., 1] > 0)

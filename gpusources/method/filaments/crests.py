@@ -73,7 +73,7 @@ def crest_points(backend: Backend, plane: Plane, parameters: FilamentParameters)
     found, ring = [], np.exp(2j * np.pi * np.arange(16) / 16)
 
     def sample(source: Array, at: np.ndarray) -> np.ndarray:
-        return backend.sample([source], at.real.ravel(), at.imag.ravel()).reshape(at.shape)
+        return backend.sample([source], at.real.ravel(), at.imag.ravel()).get().reshape(at.shape)
 
     for single in single_scales(backend, plane, within=(0, coarsest)):
         scale, lattice = single.scale, single.lattice
@@ -87,7 +87,8 @@ def crest_points(backend: Backend, plane: Plane, parameters: FilamentParameters)
         growth = (scale.fwhm / first) ** STEEPEST
         lowest = least * min(quiet.least, growth * noise.least)
         marked = backend.crests(single.image, single.valid)
-        index, _, height = backend.combine([marked], [single.valid], [Share(lowest, smallest=1, gain=0, weight=1)])
+        share = Share(lowest, smallest=1, gain=0, weight=1)
+        index, _, height = backend.combine([marked], [single.valid], [share]).get()
         cells = index % marked.shape[1] + 1j * (index // marked.shape[1])
         x, y = lattice.to_grid(cells.real, cells.imag)
         sigma = np.minimum(quiet.at(x, y), growth * noise.at(x, y))

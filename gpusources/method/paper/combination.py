@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.protocol import Array, Backend, Later, Shape
 from gpusources.backends.protocol.cleaning import Share
 from gpusources.method.paper.cleaning import Cut
 from gpusources.method.paper.parameters import PaperParameters
@@ -64,8 +64,8 @@ class Combiner:
 
     def combine(
         self, scale: float, step: int, images: dict[int, Array], valids: dict[int, Array], cuts: dict[int, Cut]
-    ) -> Combined | None:
-        """Return one scale of the bands that take part in it, cleaned and combined, or None if no band does.
+    ) -> Later[Combined] | None:
+        """Ask for one scale of the bands that take part in it, cleaned and combined. Return None if no band does.
 
         Eq. 6 is the mean over bands of turn_on * max(value, threshold) / threshold, which has no unit.
 
@@ -88,5 +88,10 @@ class Combiner:
             weight = (self._mean_beam / beam) ** self.parameters.weight_exponent / (self._maxima[band] or 1.0)
             shares.append(Share(cut.threshold, self._smallest(band, step), gain=part / cut.threshold, weight=weight))
             floor += part
-        index, excess, weighted = self._backend.combine([images[b] for b in bands], [valids[b] for b in bands], shares)
-        return Combined(scale, step, images[bands[0]].shape, index, floor + excess.astype(float), floor, weighted)
+        shape = images[bands[0]].shape
+
+        def as_combined(pixels: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Combined:
+            index, excess, weighted = pixels
+            return Combined(scale, step, shape, index, floor + excess.astype(float), floor, weighted)
+
+        return self._backend.combine([images[b] for b in bands], [valids[b] for b in bands], shares).then(as_combined)

@@ -46,7 +46,7 @@ def deblend_peaks(
     return peak, converged
 
 
-def deblend(
+async def deblend(
     backend: Backend,
     subtracted: Array,
     valid: Array,
@@ -69,11 +69,11 @@ def deblend(
     size, footprint : (sources, 2, 2) arrays
         The size matrices at half maximum and of the footprints, in square pixels.
     """
-    blended = backend.sample([subtracted], np.rint(x), np.rint(y))[0]
+    blended = (await backend.sample([subtracted], np.rint(x), np.rint(y)))[0]
     peak, converged = deblend_peaks(blended, x, y, size, footprint)
     shapes = ellipses.table(x, y, footprint, np.maximum(abs(peak), 1e-12), size, MOFFAT_WING)
     total = backend.paint(subtracted.shape, shapes)
-    flux, positive, *moments = require_finite(backend.deblend(subtracted, valid, total, shapes), "deblending").T
+    flux, positive, *moments = require_finite(await backend.deblend(subtracted, valid, total, shapes), "deblending").T
     mx, my, xx, xy, yy = moments / np.where(positive > 0, positive, 1)
     measured = FWHM_PER_SIGMA**2 * ellipses.symmetric(xx - mx * mx, xy - mx * my, yy - my * my)
     large, small, angle = ellipses.eigen(measured)

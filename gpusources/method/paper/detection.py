@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpusources.backends.protocol import Array, Backend, Shape
+from gpusources.backends.protocol import Array, Backend, Later, Shape
 from gpusources.backends.protocol.cleaning import Share
 from gpusources.backends.protocol.images import HISTOGRAM_BINS
 from gpusources.method.data import Detections, Observer, Plane, require_finite
@@ -44,7 +44,7 @@ class _Scale:
     step: int
     images: dict[int, Array]
     cuts: dict[int, Cut]
-    combined: Combined | None
+    combined: Later[Combined] | None
 
 
 def detect(
@@ -92,8 +92,9 @@ def detect(
             samples.append((list(scale.images), wanted, require_finite(values, "a single-scale image")))
             sigma[scale.number, list(scale.cuts)] = [cut.sigma for cut in scale.cuts.values()]
             if scale.combined is not None and not given:
-                pending = host.submit(_track, tracker, scale.combined, scale.number == 0, observer)
+                pending = host.submit(_track, tracker, scale.combined.get(), scale.number == 0, observer)
             observer.advance(1 / len(scales))
+            del scale
         if pending is not None:
             pending.result()
 
@@ -120,10 +121,12 @@ def detect(
 def _heights(backend: Backend, images: list[Array], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the values of single scales by image and position, corrected for their curvature between pixels.
 
+    This is the one wait of a scale, which also brings its combined pixels and the next scale's histograms.
+
     Bilinear values alone would dip where the grid gets coarser, and the dip would pass for a source's maximum.
     """
     across, down = np.array([[0, -1, 1, 0, 0], [0, 0, 0, -1, 1]])[..., None]
-    values = backend.sample(images, (x + across).ravel(), (y + down).ravel()).reshape(len(images), 5, len(x))
+    values = backend.sample(images, (x + across).ravel(), (y + down).ravel()).get().reshape(len(images), 5, len(x))
     here, left, right, above, below = values.swapaxes(0, 1)
     bend_in_x = x % 1 * (-x % 1) * (left + right - 2 * here)
     bend_in_y = y % 1 * (-y % 1) * (above + below - 2 * here)
@@ -135,7 +138,7 @@ class _Single(NamedTuple):
 
     image: Array
     valid: Array
-    counts: np.ndarray  # its histogram, or nothing if that is not wanted
+    counts: Later[np.ndarray]  # its histogram, or nothing if that is not wanted
 
 
 def _single_scales(
@@ -143,7 +146,8 @@ def _single_scales(
 ) -> Iterator[tuple[float, int, dict[int, _Single]]]:
     """Yield each scale, its step, and its image in the bands that reach it, over their relative noise.
 
-    `counted` says whether their histograms are wanted. As a mask, it also says of which pixels.
+    `counted` says whether their histograms are wanted. As a mask, it also says of which pixels. A scale is yielded
+    once the next has been queued, so the device has work while the host finds thresholds.
     """
     shape, pixels = planes[0].grid_shape, planes[0].image.size
     largest = [min(parameters.largest_scale * plane.max_size * 1.001, scales[-1]) for plane in planes]
@@ -169,15 +173,19 @@ def _single_scales(
             image = image / noise(band, lattices[number])
         valid = parts[band].valid(lattices[number])
         if counted is False:
-            return _Single(image, valid, np.empty(0))
+            return _Single(image, valid, Later.known(np.empty(0)))
         mask = valid if counted is True else valid & backend.thin(counted, lattices[number].step)
-        return _Single(image, valid, backend.histograms([image], [mask])[0])
+        return _Single(image, valid, backend.histogram(image, mask))
 
     parts = backend.each(decomposed, range(len(planes)), pixels)
     by_scale = [bands_at(number) for number in range(len(scales))]
     made = backend.stream(single, [(number, band) for number, bands in enumerate(by_scale) for band in bands], pixels)
+    queued: list[tuple[float, int, dict[int, _Single]]] = []
     for scale, lattice, bands in zip(scales.tolist(), lattices, by_scale, strict=True):
-        yield scale, lattice.step, {band: next(made) for band in bands}
+        queued.append((scale, lattice.step, {band: next(made) for band in bands}))
+        if len(queued) > 1:
+            yield queued.pop(0)
+    yield queued.pop()
 
 
 def histograms(backend: Backend, planes: list[Plane], counted: np.ndarray, parameters: PaperParameters) -> np.ndarray:
@@ -186,7 +194,7 @@ def histograms(backend: Backend, planes: list[Plane], counted: np.ndarray, param
     counts, mask = np.zeros((len(scales), len(planes), 2, HISTOGRAM_BINS), np.uint32), backend.upload(counted)
     for row, (_, _, singles) in zip(counts, _single_scales(backend, planes, scales, parameters, mask), strict=True):
         for band, single in singles.items():
-            row[band] = single.counts
+            row[band] = single.counts.get()
     return counts
 
 
@@ -202,9 +210,11 @@ def _stream(
     """Yield each scale with its thresholds and its combined images, and offer its images to the observer."""
     cleaners = [Cleaner(parameters) for _ in planes]
     combiner = Combiner(backend, {band: plane.beam for band, plane in enumerate(planes) if detect[band]}, parameters)
-    for number, (scale, step, singles) in enumerate(_single_scales(backend, planes, scales, parameters, known is None)):
+
+    def cleaned_scale(number: int, made: tuple[float, int, dict[int, _Single]]) -> _Scale:
+        scale, step, singles = made
         images = {band: single.image for band, single in singles.items()}
-        counts = [single.counts for single in singles.values()] if known is None else known[number, list(images)]
+        counts = [single.counts.get() for single in singles.values()] if known is None else known[number, list(images)]
         cuts = {band: cleaners[band].next_cut(count) for band, count in zip(images, counts, strict=True)}
         valids = {band: single.valid for band, single in singles.items()}
         for band, image in images.items():
@@ -218,7 +228,9 @@ def _stream(
                 makers["clean"] = partial(_fetch_made, backend, cleaned, plane.unit)
             for kind, make in makers.items():
                 observer.offer(kind, plane.name, make, scale, step)
-        yield _Scale(number, step, images, cuts, combiner.combine(scale, step, images, valids, cuts))
+        return _Scale(number, step, images, cuts, combiner.combine(scale, step, images, valids, cuts))
+
+    return map(cleaned_scale, range(len(scales)), _single_scales(backend, planes, scales, parameters, known is None))
 
 
 def _fetch_made(backend: Backend, make: Callable[[], Array], unit: float) -> np.ndarray:
@@ -282,16 +294,18 @@ def _band_scale(
     return scale, significance
 
 
-def compact_peaks(backend: Backend, plane: Plane) -> np.ndarray:
+async def compact_peaks(backend: Backend, plane: Plane) -> np.ndarray:
     """Return the rows (x, y) of the bright peaks in a band's single scale at its beam, for the check of alignment."""
     fine = 0.85 * plane.beam
     step = grid_step(fine, SAMPLES_PER_SCALE)
     lattice = Lattice.of_points(plane.grid_shape, step)
     parts = Decomposition(backend, plane, 2 * plane.beam, mirror=False)
     image, valid = parts.between(fine, 1.4 * fine, lattice), parts.valid(lattice)
-    counts = backend.histograms([image], [valid])[0]
+    del parts
+    counts = await backend.histogram(image, valid)
     threshold = 2 * Distribution(counts).iterate(3.0).threshold
-    index, value, _ = backend.combine([image], [valid], [Share(threshold, smallest=2, gain=1 / threshold, weight=1)])
+    share = Share(threshold, smallest=2, gain=1 / threshold, weight=1)
+    index, value, _ = await backend.combine([image], [valid], [share])
     combined = Combined(plane.beam, step, image.shape, index, value=1 + value.astype(float), floor=1.0, weighted=value)
     land = Landscape(combined, spacing=1.0)
     peaks, member = np.unique(land.top, return_inverse=True)

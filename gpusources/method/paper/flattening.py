@@ -54,11 +54,13 @@ def deviations(backend: Backend, plane: Plane, step: int, covered: Array | None 
     valid, deviation = backend.thin(plane.valid, step), backend.median_deviation(background, plane.valid, step)
     if covered is not None:
         deviation = backend.background(deviation, valid, backend.thin(covered, step))
-    local = require_finite(backend.download(deviation), "the scaling image").astype(float)
+    asked = [backend.fetch(image) for image in (deviation, backend.thin(background, step), valid)]
+    deviation, level, valid = (answer.get() for answer in asked)
+    local = require_finite(deviation, "the scaling image").astype(float)
     if plane.noise:
         local /= plane.noise.at(*step * np.indices(local.shape)[::-1])
-    level = backend.download(backend.thin(background, step)).astype(float) * plane.unit + plane.offset
-    return np.where(backend.download(valid), [np.maximum(local, NO_NOISE) * plane.unit, level], np.nan)
+    level = level.astype(float) * plane.unit + plane.offset
+    return np.where(valid, [np.maximum(local, NO_NOISE) * plane.unit, level], np.nan)
 
 
 def scaling_image(local: np.ndarray, width: float, parameters: PaperParameters) -> np.ndarray:

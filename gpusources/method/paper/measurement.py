@@ -52,8 +52,7 @@ def measure(
     """
     sources = Sources.unmeasured(found)
     sources.footprint *= parameters.footprint**2
-    for band, plane in enumerate(planes):
-        sources.active[:, band] = is_covered(backend, plane, found.x, found.y)
+    sources.active = is_covered(backend, planes, found.x, found.y)
     sources.significance[~sources.active] = np.nan
     if parameters.common_footprints:
         sources = _in_common_footprints(backend, planes, sources, detect, parameters, observer, given)
@@ -93,7 +92,7 @@ def _in_common_footprints(
         sources.model = _common_model(planes, sources, detect, parameters)
     if given is not None:
         sources.model[known] = given.model[known]
-    backend.each(partial(_at_models, backend, planes, sources, parameters), _by_work(planes), planes[0].image.size)
+    backend.in_turns(partial(_at_models, backend, planes, sources, parameters), _by_work(planes), planes[0].image.size)
     return sources
 
 
@@ -132,7 +131,7 @@ def _in_phases(
         most = parameters.iterations * phase // 3 - used
         converge = partial(_converge, backend, planes, sources, most, parameters)
         bands = _by_work(planes)
-        for band, changes in sorted(zip(bands, backend.each(converge, bands, planes[0].image.size), strict=True)):
+        for band, changes in sorted(zip(bands, backend.in_turns(converge, bands, planes[0].image.size), strict=True)):
             for change in changes:
                 used[band] += 1
                 observer.note("convergence", band=planes[band].name, iteration=int(used[band]), change=change)
@@ -150,7 +149,9 @@ def _common_model(planes: list[Plane], sources: Sources, detect: np.ndarray, par
     return ellipses.from_eigen(np.maximum(large, 0), np.maximum(small, 0), angle)
 
 
-def _at_models(backend: Backend, planes: list[Plane], sources: Sources, parameters: PaperParameters, band: int) -> None:
+async def _at_models(
+    backend: Backend, planes: list[Plane], sources: Sources, parameters: PaperParameters, band: int
+) -> None:
     """Measure one band in footprints that follow from the models alone, so that a catalog's give it again.
 
     Those with a peak below its error are measured once, and then leave their pixels to the others.
@@ -165,12 +166,12 @@ def _at_models(backend: Backend, planes: list[Plane], sources: Sources, paramete
         subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
         where = sources.x[rows], sources.y[rows]
         for _ in range(rounds):
-            result = deblend(
+            result = await deblend(
                 backend, subtracted, plane.valid, *where, sources.size[rows, band], sources.footprint[rows, band]
             )
             sources.size[rows, band] = result.size
         sources.flags[rows, band] |= Flag.UNCONVERGED * ~result.converged
-        _record(backend, plane, sources, band, result, covered, parameters)
+        await _record(backend, plane, sources, band, result, covered, parameters)
         sources.active[:, band] &= (sources.peak[:, band] >= sources.peak_err[:, band]) | (rounds > 1)
 
 
@@ -210,7 +211,7 @@ def _survivors(
     return kept
 
 
-def _converge(
+async def _converge(
     backend: Backend, planes: list[Plane], sources: Sources, most: np.ndarray, parameters: PaperParameters, band: int
 ) -> list[float]:
     """Iterate one band, at `most` so often, until the area of its footprints is steady. Then find the errors.
@@ -226,24 +227,25 @@ def _converge(
     for _ in range(most[band]):
         footprint = sources.footprint[rows, band]
         subtracted = plane.image - backend.background(plane.image, plane.valid, covered)
-        result = deblend(backend, subtracted, plane.valid, x, y, sources.size[rows, band], footprint)
+        result = await deblend(backend, subtracted, plane.valid, x, y, sources.size[rows, band], footprint)
         sources.size[rows, band] = result.size
         sources.footprint[rows, band] = next_footprint(
             result.size, sources.scale[rows, band], plane.beam, parameters.footprint
         )
         covered = paint_active(backend, plane, sources, band) > 0
-        previous, area = area, backend.count(covered)  # one sync per iteration
-        changes.append(change := abs(area - previous) / max(previous, 1))
+        del subtracted
+        previous, area = area.get(), backend.count(covered)
+        changes.append(change := abs(await area - previous) / max(previous, 1))
         if change < parameters.area_tolerance:
             break
     width = ellipses.width(sources.footprint[rows, band])
     restless = (change >= parameters.area_tolerance) & (abs(width / ellipses.width(footprint) - 1) > 0.01)
     sources.flags[rows, band] = np.where(restless | ~result.converged, Flag.UNCONVERGED, 0)
-    _record(backend, plane, sources, band, result, covered, parameters)
+    await _record(backend, plane, sources, band, result, covered, parameters)
     return changes
 
 
-def _record(
+async def _record(
     backend: Backend,
     plane: Plane,
     sources: Sources,
@@ -256,7 +258,7 @@ def _record(
     rows = np.flatnonzero(sources.active[:, band])
     footprint = sources.footprint[rows, band]
     free = plane.valid & ~covered
-    sigma, _ = annuli(backend, plane, free, sources.x[rows], sources.y[rows], footprint, parameters.annulus)
+    sigma, _ = await annuli(backend, plane, free, sources.x[rows], sources.y[rows], footprint, parameters.annulus)
     sources.peak[rows, band], sources.flux[rows, band] = result.peak * plane.unit, result.flux * plane.unit
     sources.peak_err[rows, band] = sigma * plane.unit
     beam_area = GAUSSIAN_AREA * plane.beam**2

@@ -25,7 +25,7 @@ def run_paper(job: Job, parameters: PaperParameters) -> Found:
     backend, stages = job.backend, job.stages
     with stages.timed("preparation"):
         planes = _detection_planes(job, parameters)
-        peaks = backend.each(partial(detection.compact_peaks, backend), job.observed, planes[0].image.size)
+        peaks = backend.in_turns(partial(detection.compact_peaks, backend), job.observed, planes[0].image.size)
         offsets = alignment.offsets(peaks, [plane.beam for plane in planes])
     initial = None
     if parameters.initial_extraction:

@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy, cupyx and cuCIM, on which the real CUDA backend runs unchanged.
+"""A strict stand-in for CuPy and cupyx, on which the real CUDA backend runs unchanged.
 
 It has only what the backend uses, binds each call to the real function's signature, copies CuPy's traps, sends raw
 kernels to the emulator, and counts launches, syncs, transfers and memory.
@@ -16,7 +16,6 @@ from unittest import mock
 
 import numpy as np
 import scipy.fft
-from scipy import ndimage
 
 from tests.backends.cuda.emulator import Kernel
 
@@ -32,6 +31,7 @@ class Device:
         self.contexts = set()  # the cards on which one was opened
         self.fault = None  # once set, every call that reaches the driver raises it
         self.in_use = self.peak = 0
+        self.copies, self.pinned = [], weakref.WeakValueDictionary()
 
     def use(self, index):
         """Since CUDA 12, this opens a context, as any work on the current card does."""
@@ -162,6 +162,13 @@ class ndarray:
     def transpose(self, *axes):
         return ndarray(self.host.transpose(axes), base=self)
 
+    def view(self, dtype):
+        return ndarray(self.host.view(dtype), base=self)
+
+    def reshape(self, *shape):
+        assert self.flags.c_contiguous
+        return ndarray(self.host.reshape(*shape), base=self)
+
     def astype(self, dtype):
         return _computed(lambda host: host.astype(dtype), self)
 
@@ -179,16 +186,39 @@ def asarray(a):
     return ndarray(np.array(a))
 
 
-def asnumpy(a):
-    device.counts.update({"syncs": 1, "bytes down": _device_only(a).nbytes})
-    return a.host.copy()
+def asnumpy(a, out, blocking):
+    """The copy is only queued, so `out` holds rubbish until the stream is waited for."""
+    assert not blocking and id(out) in device.pinned and (out.shape, out.dtype) == (a.shape, a.dtype)
+    device.counts["bytes down"] += _device_only(a).nbytes
+    device.copies.append((out, a.host.copy()))
+
+
+def synchronize():
+    device.use(device.current)
+    device.counts["syncs"] += 1
+    while device.copies:
+        np.copyto(*device.copies.pop())
+
+
+def empty_pinned(shape, dtype):
+    host = _rubbish(shape, dtype)
+    device.pinned[id(host)] = host
+    return host
+
+
+def _rubbish(shape, dtype):
+    host = np.empty(shape, dtype)
+    host.reshape(-1).view(np.uint8)[:] = 1 if host.dtype == bool else 0xFF
+    return host
 
 
 def empty(shape, dtype):
     """Fresh device memory holds rubbish."""
-    host = np.empty(shape, dtype)
-    host.reshape(-1).view(np.uint8)[:] = 1 if host.dtype == bool else 0xFF
-    return ndarray(host)
+    return ndarray(_rubbish(shape, dtype))
+
+
+def full(shape, fill_value, dtype):
+    return _computed(lambda: np.full(shape, fill_value, dtype))
 
 
 def zeros(shape, dtype):
@@ -231,11 +261,6 @@ def roll(a, shift, axis):
     return _computed(lambda host: np.roll(host, shift, axis), a)
 
 
-def flatnonzero(a):
-    device.counts["syncs"] += 1
-    return _computed(np.flatnonzero, a)
-
-
 def rfft2(x):
     device.plans.use(("forward", x.shape), _device_only(x).nbytes)
     device.counts["fft bytes"] += x.host.nbytes
@@ -255,14 +280,6 @@ def irfft2(x, s, overwrite_x=False):
     if overwrite_x:
         x.host[:] = np.nan
     return result
-
-
-def label(label_image, return_num=False, connectivity=None):
-    """As cuCIM's, it is 8-connected unless told otherwise."""
-    device.counts["syncs"] += 1
-    structure = ndimage.generate_binary_structure(2, connectivity or 2)
-    labels = _computed(lambda host: ndimage.label(host, structure)[0].astype(np.int32), label_image)
-    return (labels, int(labels.host.max())) if return_num else labels
 
 
 class RawModule:
@@ -309,10 +326,9 @@ def _checked_names(real, **members):
 
 def _modules():
     with warnings.catch_warnings(action="ignore"):
-        import cucim.skimage.measure
         import cupy
         import cupyx.scipy.fft
-    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, flatnonzero, count_nonzero, stack)
+    functions = (asarray, asnumpy, empty, zeros, ones, ascontiguousarray, take, full, count_nonzero, stack)
     functions += (concatenate, roll)
     runtime = _checked_names(
         cupy.cuda.runtime,
@@ -352,17 +368,19 @@ def _modules():
                 ctxGetCurrent=lambda: int(device.current in device.contexts),
             ),
             nvrtc=cupy.cuda.nvrtc,
+            get_current_stream=lambda: _checked_names(cupy.cuda.Stream, synchronize=synchronize),
             Device=lambda index: _checked_names(cupy.cuda.Device, use=lambda: device.use(index)),
         ),
         fft=SimpleNamespace(config=_checked_names(cupy.fft.config, get_plan_cache=lambda: device.plans)),
         get_default_memory_pool=lambda: pool,
+        get_default_pinned_memory_pool=lambda: _checked_names(cupy.cuda.PinnedMemoryPool, free_all_blocks=lambda: None),
         **{f.__name__: _like(getattr(cupy, f.__name__), f) for f in functions},
     )
     fft = _module("fft", **{f.__name__: _like(getattr(cupyx.scipy.fft, f.__name__), f) for f in (rfft2, irfft2)})
     return {
         "cupy": _module("cupy", **vars(members)),
         "cupyx.scipy": _module("cupyx.scipy", fft=fft),
-        "cucim.skimage.measure": _module("measure", label=_like(cucim.skimage.measure.label, label)),
+        "cupyx": _module("cupyx", empty_pinned=_like(cupyx.empty_pinned, empty_pinned)),
     }
 
 
@@ -371,7 +389,7 @@ def installed(**settings):
     """While this is open, `--device cuda` gives the real backend on a fresh pretended GPU, which it yields."""
     global device
     device, modules = Device(**settings), _modules()
-    ours = ("gpusources.backends.cuda", "gpusources.backends.cuda.launch")
+    ours = [f"gpusources.backends.cuda{part}" for part in ("", ".fits", ".launch", ".transfers")]
     saved = {name: sys.modules.pop(name, None) for name in (*modules, *ours)}
     sys.modules.update(modules)
     try:

@@ -184,6 +184,7 @@ template <class T> T __shfl_xor_sync(unsigned, T value, unsigned bits) {
 }
 
 static inline unsigned atomicAdd(unsigned* place, unsigned value) { return std::exchange(*place, *place + value); }
+template <class T> T atomicMin(T* place, T value) { return std::exchange(*place, value < *place ? value : *place); }
 static inline float2 make_float2(float x, float y) { return {x, y}; }
 static inline unsigned __float_as_uint(float value) { unsigned bits; memcpy(&bits, &value, 4); return bits; }
 static inline float __uint_as_float(unsigned bits) { float value; memcpy(&value, &bits, 4); return value; }

@@ -16,4 +16,4 @@ if __name__ == "__main__":
             pytest.main(["tests/backends/test_operations.py", "-q", "-s", "-k", "emulated", "-p", "no:cacheprovider"])
         )
     with double.installed(edit=lambda source: source.replace(*sys.argv[1:])):
-        exercises(backends.select("cuda"), sample_data((37, 53), 5))["histograms"]()
+        exercises(backends.select("cuda"), sample_data((37, 53), 5))["histogram"]()

@@ -73,7 +73,8 @@ def test_all_bands_are_clipped_with_one_sync_and_no_image_comes_back(double):
         gpu = backends.select("cuda")
         image = gpu.upload(np.ones((400, 400), np.float32))
         before = device.counts.copy()
-        gpu.histograms([image] * 6, [image > 0] * 6)
+        asked = [gpu.histogram(image, image > 0) for _ in range(6)]
+        assert [counts.get().sum() for counts in asked] == [400 * 400] * 6
         assert (device.counts - before)["syncs"] == 1
         assert (device.counts - before)["bytes down"] < 400 * 400 * 4 / 3
 

@@ -94,10 +94,10 @@ def test_a_wrong_argument_is_refused_at_the_launch(double, place, wrong):
             gpu.upload(np.ones(64, bool)),
             64,
             0.5,
-            gpu.upload(np.zeros(64, bool)),
+            gpu.upload(np.zeros(64, np.int32)),
         ]
         gpu._run.items("above_threshold", 64, *arguments)
-        assert gpu.download(arguments[-1]).all()
+        assert gpu.download(arguments[-1]).tolist() == list(range(64))
         arguments[place] = wrong(gpu)
         with pytest.raises(TypeError, match=r"above_threshold\(\w+\) needs"):
             gpu._run.items("above_threshold", 64, *arguments)
