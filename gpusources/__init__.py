@@ -8,8 +8,8 @@ from gpusources.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from gpusources.api import batch, completeness, cores, density, edit, extract, load, match, publish
     from gpusources.inputs.request import Band
-    from gpusources.revision.result import Result
-    from gpusources.survey.survey import Survey
+    from gpusources.results.result import Result
+    from gpusources.results.survey import Survey
 
 __version__ = "0.4.0"
 __all__ = [
@@ -32,7 +32,7 @@ __all__ = [
 _HOMES = dict.fromkeys(
     ("extract", "batch", "load", "completeness", "density", "cores", "edit", "match", "publish"), "api"
 )
-_HOMES |= {"Result": "revision.result", "Survey": "survey.survey", "Band": "inputs.request"}
+_HOMES |= {"Result": "results.result", "Survey": "results.survey", "Band": "inputs.request"}
 
 
 def __getattr__(name: str) -> Any:

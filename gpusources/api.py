@@ -16,13 +16,13 @@ from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError, InputWarning
 from gpusources.inputs.parsing import as_text, as_whole, checked
 from gpusources.inputs.request import Amount, Band, Image
-from gpusources.maps.dust_maps import DustMaps, make_dust_maps
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import ODD_DISTANCE, Setup
-from gpusources.revision.extracting import extract_field
-from gpusources.revision.masses import revised
-from gpusources.revision.result import Result, opened
-from gpusources.revision.result import load as load_run
+from gpusources.results.extracting import extract_field
+from gpusources.results.masses import revised
+from gpusources.results.result import Result, opened
+from gpusources.results.result import load as load_run
+from gpusources.run.dust_maps import DustMaps, make_dust_maps
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import ODD_DISTANCE, Setup
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from gpusources.publishing.matching import Match
     from gpusources.publishing.publication import Publication
-    from gpusources.survey.survey import Survey
+    from gpusources.results.survey import Survey
 
 Run: TypeAlias = "Result | Survey | str | os.PathLike[str]"
 Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
@@ -93,8 +93,8 @@ def batch(
     from astropy.table import Table
 
     from gpusources.config.fields import read_fields
-    from gpusources.survey.batch import run_batch
-    from gpusources.survey.cluster import Cluster
+    from gpusources.results.batch import run_batch
+    from gpusources.run.workers import Cluster
 
     monitor = Monitor()
     cluster = Cluster(options.pop("workers", None), options.pop("scheduler", None), options.get("device") or "auto")
@@ -111,7 +111,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
         >>> gpusources.load("out").images["background-250"].header["BUNIT"]
         'MJy/sr'
     """
-    from gpusources.survey.survey import is_survey, load_survey
+    from gpusources.results.survey import is_survey, load_survey
 
     return load_survey(folder) if is_survey(folder) else load_run(folder)
 
@@ -136,12 +136,12 @@ def completeness(
         >>> tried.catalog.meta["cores"]["completeness"] is not None
         True
     """
+    from gpusources.results.experiment import Experiment
+    from gpusources.results.survey import is_survey, opened_survey
+    from gpusources.results.survey_edits import seed_of
+    from gpusources.run.folder import Checkpoints
+    from gpusources.run.workers import Cluster
     from gpusources.simulation.injection import Request
-    from gpusources.store.folder import Checkpoints
-    from gpusources.survey.cluster import Cluster
-    from gpusources.survey.completeness import Experiment
-    from gpusources.survey.revising import seed_of
-    from gpusources.survey.survey import is_survey, opened_survey
 
     def tried(result: Result, label: str, own_seed: int) -> Result:
         experiment = Experiment(result, label, replace(request, seed=own_seed), "auto", None)
@@ -212,7 +212,7 @@ def cores(
         1400.0
     """
     options = {key: value for key, value in locals().items() if key != "run"}
-    from gpusources.survey.survey import is_survey, opened_survey
+    from gpusources.results.survey import is_survey, opened_survey
 
     if is_survey(run):
         with opened_survey(cast("Survey", run)) as survey:
@@ -255,9 +255,9 @@ def edit(
         >>> 2 in checked.catalog["id"], str(checked.catalog["comment"][0])
         (False, 'has an outflow')
     """
-    from gpusources.revision.edit_requests import edit_run, from_options
-    from gpusources.survey.revising import edit_survey
-    from gpusources.survey.survey import is_survey, opened_survey
+    from gpusources.results.edit_requests import edit_run, from_options
+    from gpusources.results.survey import is_survey, opened_survey
+    from gpusources.results.survey_edits import edit_survey
 
     asked, monitor = (
         from_options(drop, add, kind=kind, reliable=reliable, comment=comment, temperature=temperature),

@@ -23,7 +23,7 @@ def batch(
     folder, cluster = o.output_folder(options["output"]), o.cluster_from(options)
     from gpusources.cli.display import Display, plain, survey_text, table_text
     from gpusources.config.fields import read_fields
-    from gpusources.survey.batch import run_batch
+    from gpusources.results.batch import run_batch
 
     shared = {key: value for key, value in o.by_band(options).items() if key not in ("output", "workers", "scheduler")}
     with Display() as display:

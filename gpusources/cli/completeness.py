@@ -36,11 +36,11 @@ def completeness(
 ) -> None:
     """Inject model sources into a run's maps, extract again, and find the completeness limits."""
     from gpusources.cli.display import Display, cores_text, plain, survey_text
-    from gpusources.revision.completeness import summary, too_few
+    from gpusources.results.completeness import summary, too_few
+    from gpusources.results.experiment import measure_completeness
+    from gpusources.results.survey import is_survey
+    from gpusources.results.survey_edits import add_trials
     from gpusources.simulation.injection import Request
-    from gpusources.survey.completeness import measure_completeness
-    from gpusources.survey.revising import add_trials
-    from gpusources.survey.survey import is_survey
 
     request = Request(trials, sources, band, flux, size, table, seed)
     cluster, overwrite = o.cluster_from(options), bool(options["overwrite"])

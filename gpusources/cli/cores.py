@@ -12,11 +12,11 @@ from gpusources.config.options import PHYSICS
 def cores(folder: o.Run, **options: Any) -> None:
     """Add masses, temperatures, kinds and the mass function to a finished run, or revise them."""
     from gpusources.cli.display import Display, cores_text, plain, survey_text
-    from gpusources.planning.setup import ODD_DISTANCE
-    from gpusources.revision.masses import revised
-    from gpusources.revision.result import revising
-    from gpusources.survey.revising import revise_masses
-    from gpusources.survey.survey import is_survey
+    from gpusources.results.masses import revised
+    from gpusources.results.result import revising
+    from gpusources.results.survey import is_survey
+    from gpusources.results.survey_edits import revise_masses
+    from gpusources.run.setup import ODD_DISTANCE
 
     if is_survey(folder):
         with Display() as display:

@@ -16,7 +16,7 @@ def demo(seed: o.Seed = 0, **options: Any) -> None:
     from gpusources.cli.extract import run_extraction
     from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
-    from gpusources.revision.result import load
+    from gpusources.results.result import load
     from gpusources.simulation.scoring import DETECTABLE, score
     from gpusources.simulation.skies import write_sky
 

@@ -27,7 +27,7 @@ def density(**options: Any) -> None:
     settings = o.settings_from(options)
     folder = o.output_folder(settings.output)
     from gpusources.cli.display import Display
-    from gpusources.maps.dust_maps import make_dust_maps
+    from gpusources.run.dust_maps import make_dust_maps
 
     with Display() as display:
         make_dust_maps(settings, display).write(folder, overwrite=settings.overwrite)

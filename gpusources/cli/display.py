@@ -19,12 +19,12 @@ from gpusources.cli.advice import with_owners
 from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import words
 from gpusources.outputs.cores import BLIND, SAMPLE_TITLES, distance_text, is_blind, kinds_of, main_samples
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import Setup
-from gpusources.revision.result import Result
+from gpusources.results.result import Result
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import Setup
 
 if TYPE_CHECKING:
-    from gpusources.survey.survey import Survey
+    from gpusources.results.survey import Survey
 
 
 def plain(text: object) -> str:

@@ -31,9 +31,9 @@ def edit(
     output = o.output_folder(options["output"])
     from gpusources.cli.display import Display, cores_text, plain
     from gpusources.outputs.catalog import words
-    from gpusources.revision.edit_requests import edit_folder, from_options
-    from gpusources.survey.revising import edit_survey_folder
-    from gpusources.survey.survey import is_survey
+    from gpusources.results.edit_requests import edit_folder, from_options
+    from gpusources.results.survey import is_survey
+    from gpusources.results.survey_edits import edit_survey_folder
 
     lists = {"kind": kind, "reliable": reliable, "temperature": temperature}
     by_id = {name: _by_id(name, [p for text in texts or () for p in text.split(",")]) for name, texts in lists.items()}

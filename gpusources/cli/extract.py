@@ -8,7 +8,7 @@ from gpusources.cli import options as o
 
 if TYPE_CHECKING:
     from gpusources.config.settings import Settings
-    from gpusources.revision.result import Result
+    from gpusources.results.result import Result
 
 
 @o.takes(*o.EVERY)
@@ -20,8 +20,8 @@ def extract(**options: Any) -> None:
 def run_extraction(settings: "Settings") -> "Result | None":
     folder = o.output_folder(settings.output)
     from gpusources.cli.display import Display, field_text, summary_text
-    from gpusources.planning.setup import Setup
-    from gpusources.survey.runs import run_field
+    from gpusources.results.runs import run_field
+    from gpusources.run.setup import Setup
 
     with Display() as display:
         setup = Setup.open(settings, display)

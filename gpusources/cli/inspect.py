@@ -18,9 +18,9 @@ def inspect(
     settings = o.settings_from(options)
     from gpusources.cli.display import Display, field_text, table_text
     from gpusources.config.file import config_text
-    from gpusources.planning import memory
-    from gpusources.planning.setup import Setup
-    from gpusources.store.folder import atomic
+    from gpusources.run import memory
+    from gpusources.run.folder import atomic
+    from gpusources.run.setup import Setup
 
     setup = Setup.open(settings, Display())
     echo(field_text(setup) + "\n")

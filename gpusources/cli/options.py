@@ -14,7 +14,7 @@ from gpusources.inputs.band_options import BAND_OPTIONS, PER_BAND
 
 if TYPE_CHECKING:
     from gpusources.config.settings import Settings
-    from gpusources.survey.cluster import Cluster
+    from gpusources.run.workers import Cluster
 
 Command = TypeVar("Command", bound=Callable[..., None])
 Run = Annotated[Path, Argument(help="The folder of a finished run, or of a survey.")]
@@ -72,7 +72,7 @@ def by_band(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def cluster_from(options: dict[str, Any]) -> "Cluster":
     from gpusources.config.settings import parsed
-    from gpusources.survey.cluster import Cluster
+    from gpusources.run.workers import Cluster
 
     values = parsed({name: options[name] for name in ("workers", "scheduler", "device")})
     return Cluster(values["workers"], values["scheduler"], values["device"] or "auto")

@@ -14,8 +14,8 @@ def prepare(**options: Any) -> None:
     settings = o.settings_from(options)
     folder = o.output_folder(settings.output)
     from gpusources.cli.display import Display, field_text
-    from gpusources.maps.prepare import write_prepared
-    from gpusources.planning.setup import Setup
+    from gpusources.run.prepare import write_prepared
+    from gpusources.run.setup import Setup
 
     with Display() as display:
         setup = Setup.open(replace(settings, density=False), display)

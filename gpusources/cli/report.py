@@ -8,9 +8,9 @@ from typer import Argument, echo
 
 def report(folder: Annotated[Path, Argument(help="The folder of a finished run.")]) -> None:
     """Build report.html again."""
-    from gpusources.revision.result import revising
-    from gpusources.store.files import write_report
-    from gpusources.survey.survey import is_survey, load_survey, open_survey_folder, save
+    from gpusources.results.files import write_report
+    from gpusources.results.result import revising
+    from gpusources.results.survey import is_survey, load_survey, open_survey_folder, save
 
     if is_survey(folder):
         with open_survey_folder(folder) as own:

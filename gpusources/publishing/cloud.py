@@ -11,7 +11,7 @@ from gpusources.dust.model import Dust
 from gpusources.outputs.catalog import column, filled, words
 from gpusources.outputs.cores import SAMPLES, kinds_of
 from gpusources.outputs.strips import STRIP_PIXELS
-from gpusources.revision.result import Result
+from gpusources.results.result import Result
 from gpusources.sky.grid import relative_areas
 
 #: Of the bins of column density, in H2 per cm2.

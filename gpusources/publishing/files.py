@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from gpusources.errors import InputError
 from gpusources.outputs.catalog import write_table
-from gpusources.store.folder import Folder, digest
+from gpusources.run.folder import Folder, digest
 
 Content: TypeAlias = Table | str | bytes
 

@@ -28,11 +28,11 @@ from gpusources.publishing.references import bibliography
 from gpusources.publishing.sky_map import Backdrop, sky_map, survey_map
 from gpusources.publishing.table_notes import table_notes
 from gpusources.publishing.tables import as_table, derived_columns, finest_beam, labelled, observed_columns
-from gpusources.revision.completeness import TOO_FEW
-from gpusources.revision.density import LEFT_OUT
-from gpusources.revision.masses import surroundings, up_to_date
-from gpusources.revision.result import Result, opened
-from gpusources.survey.survey import Survey, is_survey, opened_survey
+from gpusources.results.completeness import TOO_FEW
+from gpusources.results.density import LEFT_OUT
+from gpusources.results.masses import surroundings, up_to_date
+from gpusources.results.result import Result, opened
+from gpusources.results.survey import Survey, is_survey, opened_survey
 
 MAP_SIDE = 1200  # pixels: 400 dots an inch
 LABELS = "names", "cds"

@@ -19,9 +19,9 @@ from gpusources.inputs.table_units import is_understood
 from gpusources.inputs.tables import Located, is_text, locate, mark_of, texts_of
 from gpusources.outputs.catalog import filled
 from gpusources.publishing.pairing import Places
-from gpusources.revision.result import Result
-from gpusources.store.folder import reading
-from gpusources.survey.survey import Survey, is_survey, load_survey
+from gpusources.results.result import Result
+from gpusources.results.survey import Survey, is_survey, load_survey
+from gpusources.run.folder import reading
 
 #: Sizes are refused if the median radius is over this many times the sources' spacing, or one radius over that many.
 TYPICAL_REACH, FURTHEST_REACH = 2.0, 30.0

@@ -16,8 +16,8 @@ from gpusources.method.data import Channel, Plane
 from gpusources.method.lattice import NODES_PER_BEAM, Lattice, grid_step
 from gpusources.method.planes import DeviceMap, on_grid, to_host
 from gpusources.method.tiles import Tile
-from gpusources.planning.density import corrected_bands
-from gpusources.planning.setup import Setup
+from gpusources.run.density_plan import corrected_bands
+from gpusources.run.setup import Setup
 from gpusources.sky.frame import BandFacts, Frame
 from gpusources.sky.noise import noisiest
 from gpusources.sky.pixels import Pixels

@@ -9,7 +9,7 @@ from gpusources.method.data import Sources
 from gpusources.method.flags import Flag
 from gpusources.method.sharpness import BEAMS_AGREE, LEAST_PROBES, measured_beam
 from gpusources.method.stars import Stars, most_wing, profile_of_stars
-from gpusources.planning.monitor import Monitor
+from gpusources.run.monitor import Monitor
 from gpusources.sky.beams import Profile
 from gpusources.sky.frame import BandFacts, Correction, Frame
 

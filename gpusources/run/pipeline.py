@@ -17,18 +17,18 @@ from gpusources.method.stars import Stars
 from gpusources.method.tiles import Tile, choose_copies, whole_field
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import add_primary_beam, build_catalog, declared, ranking
+from gpusources.outputs.extraction import Extraction
 from gpusources.outputs.filaments import add_filaments
+from gpusources.outputs.image_set import Images
 from gpusources.outputs.images import ImageMaker, Picture
 from gpusources.outputs.kinds import FILAMENT_IMAGES
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import Setup
 from gpusources.run import filaments, findings, steps
 from gpusources.run.bands import DeviceBands
+from gpusources.run.canvas import Canvas
+from gpusources.run.monitor import Monitor
 from gpusources.run.products import Products, band_products, image_kinds
+from gpusources.run.setup import Setup
 from gpusources.run.windows import Outcome, Windows
-from gpusources.store.canvas import Canvas
-from gpusources.store.extraction import Extraction
-from gpusources.store.images import Images
 
 #: Gives each band's `BandProducts.profiles`.
 Profiles = Callable[[], list[np.ndarray]]

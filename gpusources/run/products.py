@@ -10,8 +10,8 @@ from gpusources.method.data import Plane, Sources
 from gpusources.method.lattice import noise_on
 from gpusources.method.products import BandProducts, Cutout
 from gpusources.outputs.kinds import kinds_of
-from gpusources.planning.setup import Setup
 from gpusources.run.bands import DeviceBands
+from gpusources.run.setup import Setup
 
 
 @dataclass(frozen=True)

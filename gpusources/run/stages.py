@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 
 from gpusources.method.data import Observer
 from gpusources.method.job import R, Share, Task
-from gpusources.planning.monitor import Monitor, Notes
-from gpusources.store.folder import Checkpoints, digest
+from gpusources.run.folder import Checkpoints, digest
+from gpusources.run.monitor import Monitor, Notes
 
 
 class Stages:

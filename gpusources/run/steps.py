@@ -13,7 +13,7 @@ from gpusources.method.products import shapes_of
 from gpusources.method.stars import lone_stars
 from gpusources.outputs.images import Picture, ScaleRecorder
 from gpusources.outputs.kinds import kinds_of
-from gpusources.planning.monitor import Recording
+from gpusources.run.monitor import Recording
 from gpusources.run.products import band_products
 from gpusources.run.windows import Outcome, Window
 

@@ -16,14 +16,13 @@ from gpusources.inputs.field import Prepared
 from gpusources.method.job import Job
 from gpusources.method.tiles import Tile, whole_field
 from gpusources.outputs.images import Picture
-from gpusources.planning import memory
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import Setup, band_key
+from gpusources.run import memory, parking
 from gpusources.run.bands import DeviceBands
+from gpusources.run.canvas import Canvas, WholeCanvas
+from gpusources.run.folder import STATE, Checkpoints, Folder
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import Setup, band_key
 from gpusources.run.stages import Stages
-from gpusources.store import parking
-from gpusources.store.canvas import Canvas, WholeCanvas
-from gpusources.store.folder import STATE, Checkpoints, Folder
 
 #: Arrays, and plain values, as a checkpoint holds them.
 Outcome = tuple[dict[str, np.ndarray], Any]

@@ -20,13 +20,13 @@ from gpusources.config.settings import Settings
 from gpusources.errors import InputError
 from gpusources.inputs.request import Band
 from gpusources.outputs.catalog import filled
-from gpusources.planning import memory
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import Setup
-from gpusources.revision.extracting import extract_field
+from gpusources.results.extracting import extract_field
+from gpusources.run import memory
+from gpusources.run.folder import Folder
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import Setup
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import PAPER_BEAMS, simulate, write_sky
-from gpusources.store.folder import Folder
 
 LIBRARIES = ("numpy", "scipy", "numba", "astropy", "regions", "distributed")
 OPERATION_TOLERANCE = 2e-4

@@ -8,7 +8,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from gpusources.planning import memory
+from gpusources.run import memory
 from tests.helpers import gpusources, sky_map
 
 GOOD = sky_map()

@@ -11,7 +11,7 @@ from scipy import ndimage
 from gpusources import Band, InputError, InputWarning, extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled, words
-from gpusources.planning import memory
+from gpusources.run import memory
 from tests.helpers import MJY_PER_SR, gaussian, gpusources, make_wcs
 
 both = pytest.mark.parametrize("preset", ["default", "paper"])

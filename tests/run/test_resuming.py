@@ -11,12 +11,12 @@ import time
 import numpy as np
 import pytest
 from astropy.io import fits
+from gpusources.store import files
 
 from gpusources import load
 from gpusources.method.default import extraction
 from gpusources.method.paper import flattening
-from gpusources.store import files
-from gpusources.store.folder import Checkpoints, Folder
+from gpusources.run.folder import Checkpoints, Folder
 from tests.helpers import assert_same_catalog, gpusources
 
 
@@ -141,7 +141,7 @@ def test_a_damaged_pickled_or_later_checkpoint_is_not_used(tmp_path, monkeypatch
     assert store.load("stage", "key")[0]["a"].tolist() == [0, 1, 2]
     assert store.load("stage", "other") is None
     with monkeypatch.context() as patch:
-        patch.setattr("gpusources.store.folder.CHECKPOINT_FORMAT", 2)
+        patch.setattr("gpusources.run.folder.CHECKPOINT_FORMAT", 2)
         assert store.load("stage", "key") is None
     (tmp_path / "stage.npz").write_bytes((tmp_path / "stage.npz").read_bytes()[:200])
     assert store.load("stage", "key") is None
@@ -150,7 +150,7 @@ def test_a_damaged_pickled_or_later_checkpoint_is_not_used(tmp_path, monkeypatch
 
 
 def test_a_large_field_whose_bands_wait_on_the_disk_gives_the_same_files(command, finished, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpusources.store.parking.LARGE", 0)
+    monkeypatch.setattr("gpusources.run.parking.LARGE", 0)
     assert gpusources(*command).status == 0
     parked, plain = contents(tmp_path / "out"), contents(finished)
     assert all(parked[name] == plain[name] for name in plain if name.endswith(".fits") and "catalog" not in name)

@@ -18,12 +18,12 @@ from gpusources.config.settings import Settings
 from gpusources.errors import DeviceError
 from gpusources.method.default import extraction
 from gpusources.method.presets import preset_named
-from gpusources.planning import memory
-from gpusources.planning.monitor import Monitor
-from gpusources.planning.setup import Setup
+from gpusources.run import memory
+from gpusources.run.monitor import Monitor
+from gpusources.run.setup import Setup
+from gpusources.run.workers import Cluster
 from gpusources.simulation import parity
 from gpusources.simulation.skies import simulate
-from gpusources.survey.cluster import Cluster
 from tests.helpers import gpusources, need
 
 
@@ -58,7 +58,7 @@ def test_the_estimate_covers_the_counted_memory_and_the_largest_field_fits(doubl
     field = Setup.open(Settings(bands=bands, preset=preset, pixel=6), Monitor())
     with double.installed() as device:
         from gpusources.backends import cuda
-        from gpusources.revision.extracting import extract_field
+        from gpusources.results.extracting import extract_field
 
         cuda.LEAST_PLAN_BYTES = 0
         extract_field(Setup.open(Settings(bands=bands, preset=preset, pixel=6, device="cuda"), Monitor()), Monitor())

@@ -1,1 +1,0 @@
-"""The commands that make maps and find no sources: `density` and `prepare`."""

@@ -1,1 +1,0 @@
-"""What a run leaves: its catalog, images and tables, its folder and its checkpoints."""

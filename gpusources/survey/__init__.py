@@ -1,1 +1,0 @@
-"""Many runs: tiles, batches and completeness trials, in turn or on Dask."""
