@@ -8,7 +8,7 @@ from bench.common import SCRATCH, archive_field, paper_field, print_table
 from gpusources import Band
 from gpusources.config.options import PRESETS
 from gpusources.config.settings import Settings
-from gpusources.results.runs import run_field
+from gpusources.results.extracting import run_field
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 from tests.backends.cuda import double

@@ -19,7 +19,7 @@ from bench.speed import peer_seconds
 from gpusources import backends, load
 from gpusources.backends.exercises import exercises, sample_data
 from gpusources.config.options import PRESETS
-from gpusources.simulation import parity
+from gpusources.results import parity
 
 
 class Sizes(NamedTuple):

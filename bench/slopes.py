@@ -15,8 +15,8 @@ from astropy.table import Table
 
 import gpusources
 from bench.common import DATA, SCRATCH, print_table
+from gpusources.results.experiment import seed_of
 from gpusources.results.survey import Status
-from gpusources.results.survey_edits import seed_of
 
 sys.path.append(str(DATA.parent / "tools"))
 OPACITY = "0.01@1.3mm"

@@ -7,7 +7,6 @@ from bench.common import ROOT
 from gpusources.config.options import OPTIONS
 from gpusources.config.tuning import parameter_groups, parameter_rows
 from gpusources.inputs.band_options import BAND_OPTIONS
-from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.flags import DOUBTS, MEANINGS
 from gpusources.outputs import columns
 from gpusources.outputs.filaments import FILAMENT_COLUMNS
@@ -70,7 +69,6 @@ def tables() -> dict[str, str]:
             ],
         ),
         "paper-2012 parameters": _published(),
-        "retired": table(("Retired",), [(", ".join(f"`{name}`" for name in DefaultParameters.retired),)]),
     }
     for name in ("default", "paper", "filaments"):
         rows = [(f"`{key}`", *rest) for key, *rest in parameter_rows(parameter_groups()[name])]

@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from astropy.io.fits import Header
 from astropy.wcs import WCS
@@ -16,13 +16,15 @@ from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError, InputWarning
 from gpusources.inputs.parsing import as_text, as_whole, checked
 from gpusources.inputs.request import Amount, Band, Image
+from gpusources.results import opening
+from gpusources.results.edit_requests import from_options
 from gpusources.results.extracting import extract_field
-from gpusources.results.masses import revised
-from gpusources.results.result import Result, opened
-from gpusources.results.result import load as load_run
+from gpusources.results.finished import Workshop
+from gpusources.results.result import Result
 from gpusources.run.dust_maps import DustMaps, make_dust_maps
 from gpusources.run.monitor import Monitor
-from gpusources.run.setup import ODD_DISTANCE, Setup
+from gpusources.run.setup import Setup
+from gpusources.run.workers import Cluster
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -64,8 +66,7 @@ def extract(
         (True, Unit("solMass"))
     """
     monitor = Monitor()
-    result = extract_field(Setup.open(_settings(bands, config, wcs, options), monitor), monitor)
-    assert result is not None
+    result = Result(extract_field(Setup.open(_settings(bands, config, wcs, options), monitor), monitor))
     _warn(result.warnings)
     return result
 
@@ -94,10 +95,11 @@ def batch(
 
     from gpusources.config.fields import read_fields
     from gpusources.results.batch import run_batch
-    from gpusources.run.workers import Cluster
 
     monitor = Monitor()
-    cluster = Cluster(options.pop("workers", None), options.pop("scheduler", None), options.get("device") or "auto")
+    cluster = Cluster(
+        options.pop("workers", None), options.pop("scheduler", None), options.get("device") or "auto", monitor
+    )
     asked = read_fields([fields] if isinstance(fields, Table | str | os.PathLike) else fields, monitor.warn)
     survey = run_batch(asked, Path(output), cluster, options | {"overwrite": overwrite or None}, monitor)
     _warn(monitor.warnings + survey.warnings)
@@ -111,9 +113,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
         >>> gpusources.load("out").images["background-250"].header["BUNIT"]
         'MJy/sr'
     """
-    from gpusources.results.survey import is_survey, load_survey
-
-    return load_survey(folder) if is_survey(folder) else load_run(folder)
+    return opening.load(folder)
 
 
 def completeness(
@@ -126,6 +126,10 @@ def completeness(
     size: "tuple[Amount, Amount] | None" = None,
     table: "Table | str | os.PathLike[str] | None" = None,
     seed: int = 0,
+    device: str = "auto",
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Any:
     """Return a `Result` or a `Survey` with trials, on which its mass function then rests. No file is written.
 
@@ -136,35 +140,13 @@ def completeness(
         >>> tried.catalog.meta["cores"]["completeness"] is not None
         True
     """
-    from gpusources.results.experiment import Experiment
-    from gpusources.results.survey import is_survey, opened_survey
-    from gpusources.results.survey_edits import seed_of
-    from gpusources.run.folder import Checkpoints
-    from gpusources.run.workers import Cluster
     from gpusources.simulation.injection import Request
-
-    def tried(result: Result, label: str, own_seed: int) -> Result:
-        experiment = Experiment(result, label, replace(request, seed=own_seed), "auto", None)
-        return experiment.run(cluster, Monitor(), Checkpoints())
 
     fluxes, sizes = ((ends and ",".join(map(str, ends))) or None for ends in (flux, size))
     count, each = checked("trials", trials, as_whole(1)), checked("sources", sources, as_whole(1))
-    request = Request(count or 1, each, checked("band", band, as_text), fluxes, sizes, table)
-    cluster = Cluster()
-    if not is_survey(run):
-        with opened(cast(Result, run)) as result, cluster:
-            new = tried(result, "The run", seed)
-        _warn([message for message in new.warnings if message not in result.warnings])
-        return new
-    with opened_survey(cast("Survey", run)) as survey, cluster:
-        done = {}
-        are_fluxes_given = fluxes is not None or table is not None
-        for name, field in survey.fields.items():
-            if len(field.catalog) or are_fluxes_given:  # an empty field has no errors from which to choose them
-                done[name] = tried(field, name, seed_of(name, seed))
-        survey = survey.changed(done)
-    _warn(survey.warnings)
-    return survey
+    request = Request(count or 1, each, checked("band", band, as_text), fluxes, sizes, table, seed)
+    workshop = Workshop(cluster=Cluster(workers, scheduler, device), threads=checked("threads", threads, as_whole(1)))
+    return _revised(run, lambda before: before.with_trials(request, workshop), workshop)
 
 
 def density(
@@ -212,19 +194,8 @@ def cores(
         1400.0
     """
     options = {key: value for key, value in locals().items() if key != "run"}
-    from gpusources.results.survey import is_survey, opened_survey
-
-    if is_survey(run):
-        with opened_survey(cast("Survey", run)) as survey:
-            changed = survey.changed({name: revised(field, options) for name, field in survey.fields.items()})
-        _warn([message for message in changed.warnings if message not in survey.warnings])
-        return changed
-    with opened(cast(Result, run)) as result:
-        new = revised(result, options)
-    added = [message for message in new.warnings if message not in result.warnings]
-    # Programs that make errors of warnings have always been free to give any distance. `new.warnings` has that one.
-    _warn([message for message in added if not message.startswith(ODD_DISTANCE)])
-    return new
+    workshop = Workshop()
+    return _revised(run, lambda before: before.with_masses(options, workshop), workshop)
 
 
 def edit(
@@ -255,22 +226,9 @@ def edit(
         >>> 2 in checked.catalog["id"], str(checked.catalog["comment"][0])
         (False, 'has an outflow')
     """
-    from gpusources.results.edit_requests import edit_run, from_options
-    from gpusources.results.survey import is_survey, opened_survey
-    from gpusources.results.survey_edits import edit_survey
-
-    asked, monitor = (
-        from_options(drop, add, kind=kind, reliable=reliable, comment=comment, temperature=temperature),
-        Monitor(),
-    )
-    if is_survey(run):
-        with opened_survey(cast("Survey", run)) as survey:
-            result: Any = edit_survey(survey, table, asked, monitor)
-    else:
-        with opened(cast(Result, run)) as first:
-            result = edit_run(first, table, asked, monitor)
-    _warn(monitor.warnings)
-    return result
+    asked = from_options(drop, add, kind=kind, reliable=reliable, comment=comment, temperature=temperature)
+    workshop = Workshop()
+    return _revised(run, lambda before: before.with_edits(table, asked, workshop.monitor), workshop)
 
 
 def match(
@@ -311,6 +269,15 @@ def publish(run: Run, *, prefix: str, labels: str = "names") -> "Publication":
     return Publication(run, prefix, labels)
 
 
+def _revised(run: Run, change: Callable[[Any], Any], workshop: Workshop) -> Any:
+    """Return a run or a survey after a change, and warn of what is new."""
+    with opening.opened(run) as before, workshop.cluster:
+        after = change(before)
+    new = [message for message in after.warnings if message not in before.warnings]
+    _warn(list(dict.fromkeys(workshop.monitor.warnings + new)), stacklevel=4)
+    return after
+
+
 def _settings(
     bands: "Maps | None", config: str | os.PathLike[str] | None, wcs: WCS | None, options: dict[str, object]
 ) -> Settings:
@@ -320,9 +287,9 @@ def _settings(
     return with_options(base, options | {"bands": _as_bands(bands, wcs)})
 
 
-def _warn(messages: list[str]) -> None:
+def _warn(messages: list[str], stacklevel: int = 3) -> None:
     for message in messages:
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warnings.warn(message, InputWarning, stacklevel=stacklevel)
 
 
 def _as_bands(bands: Any, wcs: WCS | None) -> tuple[Band, ...] | None:

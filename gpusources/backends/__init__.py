@@ -3,6 +3,7 @@
 import ctypes
 import os
 import re
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,8 +17,14 @@ if TYPE_CHECKING:
     from gpusources.backends.protocol import Backend
 
 
+GPU_START = 1.0  # seconds: an estimate, from below, of importing CuPy, opening a context and planning the FFTs
+SHARED_WORK = 0.8  # of a run's time on one core: what more threads divide
+
+
 def available_threads() -> int:
-    """The cores that this process may use, which a batch scheduler limits."""
+    """Return how many cores this process may use. A batch scheduler limits that, and a worker has only its share."""
+    if share := os.environ.get("GPUSOURCES_THREADS"):
+        return int(share)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -68,6 +75,12 @@ def keeping_gpus() -> Iterator[None]:
 def keep_gpus_for_good() -> None:
     """Keep each GPU that this thread opens until the process ends. This is for a worker, which does nothing else."""
     _kept.stack = _kept.stack or ExitStack()
+
+
+def is_sooner_on_cpu(seconds: float, threads: int) -> bool:
+    """Return whether a GPU is there, but would still be starting when the CPU has done `seconds` of one core."""
+    is_started = _kept.stack is not None or sys.modules.get("cupy") is not None  # or will serve many tasks
+    return not is_started and seconds * (1 - SHARED_WORK + SHARED_WORK / threads) < GPU_START and gpu_is_present()
 
 
 def device_index(device: str) -> int | None:

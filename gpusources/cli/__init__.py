@@ -5,7 +5,7 @@ import errno
 import gc
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -13,7 +13,6 @@ from typer.main import get_command
 
 from gpusources import __version__
 from gpusources.cli import (
-    advice,
     batch,
     completeness,
     cores,
@@ -82,14 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
     words = sys.argv[1:] if arguments is None else arguments
     group: Any = get_command(_app_for(*words[:1]))
-    with advice.running(group.commands.get(words[0], group) if words else group, _all_commands):
-        _run(group, words)
-
-
-def _all_commands() -> Mapping[str, Any]:
-    """Return every command by its name."""
-    group: Any = get_command(app)
-    return group.commands
+    _run(group, words)
 
 
 def _run(group: Any, words: list[str]) -> None:
@@ -104,9 +96,9 @@ def _run(group: Any, words: list[str]) -> None:
     except DeviceError as error:
         _fail(1, f"{error} {again}")
     except MemoryError:
-        _fail(1, "Out of memory. Give --tile 2048, or a coarser --pixel.")
+        _fail(1, "Out of memory. Extract with --tile 2048, or a coarser --pixel.")
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "written" in str(error)
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)  # NumPy gives a short write no number
         _fail(1, f"{error}. {'Free some disk space. ' * full}{again}")
     except SystemExit as stop:
         if stop.code == 130:
@@ -115,5 +107,5 @@ def _run(group: Any, words: list[str]) -> None:
 
 
 def _fail(status: int, message: str) -> None:
-    print(f"Error: {advice.with_owners(message)}", file=sys.stderr)
+    print(f"Error: {message}", file=sys.stderr)
     raise SystemExit(status)

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option, echo
+from typer import Option
 
 from gpusources.cli import options as o
-from gpusources.errors import InputError
+from gpusources.outputs.kinds import TRIALS_FOLDER
 
 
 @o.takes("device", "threads", "workers", "scheduler", "overwrite")
@@ -35,29 +35,24 @@ def completeness(
     **options: Any,
 ) -> None:
     """Inject model sources into a run's maps, extract again, and find the completeness limits."""
-    from gpusources.cli.display import Display, cores_text, plain, survey_text
-    from gpusources.results.completeness import summary, too_few
-    from gpusources.results.experiment import measure_completeness
-    from gpusources.results.survey import is_survey
-    from gpusources.results.survey_edits import add_trials
+    from gpusources.cli.display import Display, show, warn_of_new
+    from gpusources.results.finished import Workshop
+    from gpusources.results.opening import add_files, revise, write_trials_apart
     from gpusources.simulation.injection import Request
 
-    request = Request(trials, sources, band, flux, size, table, seed)
-    cluster, overwrite = o.cluster_from(options), bool(options["overwrite"])
-    if is_survey(run):
-        if output is not None:
-            raise InputError(f"{run}: is a survey, whose trials become part of its fields. Leave out -o.")
-        with Display() as display:
-            survey = add_trials(run, request, cluster, display, overwrite, options["threads"])
-            for message in survey.warnings:
-                display.warn(message)
-        echo(f"{survey_text(survey)}See report.html in {plain(run)}, and each field's folder completeness")
-        return
+    request, own = Request(trials, sources, band, flux, size, table, seed), run / TRIALS_FOLDER
     with Display() as display:
-        result = measure_completeness(run, output, request, cluster, display, overwrite, options["threads"])
-    assert result.record.trials is not None
-    echo(summary(result.record.trials))
-    for message in too_few(result.record.trials):
-        display.show_warning(message)
-    folder = plain(output or run / "completeness")
-    echo(f"{'' if output else cores_text(result.catalog)}See completeness.ecsv and completeness.png in {folder}")
+        workshop = Workshop(
+            display, o.cluster_from(options, display), o.threads_from(options), overwrite=bool(options["overwrite"])
+        )
+        if output is None or output.resolve() == own.resolve():
+            before, after = revise(run, lambda finished, at_hand: finished.with_trials(request, at_hand), workshop)
+            add_files(run, lambda finished: finished.trial_pictures())
+        else:
+            before, after = write_trials_apart(run, output, request, workshop)
+        warn_of_new(before, after, display)
+    show(
+        after,
+        *after.trial_lines(),
+        f"See completeness.ecsv in {output or f'the folder {TRIALS_FOLDER} of each run in {run}'}",
+    )

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from typer import echo
-
 from gpusources.cli import options as o
 from gpusources.config.options import PHYSICS
 
@@ -11,24 +9,13 @@ from gpusources.config.options import PHYSICS
 @o.takes(*PHYSICS)
 def cores(folder: o.Run, **options: Any) -> None:
     """Add masses, temperatures, kinds and the mass function to a finished run, or revise them."""
-    from gpusources.cli.display import Display, cores_text, plain, survey_text
-    from gpusources.results.masses import revised
-    from gpusources.results.result import revising
-    from gpusources.results.survey import is_survey
-    from gpusources.results.survey_edits import revise_masses
-    from gpusources.run.setup import ODD_DISTANCE
+    from gpusources.cli.display import Display, show, warn_of_new
+    from gpusources.results.finished import Workshop
+    from gpusources.results.opening import revise
+    from gpusources.run.workers import Cluster
 
-    if is_survey(folder):
-        with Display() as display:
-            survey = revise_masses(folder, options, display)
-            for message in survey.warnings:
-                display.warn(message)
-        echo(f"{survey_text(survey)}See catalog.ecsv and mass-function.pdf in {plain(folder)}")
-        return
-    with revising(folder) as revision:
-        result = revised(revision.result, options)
-        revision.save(result)
-    for message in result.warnings:
-        if message not in revision.result.warnings or message.startswith(ODD_DISTANCE):
-            Display().show_warning(message)
-    echo(f"{cores_text(result.catalog)}See catalog.ecsv and mass-function.pdf in {plain(folder)}")
+    with Display() as display:
+        workshop = Workshop(display, Cluster(device="cpu", monitor=display))
+        before, after = revise(folder, lambda finished, at_hand: finished.with_masses(options, at_hand), workshop)
+        warn_of_new(before, after, display)
+    show(after, f"See catalog.ecsv and report.html in {folder}")

@@ -16,14 +16,13 @@ def demo(seed: o.Seed = 0, **options: Any) -> None:
     from gpusources.cli.extract import run_extraction
     from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
-    from gpusources.results.result import load
     from gpusources.simulation.scoring import DETECTABLE, score
     from gpusources.simulation.skies import write_sky
 
     folder = Path(options["output"] or "demo")
     maps = write_sky(folder / "sky", bool(options["overwrite"]), size=600, seed=seed, filaments=True)
     options["output"] = folder
-    result = run_extraction(with_options({"bands": tuple(map(Band, maps))}, options)) or load(folder)
+    result = run_extraction(with_options({"bands": tuple(map(Band, maps))}, options))
     marks = score(result.catalog, Table.read(folder / "sky" / "truth.ecsv"))
     echo(
         f"Against the truth: completeness {marks.completeness:.0%} (of sources with S/N over {DETECTABLE:g}),"

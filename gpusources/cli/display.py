@@ -6,35 +6,27 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import astropy
-import numpy as np
-from astropy.table import Table
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from gpusources.backends import jit
-from gpusources.cli.advice import with_owners
+from gpusources.errors import Notice
 from gpusources.inputs.maps import Map
-from gpusources.outputs.catalog import words
-from gpusources.outputs.cores import BLIND, SAMPLE_TITLES, distance_text, is_blind, kinds_of, main_samples
-from gpusources.results.result import Result
+from gpusources.results.finished import Finished
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 
-if TYPE_CHECKING:
-    from gpusources.results.survey import Survey
-
 
 def plain(text: object) -> str:
-    """Without the control characters that could command a terminal."""
+    """Return a text without the control characters that could command a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", str(text))
 
 
 @contextmanager
 def _libraries_speak_through(warn: Callable[[str], None]) -> Iterator[None]:
-    """So that what they warn of or log is shown and recorded like our own warnings."""
+    """Show and record what libraries warn of or log, like our own warnings."""
 
     def passed_on(record: logging.LogRecord) -> bool:
         warn(" ".join(record.getMessage().split()))
@@ -82,10 +74,13 @@ class Display(Monitor):
             self._bars.update(task, completed=1)
 
     def say(self, message: str) -> None:
-        self._console.print(plain(with_owners(message)))
+        self._console.print(plain(message))
+
+    def alert(self, message: str) -> None:
+        self.show_warning(message)
 
     def show_warning(self, message: str) -> None:
-        self._console.print(plain(f"Warning: {with_owners(message)}"), style="yellow")
+        self._console.print(plain(f"Warning: {message}"), style="yellow")
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -110,7 +105,7 @@ def table_text(rows: Iterable[Sequence[object]]) -> str:
 
 
 def field_text(setup: Setup) -> str:
-    """What was understood of each map and from where, and the grid."""
+    """Return what was understood of each map and from where, and the grid."""
     field = setup.field
     rows = [("Band", "File", "Wavelength", "Unit", "Beam, arcsec", "Detect")]
     for item in field.maps:
@@ -144,43 +139,13 @@ def _primary_beam_text(item: Map) -> str:
     return f"Primary beam of band {item.name}: {file} ({item.origins['primary_beam']}). The map {state}.\n"
 
 
-def summary_text(result: Result, monitor: Monitor, folder: Path) -> str:
-    reliable = int(result.catalog["reliable"].sum())
-    filaments = f"{len(result.tables['filaments'])} filaments.\n" if "filaments" in result.tables else ""
-    stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in monitor.seconds.items())
-    report = " and report.html" if result.catalog.meta["settings"]["report"] else ""
-    return (
-        f"{reliable} reliable and {len(result.catalog) - reliable} tentative sources,"
-        f" in {sum(monitor.seconds.values()):.1f} s on {result.catalog.meta['device']} ({stages}).\n"
-        f"{cores_text(result.catalog)}{filaments}See catalog.ecsv{report} in {plain(folder)}"
-    )
+def show(finished: Finished, *more: str) -> None:
+    """Print the summary of a run or a survey, and some `more` lines."""
+    print(plain("\n".join([*finished.lines(), *more])))
 
 
-def survey_text(survey: "Survey") -> str:
-    """Return lines that sum a survey up."""
-    return "".join(f"{line}\n" for line in survey.lines()) + cores_text(survey.catalog)
-
-
-def cores_text(catalog: Table) -> str:
-    """Lines on the kinds and the mass function, if the catalog has them."""
-    if not (about := catalog.meta.get("cores")):
-        return ""
-    kinds = words(catalog, "kind")[np.asarray(catalog["reliable"])]
-    counts = ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in kinds_of(catalog))
-    text, name = f"{distance_text(about)}: {counts}.\n", main_samples(catalog)[0]
-    if fit := about.get(name):
-        limit = (
-            "and each core's own completeness limit"
-            if about["limit_from"] == "injection"
-            else "where a power law fits best"
-        )
-        text += f"Mass function of {SAMPLE_TITLES[name]}: slope {fit['slope']:.2f}"
-        text += f" +- {fit['error']:.2f} above {fit['limit']:.2g} Msun ({limit}).\n"
-    if fit := about.get(f"{name}_lognormal"):
-        corrected = "corrected for completeness" if about["completeness"] else "not corrected for completeness"
-        text += (
-            f"As a lognormal it peaks at {fit['peak']:.2g} Msun, and is {fit['width']:.2f} dex wide ({corrected}).\n"
-        )
-    if is_blind(about):
-        text += f"{BLIND}.\n"
-    return text
+def warn_of_new(before: Finished, after: Finished, display: Display) -> None:
+    """Show the warnings that a revision has added, and those that its options bear on."""
+    for message in after.warnings:
+        if message not in before.warnings or isinstance(message, Notice):
+            display.warn(message)

@@ -21,7 +21,7 @@ def doctor(
     **options: Any,
 ) -> None:
     """Show versions and devices, and check each GPU against the CPU."""
-    from gpusources.simulation.parity import benchmark, examine, examine_kernels
+    from gpusources.results.parity import benchmark, examine, examine_kernels
 
     device = options["device"] or "auto"
     with ExitStack() as stack:

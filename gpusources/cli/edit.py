@@ -29,22 +29,23 @@ def edit(
 ) -> None:
     """Drop, add and reclassify sources of a finished run, into a new folder. Every option can be repeated."""
     output = o.output_folder(options["output"])
-    from gpusources.cli.display import Display, cores_text, plain
+    from gpusources.cli.display import Display, show
     from gpusources.outputs.catalog import words
-    from gpusources.results.edit_requests import edit_folder, from_options
-    from gpusources.results.survey import is_survey
-    from gpusources.results.survey_edits import edit_survey_folder
+    from gpusources.results.edit_requests import from_options
+    from gpusources.results.opening import revise_into
 
     lists = {"kind": kind, "reliable": reliable, "temperature": temperature}
     by_id = {name: _by_id(name, [p for text in texts or () for p in text.split(",")]) for name, texts in lists.items()}
     asked = from_options(drop, add, comment=_by_id("comment", comment or []), **by_id)
     with Display() as display:
-        edit_into = edit_survey_folder if is_survey(folder) else edit_folder
-        catalog = edit_into(folder, output, table, asked, bool(options["overwrite"]), display).catalog
+        after = revise_into(
+            folder, output, lambda before: before.with_edits(table, asked, display), bool(options["overwrite"])
+        )
+    catalog = after.catalog
     done = words(catalog, "edited")
     added = ", ".join(str(number) for number, text in zip(catalog["id"], done, strict=True) if "added" in text)
     echo(f"{len(catalog)} sources, of which {(done != '').sum()} are edited." + f" Added: {added}." * bool(added))
-    echo(f"{cores_text(catalog)}See catalog.ecsv in {plain(output)}")
+    show(after, f"See catalog.ecsv in {output}")
 
 
 def _by_id(name: str, texts: list[str]) -> dict[str, object]:

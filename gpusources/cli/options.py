@@ -11,9 +11,11 @@ from typer import Argument, Option
 from gpusources.config.options import OPTIONS
 from gpusources.errors import InputError
 from gpusources.inputs.band_options import BAND_OPTIONS, PER_BAND
+from gpusources.inputs.parsing import as_whole, checked
 
 if TYPE_CHECKING:
     from gpusources.config.settings import Settings
+    from gpusources.run.monitor import Monitor
     from gpusources.run.workers import Cluster
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -70,12 +72,18 @@ def by_band(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | tables
 
 
-def cluster_from(options: dict[str, Any]) -> "Cluster":
+def threads_from(options: dict[str, Any]) -> int | None:
+    """Return the count of threads that a command was given, if any."""
+    return checked("threads", options["threads"], as_whole(1))
+
+
+def cluster_from(options: dict[str, Any], monitor: "Monitor") -> "Cluster":
+    """Return the workers that a command's options ask for."""
     from gpusources.config.settings import parsed
     from gpusources.run.workers import Cluster
 
     values = parsed({name: options[name] for name in ("workers", "scheduler", "device")})
-    return Cluster(values["workers"], values["scheduler"], values["device"] or "auto")
+    return Cluster(values["workers"], values["scheduler"], values["device"] or "auto", monitor)
 
 
 def _pair(text: str) -> tuple[str, str]:

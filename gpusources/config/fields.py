@@ -13,10 +13,10 @@ from astropy.table import Table
 
 from gpusources.config.file import interpret, read_config
 from gpusources.config.options import OPTIONS, as_assignments
-from gpusources.errors import InputError, Warn
+from gpusources.errors import InputError, NoImage, Warn
 from gpusources.inputs import primary_beam
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, is_file_name
-from gpusources.inputs.files import NO_IMAGE, open_raster
+from gpusources.inputs.files import open_raster
 from gpusources.inputs.parsing import TRUTH, as_switch, checked
 from gpusources.inputs.request import Band
 from gpusources.inputs.table_cells import decimal_mark
@@ -72,7 +72,7 @@ def _is_map(path: Path) -> bool:
     try:
         open_raster(path, "")
     except InputError as error:
-        return NO_IMAGE not in str(error)
+        return not isinstance(error, NoImage)
     return True
 
 

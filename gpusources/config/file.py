@@ -4,12 +4,13 @@ import os
 import re
 import reprlib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from gpusources.config.migration import current_settings
 from gpusources.config.options import OPTIONS
 from gpusources.errors import InputError
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, PER_BAND, is_file_name, is_none
@@ -23,7 +24,7 @@ _PATHS = (*BAND_IMAGES, "positions", "output", "trials")
 
 
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The arguments of `Settings` that a file gives."""
+    """Return the arguments of `Settings` that a file gives."""
     path = Path(path)
     try:
         with path.open("rb") as file:
@@ -60,8 +61,8 @@ def _parsed(text: str) -> dict[str, Any]:
 def interpret(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return the arguments of `Settings` that the keys of a config file give. Its paths start at the `folder`."""
     table = _known(table, ("format", "band", *OPTIONS, *PER_BAND), folder, "")
-    if "format" in table:  # a run wrote it, and the runs that knew no column density must keep their bands
-        table.setdefault("density", False)
+    if "format" in table:  # a run wrote it
+        table = current_settings(table)
     if table.pop("format", CONFIG_FORMAT) != CONFIG_FORMAT:
         raise InputError(f"its format is not {CONFIG_FORMAT}. If a later gpusources wrote it, upgrade.")
     entries = table.pop("band", [])
@@ -110,9 +111,17 @@ def _located(key: str, value: Any, folder: Path) -> Any:
 
 def settings_values(resolved: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of `Settings` that a run's resolved settings give."""
-    values = {"density": False, **resolved}  # the runs that knew no column density must keep their bands
+    values = dict(resolved)
     bands = tuple(Band(**band) for band in values.pop("band"))
     return values | {"bands": bands}
+
+
+def stated_settings(path: Path) -> dict[str, Any]:
+    """Return the keys of a run's config file as they stand, or none if it cannot be read."""
+    try:
+        return _parsed(decode(path.read_bytes()))
+    except (OSError, ValueError):
+        return {}
 
 
 def relocated(settings: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -121,10 +130,7 @@ def relocated(settings: dict[str, Any], path: Path) -> dict[str, Any]:
     That file's paths are relative, so they hold after the project has been moved or copied. If the run's folder was
     moved alone, the files are still where the settings say.
     """
-    try:
-        stated = _parsed(decode(path.read_bytes()))
-    except (OSError, ValueError):
-        return settings
+    stated = stated_settings(path)
 
     def moved(then: dict[str, Any], now: Any) -> dict[str, Any]:
         found = dict(then)
@@ -146,16 +152,20 @@ def _exists(name: str) -> bool:
 
 
 def config_text(resolved: Mapping[str, Any], folder: Path | None) -> str:
-    """Resolved settings as a config file that will lie in `folder`. With none, for show, paths lose their folders."""
+    """Return resolved settings as a config file for a `folder`. With none, for show, paths lose their folders."""
 
     def portable(table: Mapping[str, Any]) -> dict[str, Any]:
         order = dict.fromkeys(("name", *BAND_IMAGES, *BAND_PARSERS, *OPTIONS))
         return {key: _relative(table[key], folder) if key in _PATHS else table[key] for key in order if key in table}
 
     bands = "".join(f"\n[[band]]\n{tomli_w.dumps(portable(band))}" for band in resolved["band"])
-    edits = "".join(f"\n[[edits]]\n{tomli_w.dumps(dict(edit))}" for edit in resolved.get("edits", ()))
     options = {key: value for key, value in portable(resolved).items() if key != "edits"}
-    return tomli_w.dumps({"format": CONFIG_FORMAT, **options}) + bands + edits
+    return tomli_w.dumps({"format": CONFIG_FORMAT, **options}) + bands + edits_text(resolved.get("edits", ()))
+
+
+def edits_text(edits: Iterable[Mapping[str, Any]]) -> str:
+    """Return edits as the tables of a config file."""
+    return "".join(f"\n[[edits]]\n{tomli_w.dumps(dict(edit))}" for edit in edits)
 
 
 def _relative(path: str, folder: Path | None) -> str:

@@ -237,7 +237,7 @@ class Options:
     )
     workers: int | None = option(
         None,
-        "Start N local Dask workers, one per GPU if there are GPUs.",
+        "Start N worker processes, one per GPU if there are GPUs.",
         as_whole(1, 1024),
         "N",
         affects="place",
@@ -252,6 +252,15 @@ class Options:
         as_switch,
         affects="place",
         flags=("--overwrite",),
+        python=False,
+    )
+    discard: tuple[str, ...] = option(
+        (),
+        "Do not keep the edits or the trials that the run in the folder has.",
+        as_choices(("edits", "trials")),
+        "edits,trials",
+        affects="place",
+        typed=list[str],
         python=False,
     )
 

@@ -17,8 +17,6 @@ _SWITCHES = {"true": True, "on": True, "yes": True, "false": False, "off": False
 class Tuning(NamedTuple):
     preset: Any  # its parameters
     filaments: FilamentParameters
-    retired: tuple[str, ...]  # the names that were given, and that the preset no longer has
-    split: dict[str, tuple[str, ...]]  # the names that were given, and that now stand for several parameters
     changes: dict[str, Any]  # the values that differ from the preset's own
 
 
@@ -29,32 +27,28 @@ def _as_word_switch(value: object) -> bool:
 def tuned(preset: str, given: Mapping[str, object]) -> Tuning:
     """Return the parameters with the given values, each checked for its name, kind and range."""
     own, filaments = preset_named(preset).parameters, FilamentParameters()
-    retired = tuple(name for name in given if name in getattr(own, "retired", ()))
-    split = {name: successors for name, successors in getattr(own, "split", {}).items() if name in given}
     known = meanings(own) | meanings(filaments)
     for name in given:
-        if name not in (*known, *retired, *split):
+        if name not in known:
             owners = [other for other in PRESETS if name in meanings(preset_named(other).parameters)]
             hint = f"It belongs to --preset {owners[0]}." if owners else suggest(name, known)
             raise InputError(f"The {preset} preset has no parameter {name!r}. {hint} See `gpusources parameters`.")
-    spelling = {successor: name for name, successors in split.items() for successor in successors}
-    spelling |= {name: name for name in given}
-    tuned_own, tuned_filaments = _with_values(own, given, spelling), _with_values(filaments, given, spelling)
+    tuned_own, tuned_filaments = _with_values(own, given), _with_values(filaments, given)
     changes = changed(tuned_own, own) | changed(tuned_filaments, filaments)
-    return Tuning(tuned_own, tuned_filaments, retired, split, changes)
+    return Tuning(tuned_own, tuned_filaments, changes)
 
 
-def _with_values(defaults: Any, given: Mapping[str, object], spelling: Mapping[str, str]) -> Any:
-    """Return the defaults with the given values. `spelling` has the name under which each parameter was given."""
+def _with_values(defaults: Any, given: Mapping[str, object]) -> Any:
+    """Return the defaults with the given values."""
     values = {}
     for name, meaning in meanings(defaults).items():
-        if name in spelling:
+        if name in given:
             parsers: dict[type, Callable[[object], object]] = {
                 bool: _as_word_switch,
                 int: as_whole(int(meaning.least), int(meaning.most)),
                 float: as_number(meaning.least, meaning.most),
             }
-            values[name] = checked(spelling[name], given[spelling[name]], parsers[type(getattr(defaults, name))])
+            values[name] = checked(name, given[name], parsers[type(getattr(defaults, name))])
     return replace(defaults, **values)
 
 

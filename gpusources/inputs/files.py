@@ -19,7 +19,7 @@ from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from gpusources.errors import InputError
+from gpusources.errors import InputError, NoImage
 from gpusources.inputs.spectral import refer_to_plane
 from gpusources.sky.grid import Window
 
@@ -34,7 +34,6 @@ QUALITY_NAMES = {
 }
 HUGE = 3e38
 #: A FITS file that is refused in these words may still hold a table.
-NO_IMAGE = "has no image, or is truncated before it. Give a FITS file with a 2-D map."
 T = TypeVar("T")
 
 
@@ -156,7 +155,7 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
                 " as with reproject.reproject_from_healpix."
             )
         if not images:
-            raise InputError(f"{label}: {NO_IMAGE}")
+            raise NoImage(f"{label}: has no image, or is truncated before it. Give a FITS file with a 2-D map.")
         cause = "has several images" if found else f"has no image in HDU {wanted}"
         raise InputError(f"{label}: {cause}. Choose one with --hdu or as file.fits[N], from: {listing}.")
 

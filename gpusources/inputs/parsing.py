@@ -1,7 +1,7 @@
 """Values as people type them, each checked by a parser that says what is wrong."""
 
-import codecs
 import difflib
+import json
 import numbers
 import os
 import re
@@ -32,14 +32,8 @@ _SHORT = _Short()
 
 
 def decode(data: bytes, errors: str = "strict") -> str:
-    """Text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark. No code page is guessed."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors)
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors)
-    else:
-        text = data.decode("utf-8-sig", errors)
-    return re.sub(r"\r\n?", "\n", text)
+    """Return text as editors save it, in UTF-8 or UTF-16, with plain ends of lines. No code page is guessed."""
+    return re.sub(r"\r\n?", "\n", data.decode(json.detect_encoding(data), errors))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -20,7 +20,6 @@ MOST_ROWS = 500_000
 MOST_DEPTH = 50  # of the elements of a VOTable
 HEADER_LINES = 300  # within which a text names its columns
 LONGEST_CELL = 2000  # characters, in a table of plain text
-LONG_CELL = 100  # characters: in ECSV, longer cells are kept from astropy
 DELIMITERS = ";\t,| "
 EDITS = "action", "kind", "reliable", "temperature", "comment"
 #: A line that has all the keys of one of these names the columns.
@@ -60,7 +59,7 @@ def read_file(path: Path) -> Table:
     text = decode(data, "replace")
     start = text[:100_000].lstrip()
     if "%ECSV" in start.partition("\n")[0]:
-        return _read_ecsv(text.strip() + "\n")
+        return Table.read(text.strip() + "\n", format="ascii.ecsv")
     if path.suffix.lower() == ".reg" or "Region file format" in start.partition("\n")[0]:
         return _read_regions(text)
     if "Byte-by-byte Description" in start:
@@ -72,31 +71,6 @@ def read_file(path: Path) -> Table:
         table.meta = {key: item["value"] for key, item in table.meta.get("keywords", {}).items()}
         return table
     return _read_text(text)
-
-
-def _read_ecsv(text: str) -> Table:
-    """Return an ECSV table. astropy would pad a whole column to its longest cell, so long ones are put in later."""
-    lines = text.split("\n")
-    first = next(number for number, line in enumerate(lines) if line.strip() and not line.startswith("#")) + 1
-    header, lengths = "\n".join(lines[:first]), [len(line) for line in lines[first:]]
-    if "subtype:" in header or max(lengths) * len(lengths) < 1.25 * sum(lengths) + (1 << 20):
-        return Table.read(text, format="ascii.ecsv")
-    delimiter = "," if re.search(r"""(?m)^# delimiter: ['"],""", header) else " "
-    body = (f"{line}\n" for line in lines[first:] if not line.startswith("#"))
-    rows = [row for row in csv.reader(body, delimiter=delimiter, skipinitialspace=True) if row]
-    long_cells: dict[int, dict[int, str]] = {}
-    for number, row in enumerate(rows):
-        for place in (place for place, cell in enumerate(row) if len(cell) > LONG_CELL):
-            long_cells.setdefault(place, {})[number], row[place] = row[place], "long"
-    shortened = io.StringIO()
-    csv.writer(shortened, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL).writerows(rows)
-    table = Table.read(f"{header}\n{shortened.getvalue()}", format="ascii.ecsv")
-    (names,) = csv.reader(lines[first - 1 : first], delimiter=delimiter)
-    for place, cells in long_cells.items():
-        old = table[names[place]]
-        texts = [cells.get(row, cell or "") for row, cell in enumerate(old.tolist())]
-        table[names[place]] = Column(text_array(texts), unit=old.unit, description=old.description)
-    return table
 
 
 def _read_fits(path: Path) -> Table:

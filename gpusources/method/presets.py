@@ -37,6 +37,7 @@ class Preset(Generic[P]):
     fitted: bool  # sources are fitted profiles under the real beams, not sums over footprints
     on_lattices: bool  # each band lies on a lattice that suits its beam, and not on the working grid
     device_bytes: tuple[int, int]  # a pixel: for each band, and once
+    seconds_a_pixel: float  # of each band, on one core of a CPU
     seeks_density: bool = True  # a column density is made unasked, where the maps show a cloud
 
     def find(self, job: Job) -> Found:

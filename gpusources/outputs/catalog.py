@@ -4,6 +4,7 @@ import csv
 import json
 import warnings
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ EQUATION_16 = (
 )
 
 
+@cache
 def known_unit(text: str) -> units.UnitBase | None:
     """The unit, if FITS can state it."""
     try:
@@ -239,14 +241,14 @@ def source_jacobians(catalog: Table, wcs: WCS) -> np.ndarray:
 
 
 def write_table(table: Table, path: Path, kind: str) -> None:
-    """`kind` is ecsv, fits, csv or votable. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
+    """Write a table as ecsv, fits, csv or xml. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
     table = Table(table, copy=False)
     flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
     for name in {"name", "comment", "field"} & set(table.colnames) if kind == "fits" else ():  # FITS has only ASCII
         texts = [header_text(text) for text in words(table, name)]
         table[name] = Column(texts, dtype=str, description=COLUMNS[name].description)
     with warnings.catch_warnings(action="ignore"):
-        if kind == "votable":
+        if kind == "xml":
             from astropy.io.votable import from_table, tree
 
             document = from_table(table)
@@ -258,7 +260,7 @@ def write_table(table: Table, path: Path, kind: str) -> None:
             table.write(path, format="fits")
         else:
             with path.open("w", encoding="utf-8", newline="") as file:
-                # astropy writes the header. It formats cells ten times more slowly than the csv module.
+                # astropy writes the header. For its rows, see `python -m bench.plumbing`.
                 _without_rows(table).write(file, format=f"ascii.{kind}", delimiter=",")
                 columns = [
                     _as_text(c) if kind == "csv" and c.dtype.kind == "U" else c.tolist() for c in table.itercols()

@@ -1,15 +1,15 @@
 """The picture of a completeness run."""
 
 import math
-from pathlib import Path
+from typing import BinaryIO
 
 from astropy.table import Table
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 
-def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
-    """Completeness above and flux bias below, against flux, size and background. The last two mix all fluxes."""
+def draw(curves: Table, by_subset: list[tuple[str, Table]], file: BinaryIO) -> None:
+    """Write a picture of the completeness and the flux bias against flux, size and background."""
     band = curves.meta["band"]
     labels = {
         "flux": f"Injected flux in band {band} (Jy)",
@@ -45,4 +45,4 @@ def draw(curves: Table, by_subset: list[tuple[str, Table]], path: Path) -> None:
     first.set(ylabel="Completeness", ylim=(-0.03, 1.05))
     axes[1, 0].set(ylabel="Flux ratio (median, 16-84%)", ylim=(0, 2.5))
     figure.legend(*first.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(path, format="png", dpi=90)
+    figure.savefig(file, format="png", dpi=90)

@@ -1,6 +1,7 @@
 """The mass-radius diagram, the mass function and the spectra, for the report and as PDF."""
 
-from typing import TYPE_CHECKING, Any
+from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.table import Table
@@ -8,6 +9,7 @@ from astropy.table import Table
 from gpusources.dust.cores import IONISED, KINDS, critical_mass
 from gpusources.dust.mass_function import LEAST_COMPLETE
 from gpusources.outputs.catalog import column, filled, words
+from gpusources.outputs.charts import Chart, Series, figure_of
 from gpusources.outputs.cores import (
     SAMPLE_TITLES,
     SAMPLES,
@@ -19,7 +21,7 @@ from gpusources.outputs.cores import (
     main_samples,
     sample,
 )
-from gpusources.outputs.plotting import COLUMN_WIDTH, MANY, logarithmic, new_figure
+from gpusources.outputs.plotting import new_figure, rendered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,30 +34,28 @@ BIN = 0.25  # dex
 SPECTRA = 4, 6  # rows and columns: the most massive cores
 
 
-def mass_radius(catalog: Table) -> "Figure":
-    figure, about = new_figure((COLUMN_WIDTH, 3.1)), catalog.meta["cores"]
-    axes, mass, radius = figure.subplots(), filled(catalog, "mass"), filled(catalog, "radius")
+def mass_radius(catalog: Table) -> Chart:
+    """Return the chart of the reliable cores' masses against their radii, with the critical mass."""
+    about, mass, radius = catalog.meta["cores"], filled(catalog, "mass"), filled(catalog, "radius")
     kind = np.where(np.asarray(catalog["reliable"]) & (mass > 0) & (radius > 0), words(catalog, "kind"), "")
-    assumed, unresolved = words(catalog, "mass_from") == "assumed", is_unresolved(catalog)
+    assumed, unresolved, series = words(catalog, "mass_from") == "assumed", is_unresolved(catalog), []
     for name in (name for name in kinds_of(catalog)[::-1] if name != IONISED):
-        rows = kind == name
-        style: Any = {"color": COLOURS[name], "markersize": 2.4, "markeredgewidth": 0.5, "rasterized": len(kind) > MANY}
-        axes.plot([], [], "o", label=f"{name} ({rows.sum()})", **style)
-        for marker, sized in (("o", rows & ~unresolved), ("<", rows & unresolved)):
-            axes.plot(radius[sized & ~assumed], mass[sized & ~assumed], marker, **style)
-            axes.plot(radius[sized & assumed], mass[sized & assumed], marker, fillstyle="none", **style)
+        series.append(Series([], [], "o", COLOURS[name], f"{name} ({(kind == name).sum()})"))
+        for is_limit, hollow in product((False, True), repeat=2):
+            rows = (kind == name) & (unresolved == is_limit) & (assumed == hollow)
+            series.append(Series(radius[rows], mass[rows], "<" if is_limit else "o", COLOURS[name], hollow=hollow))
     if unresolved[kind != ""].any():
-        axes.plot([], [], "k<", markersize=2.4, label="upper limit of radius")
+        series.append(Series([], [], "<", label="upper limit of radius"))
     shown = radius[kind != ""] if (kind != "").any() else np.array([0.01, 0.1])
-    span = np.array([shown.min() / 1.3, shown.max() * 1.3])
-    critical = critical_mass(span, about["gas_temperature"])
-    axes.plot(span, critical, "k-", label=f"critical at {about['gas_temperature']:g} K")
-    axes.plot(span, critical / 2, "k:", label="half of that")
-    axes.set(xlabel="Radius without the beam (pc)", ylabel=MASS, xlim=span)
-    logarithmic(axes, "xy")
-    axes.set_title(f"{distance_text(about)}. Open: at an assumed temperature")
-    figure.legend(loc="outside lower center", ncols=3, columnspacing=1, handletextpad=0.3)
-    return figure
+    span = shown.min() / 1.3, shown.max() * 1.3
+    critical = critical_mass(np.array(span), about["gas_temperature"])
+    series.append(Series(span, critical, "-", label=f"critical at {about['gas_temperature']:g} K"))
+    series.append(Series(span, critical / 2, ":", label="half of that"))
+    masses, title = (
+        np.r_[mass[kind != ""], critical, critical / 2],
+        f"{distance_text(about)}. Open: at an assumed temperature",
+    )
+    return Chart(title, "Radius without the beam (pc)", MASS, span, (masses.min() / 1.4, masses.max() * 1.4), series)
 
 
 def mass_function_table(catalog: Table) -> Table:
@@ -72,34 +72,36 @@ def mass_function_table(catalog: Table) -> Table:
     return table
 
 
-def mass_function(catalog: Table) -> "Figure":
-    figure, about, table = new_figure((COLUMN_WIDTH, 3.3)), catalog.meta["cores"], mass_function_table(catalog)
-    axes, edges = figure.subplots(), np.r_[table["low"], table["high"][-1]]
+def mass_function(catalog: Table) -> Chart:
+    """Return the chart of the cores' mass function, with its fits and the completeness."""
+    about, table, found = catalog.meta["cores"], mass_function_table(catalog), completeness_of(catalog)
+    edges, shown, series = np.r_[table["low"], table["high"][-1]], main_samples(catalog), []
     centres, along = np.sqrt(edges[1:] * edges[:-1]), np.geomspace(edges[0], edges[-1], 80)
-    shown = main_samples(catalog)
     for name in reversed(shown):
         counts = filled(table, name)
-        axes.stairs(counts / BIN, edges, color=COLOURS[name], label=f"{SAMPLE_TITLES[name]} ({counts.sum():.0f})")
-    axes.errorbar(centres, counts / BIN, counts**0.5 / BIN, fmt="none", ecolor=COLOURS[shown[0]], linewidth=0.6)
+        steps = np.maximum(np.r_[0, np.repeat(counts, 2), 0], 0.01) / BIN
+        series.append(
+            Series(np.repeat(edges, 2), steps, "-", COLOURS[name], f"{SAMPLE_TITLES[name]} ({counts.sum():.0f})")
+        )
+    bars = np.maximum(counts[:, None] + np.outer(counts**0.5, [-1, 1, np.nan]), 0.01) / BIN
+    series.append(Series(np.repeat(centres, 3), bars.ravel(), "-", COLOURS[shown[0]]))
     if fit := about.get(shown[0]):
-        span, masses, found = np.array([fit["limit"], edges[-1]]), sample(catalog, shown[0]), completeness_of(catalog)
+        span, masses = np.array([fit["limit"], edges[-1]]), sample(catalog, shown[0])
         masses = masses[masses >= fit["limit"]]
         cores = (1 / np.maximum(found.at(masses), LEAST_COMPLETE)).sum() if found else len(masses)
         label = f"slope {fit['slope']:.2f} ± {fit['error']:.2f} above {fit['limit']:.2g} M☉"
-        axes.plot(span, cores * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"], "k--", label=label)
+        series.append(
+            Series(span, cores * fit["slope"] * np.log(10) * (span / fit["limit"]) ** -fit["slope"], "--", label=label)
+        )
     if fit := about.get(f"{shown[0]}_lognormal"):
         curve = np.exp(-((np.log10(along / fit["peak"]) / fit["width"]) ** 2) / 2) / fit["width"] / np.sqrt(2 * np.pi)
         label = f"lognormal: {fit['peak']:.2g} M☉, {fit['width']:.2f} dex"
-        axes.plot(along, fit["total"] * curve, color=COLOURS["protostellar"], label=label)
-    axes.set(ylim=(0.5 / BIN, 3 * max(table[shown[-1]].max(), 1) / BIN), xlabel=MASS, ylabel="dN / dlog M")
-    logarithmic(axes, "xy")
-    if found := completeness_of(catalog):
-        right = axes.twinx()
-        right.plot(along, found.at(along), "k:", label="completeness")
-        right.set(ylim=(0, 1.05), ylabel="Completeness")
-    axes.set_title("The fits are corrected for completeness" if found else "Completeness is not measured")
-    figure.legend(loc="outside lower center", ncols=2, columnspacing=1)
-    return figure
+        series.append(Series(along, fit["total"] * curve, "-", COLOURS["protostellar"], label))
+    if found:
+        series.append(Series(along, found.at(along), ":", label="completeness", is_share=True))
+    title = "The fits are corrected for completeness" if found else "Completeness is not measured"
+    spans = (edges[0] / 1.3, edges[-1] * 1.3), (0.5 / BIN, 3 * max(table[shown[-1]].max(), 1) / BIN)
+    return Chart(title, MASS, "dN / dlog M", *spans, series, share_label="Completeness" * bool(found))
 
 
 def spectra(catalog: Table) -> "Figure":
@@ -148,4 +150,12 @@ def _spectrum(axes: "Axes", core: Table, bands: list[dict], along: np.ndarray, c
     axes.text(0.04, 0.9, f"{core['id'][0]}: {filled(core, 'mass')[0]:.3g} M☉, {verdict}", transform=axes.transAxes)
 
 
-PLOTS = {"mass-radius.pdf": mass_radius, "mass-function.pdf": mass_function, "seds.pdf": spectra}
+CHARTS = {"mass-radius": mass_radius, "mass-function": mass_function}
+
+
+def figure_files(catalog: Table, with_spectra: bool = True) -> dict[str, bytes]:
+    """Return the PDF files of a catalog's figures by name. One without masses has none."""
+    if "cores" not in catalog.meta:
+        return {}
+    files = {f"{name}.pdf": rendered("pdf", figure_of, chart(catalog)) for name, chart in CHARTS.items()}
+    return files | ({"seds.pdf": rendered("pdf", spectra, catalog)} if with_spectra else {})

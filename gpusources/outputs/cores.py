@@ -14,6 +14,7 @@ from gpusources.dust.cores import ALL_KINDS, CLUMP, CORE, IONISED, KINDS, MILLIM
 from gpusources.dust.limits import COMPLETE
 from gpusources.dust.mass_function import Completeness, fit_complete_slope, fit_lognormal, fit_slope
 from gpusources.dust.model import Dust
+from gpusources.errors import ThickDust
 from gpusources.outputs.catalog import declared, filled, is_fitted, used_beam, words
 from gpusources.outputs.columns import CORE_COLUMNS, INDEX_COLUMNS, OPTIONAL
 
@@ -36,12 +37,11 @@ OF_THE_DUST: tuple[str, ...] = (
     "survey_mass",
 )
 OF_THE_DUST += "temperature", "temperature_err", "sed_chi2"
-THICK = "The dust of"  # starts the warnings on the optical depth
 BLIND = "No band between 20 and 90 microns could show a protostar, so the kinds cannot tell protostellar from starless"
 
 
 def measured_of(catalog: Table, more: dict[str, np.ndarray]) -> census.Measured:
-    """`more` has columns that the catalog may lack. Older catalogs name their cameras only in their settings."""
+    """Return what the census reads of a catalog. `more` has columns that it may lack."""
 
     def column(name: str) -> np.ndarray:
         if name in more:
@@ -156,7 +156,7 @@ def depth_warnings(catalog: Table, is_corrected: bool) -> list[str]:
 
     def some(rows: np.ndarray) -> str:
         ids = catalog["id"][rows].tolist()
-        return f"{THICK} {len(ids)} core(s) (id {', '.join(map(str, ids[:8]))}{', ...' * (len(ids) > 8)})"
+        return f"The dust of {len(ids)} core(s) (id {', '.join(map(str, ids[:8]))}{', ...' * (len(ids) > 8)})"
 
     messages = []
     if (thick := counted & (depth > millimetre.NOTABLE_DEPTH)).any() and not is_corrected:
@@ -170,7 +170,7 @@ def depth_warnings(catalog: Table, is_corrected: bool) -> list[str]:
             f"{some(too_bright)} is brighter than a blackbody of its temperature, so that is too low, and their optical"
             " depths and masses are not known. Give their own with `gpusources edit --temperature ID=K`."
         )
-    return messages
+    return list(map(ThickDust, messages))
 
 
 def mass_functions(catalog: Table, found: Completeness | None) -> dict[str, Any]:
@@ -210,11 +210,7 @@ def sample(catalog: Table, name: str, column: str = "mass") -> np.ndarray:
 def fitted_spectra(catalog: Table, wavelengths: np.ndarray) -> np.ndarray:
     """In Jy, by source and wavelength. NaN where no spectrum gave the mass."""
     about, column = catalog.meta["cores"], partial(filled, catalog)
-    if "mass_temperature" in catalog.colnames:
-        temperature = column("mass_temperature")
-    else:  # an older catalog assumed one temperature for all
-        assumed = np.where(words(catalog, "mass_from") == "assumed", about["assumed_temperature"] or np.nan, np.nan)
-        temperature = np.fmax(column("temperature"), assumed)
+    temperature = column("mass_temperature")
     dust = Dust(about["opacity"], about["beta"], about["mu"])
     thin_mass = column("mass")  # that which gives the fluxes
     if catalog.meta["settings"].get("optical_depth") and "optical_depth" in catalog.colnames:

@@ -1,5 +1,7 @@
 """The tables and regions of the filaments, and the filament of each source."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy  # its parts load on first use, which spares a plain run their time
 from astropy.table import Column, MaskedColumn, Table
@@ -92,7 +94,7 @@ def with_line_masses(filaments: Table, physics: Physics, temperature: float | No
     return filaments
 
 
-def add_filaments(catalog: Table, tables: dict[str, Table], pixel: float) -> None:
+def add_filaments(catalog: Table, tables: Mapping[str, Table], pixel: float) -> None:
     """Give the catalog the columns ON_FILAMENT."""
     crests = tables["crests"]
     gap, nearest = scipy.spatial.KDTree(np.c_[crests["x"], crests["y"]]).query(

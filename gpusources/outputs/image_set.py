@@ -86,7 +86,7 @@ class Images(Mapping[str, Any]):
     def pixels(self, name: str) -> np.ndarray:
         """Return an image's pixels. Those in a file are read only where they are used."""
         source = self.sources[name]
-        return mapped_pixels(FilePlane(source).path, "r") if isinstance(source, Path) else source().data
+        return mapped_pixels(FilePlane(source).path, "denywrite") if isinstance(source, Path) else source().data
 
     def at(self, name: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the values of an image's pixels that are nearest to some positions."""

@@ -17,7 +17,7 @@ from gpusources.outputs.kinds import IMAGES
 from gpusources.sky.frame import Frame
 from gpusources.sky.grid import Grid, Window
 
-STRIP_BYTES = 1 << 19
+STRIP_ROWS = 64
 
 
 class Picture(NamedTuple):
@@ -59,10 +59,15 @@ class ImageMaker:
 
     def __init__(self, frame: Frame) -> None:
         self.grid, self._bands = frame.grid, {band.name: band for band in frame.bands}
-        self._wcs, self._pixel, self._temperature_beam = frame.grid.header(), frame.grid.pixel, frame.temperature_beam
+        self._wcs, self._pixel, self._temperature_beam = (
+            frame.grid.header().tostring(),
+            frame.grid.pixel,
+            frame.temperature_beam,
+        )
 
     def header(self, kind: str, band: str, grid: Grid | None = None) -> fits.Header:
-        header = self._wcs.copy() if grid is None else grid.header()
+        """Return the header of one kind of image of a band, on the field's grid or on another."""
+        header = fits.Header.fromstring(self._wcs) if grid is None else grid.header()
         header.update(CREATOR=f"gpusources {__version__}", CONTENT=IMAGES[kind].content, LONGSTRN="OGIP 1.0")
         item, header["BUNIT"] = self._bands.get(band), ""
         if item is not None:
@@ -138,41 +143,28 @@ class ScaleRecorder:
 
 
 def write_image(hdu: Any, path: Path) -> None:
-    """A strip at a time. astropy would swap the bytes of the whole image in place, under the eyes of other threads."""
-    if isinstance(hdu, fits.HDUList):
-        hdu.writeto(path)
-        return
-    pixels, rows = hdu.data, max(STRIP_BYTES // hdu.data[0].nbytes, 1)
-    with path.open("wb") as file:
-        file.write(hdu.header.tostring().encode())
-        for top in range(0, len(pixels), rows):
-            file.write(pixels[top : top + rows].astype(pixels.dtype.newbyteorder(">"), order="C").data)
-        file.write(bytes(-pixels.nbytes % 2880))
+    """Write an HDU, or a list of them. astropy swaps the bytes of an array in place, unless that is read-only."""
+    if not isinstance(hdu, fits.HDUList):
+        hdu.data = hdu.data.view()
+        hdu.data.flags.writeable = False  # other threads may be reading it
+    hdu.writeto(path, output_verify="ignore")
 
 
 def create_blank(path: Path, header: fits.Header, shape: tuple[int, int], dtype: Any) -> None:
-    """A FITS image of zeros, made without holding it."""
+    """Write a FITS image of zeros, without holding it."""
     header = fits.PrimaryHDU(np.zeros((1, 1), dtype), header).header
     header["NAXIS2"], header["NAXIS1"] = shape
-    with path.open("wb") as file:
-        file.write(header.tostring().encode())
-        file.truncate(file.tell() + -(-shape[0] * shape[1] * np.dtype(dtype).itemsize // 2880) * 2880)
+    with fits.StreamingHDU(path, header) as stream:
+        for top in range(0, shape[0], STRIP_ROWS):
+            stream.write(np.zeros((min(STRIP_ROWS, shape[0] - top), shape[1]), dtype))
 
 
 def write_window(path: Path, window: Window, data: np.ndarray) -> None:
     """Put pixels into a window of a FITS image on the disk."""
-    with path.open("rb+") as file:
-        width = fits.Header.fromfile(file)["NAXIS1"]
-        start = file.tell()
-        for row, values in enumerate(data.astype(data.dtype.newbyteorder(">")), window[0].start):
-            file.seek(start + (row * width + window[1].start) * data.itemsize)
-            file.write(values.tobytes())
+    mapped_pixels(path)[window] = data
 
 
-def mapped_pixels(path: Path, mode: Literal["r", "r+"] = "r+") -> np.ndarray:
-    """The pixels of a FITS image, to be read and changed where they lie."""
-    with path.open("rb") as file:
-        header, start = fits.Header.fromfile(file), file.tell()
-    return np.memmap(
-        path, {-32: ">f4", 32: ">i4", 8: "u1"}[header["BITPIX"]], mode, start, (header["NAXIS2"], header["NAXIS1"])
-    )
+def mapped_pixels(path: Path, mode: Literal["denywrite", "update"] = "update") -> np.ndarray:
+    """Return the pixels of a FITS image, to be read and changed where they lie."""
+    with fits.open(path, mode, memmap=True) as hdus:
+        return hdus[0].data

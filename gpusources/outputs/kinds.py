@@ -1,6 +1,7 @@
 """Every image and further table that a run can write, declared once. This module imports nothing heavy."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 PAPER = "paper", "paper-2012"
 PRESETS = "default", *PAPER
@@ -71,3 +72,12 @@ def saves(preset: str | None = None) -> tuple[str, ...]:
 def kinds_of(origin: str, save: tuple[str, ...] = ()) -> list[str]:
     """The images of one origin that a run with these words of `--save` writes."""
     return [name for name, kind in IMAGES.items() if kind.origin == origin and kind.save in (None, *save)]
+
+
+def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
+    """Return the files that every run with these bands and resolved settings writes."""
+    names = ["catalog.ecsv", "catalog.fits", "sources.reg", "run.toml", "run.json", *TABLE_FILES.values()]
+    names += [FORMAT_FILES[kind] for kind in settings["formats"]] + ["report.html"] * settings["report"]
+    if settings.get("filaments"):
+        names += [*FILAMENT_TABLES.values(), "filaments.reg", *(f"{name}.fits" for name in FILAMENT_IMAGES)]
+    return names + [f"{kind}-{band}.fits" for band in bands for kind in kinds_of("always")]

@@ -34,7 +34,13 @@ def new_figure(size: tuple[float, float] = (COLUMN_WIDTH, 2.7), layout: Any = "c
     return Figure(figsize=size, layout=layout)
 
 
-def _tick(value: float, place: object = None) -> str:
+def tick_steps(low: float, high: float) -> tuple[int, ...]:
+    """Return the leading digits that have a label on a logarithmic axis between two values."""
+    return (1,) if high > 300 * low else (1, 3) if high > 20 * low else (1, 2, 5)
+
+
+def tick_label(value: float, place: object = None) -> str:
+    """Return the label of a value on a logarithmic axis."""
     if 1e-3 <= value <= 1e4:
         return f"{value:g}"
     power = math.floor(math.log10(value) + 1e-9)
@@ -50,9 +56,8 @@ def logarithmic(axes: "Axes", which: str) -> None:
         with warnings.catch_warnings(action="ignore"):  # of an axis with no data
             axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")
-        low, high = axis.get_view_interval()
-        steps = (1,) if high > 300 * low else (1, 3) if high > 20 * low else (1, 2, 5)
-        axis.set(major_locator=LogLocator(subs=steps), major_formatter=_tick, minor_formatter=NullFormatter())
+        steps = tick_steps(*axis.get_view_interval())
+        axis.set(major_locator=LogLocator(subs=steps), major_formatter=tick_label, minor_formatter=NullFormatter())
 
 
 def rendered(kind: str, draw: Callable[..., "Figure"], *arguments: object) -> bytes:

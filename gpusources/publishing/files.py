@@ -8,8 +8,8 @@ import numpy as np
 from astropy.table import Table
 
 from gpusources.errors import InputError
-from gpusources.outputs.catalog import write_table
-from gpusources.run.folder import Folder, digest
+from gpusources.run.digests import digest
+from gpusources.run.folder import Folder
 
 Content: TypeAlias = Table | str | bytes
 
@@ -17,19 +17,14 @@ Content: TypeAlias = Table | str | bytes
 def write_files(
     path: str | os.PathLike[str], task: str, files: dict[str, Content], inputs: list[Path], overwrite: bool
 ) -> None:
-    """Tables are written as ECSV. Other results of the same `task` there are an error, unless `overwrite`."""
+    """Write some files by name. Other results of the same `task` there are an error, unless `overwrite`."""
     if (Path(path) / "catalog.ecsv").exists():
         raise InputError(f"{path}: is the folder of a run. Give another -o.")
     key = digest(*_deciding(files))
     with Folder(path, overwrite, task) as folder:
         folder.begin(key, list(files), inputs)
         with folder.update(keep=False):
-            for name, content in files.items():
-                with folder.file(name) as file:
-                    if isinstance(content, Table):
-                        write_table(content, file, "ecsv")
-                    else:
-                        file.write_bytes(content.encode() if isinstance(content, str) else content)
+            folder.write(files)
 
 
 def _deciding(files: dict[str, Content]) -> list[object]:

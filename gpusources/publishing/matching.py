@@ -19,8 +19,8 @@ from gpusources.outputs.catalog import column, filled
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing.files import write_files
 from gpusources.publishing.match_plot import match_figure
-from gpusources.publishing.pairing import by_chance, paired
 from gpusources.publishing.sides import read_side
+from gpusources.sky.pairing import by_chance, paired
 
 SIGMA_PER_MAD = 1.482602218505602  # of a normal law
 #: Columns whose ratio says nothing.

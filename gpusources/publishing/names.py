@@ -14,20 +14,10 @@ USUAL_STEP = 1.5
 
 
 def checked_prefix(prefix: str) -> str:
-    """Return a prefix that can start a name in a table."""
-    if not isinstance(prefix, str) or not re.fullmatch(r"[!-~]{1,24}", prefix):
-        raise InputError(f"--prefix {prefix!r} cannot start a name. Give 3 to 24 letters and digits, like HGBS.")
+    """Return a prefix that is an acronym by the IAU's rules."""
+    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z0-9]{3,24}", prefix) or prefix.isdigit():
+        raise InputError(f"--prefix {prefix!r} breaks the IAU's rules. Give 3 to 24 letters and digits, like HGBS.")
     return prefix
-
-
-def prefix_notes(prefix: str) -> list[str]:
-    """Return a note if a prefix is no acronym by the IAU's rules. Earlier releases took it, so it is not refused."""
-    if re.fullmatch(r"[A-Za-z0-9]{3,}", prefix) and not prefix.isdigit():
-        return []
-    return [
-        f"The prefix {prefix} breaks the IAU's rules, so a journal may refuse these names. An acronym has at least 3"
-        " characters, which are letters and digits. Give --prefix one like HGBS, that no other catalog has."
-    ]
 
 
 def iau_name(prefix: str, ra: float, dec: float, more: int) -> str:

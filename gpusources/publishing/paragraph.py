@@ -111,7 +111,7 @@ def _reliability(catalog: Table) -> list[str]:
         least = numbers["least_significance"] * (numbers["threshold"] / (1 - numbers["threshold"])) ** 0.5
         return [f"A source is reliable if the significance of its fit is at least {least:.3g} in a detection band."]
     else:
-        is_learned = "listed" in meta.get("parameters", {})  # earlier releases had no network
+        is_learned = "listed" in meta.get("parameters", {})
         evidence = "a neural network's score of the map round its peaks" if is_learned else "the height of its peaks"
         rule = (
             f"its goodness is at least {numbers['threshold']:g}. That runs from 0 to 1, and combines {evidence}"
@@ -132,7 +132,7 @@ def _mass_origins(catalog: Table) -> list[str]:
     """Return a sentence for each way in which the reliable sources got their masses, with how many did."""
     about, rows = catalog.meta["cores"], catalog[np.asarray(catalog["reliable"])]
     fitted = [band for band in catalog.meta["bands"] if band["name"] in about.get("sed_bands", ())]
-    bands = _bands(fitted) or "the bands of cold dust"  # earlier releases did not say which
+    bands = _bands(fitted) or "the bands of cold dust"
     origins, sentences = words(rows, "mass_from"), []
     if count := (origins == "sed").sum():
         given = catalog.meta["settings"].get("temperature")
@@ -160,11 +160,7 @@ def _corrections(catalog: Table) -> list[str]:
     from_fluxes = np.isin(words(rows, "mass_from"), ("sed", "assumed"))
     if not from_fluxes.any():
         return []
-    passbands = meta["cores"].get("passbands")
-    if passbands is None:  # earlier releases did not say which
-        herschel = [band["name"] for band in meta["settings"]["band"] if band.get("telescope") == "Herschel"]
-        asked = meta["cores"].get("sed_bands", herschel) if meta["settings"].get("colour_correction") else ()
-        passbands = [name for name in herschel if name in asked]
+    passbands = meta["cores"].get("passbands", ())
     if corrected := [band for band in meta["bands"] if band["name"] in passbands]:
         sentences = [f"The masses from fluxes allow for the passbands of {_bands(corrected)}."]
     else:

@@ -10,29 +10,29 @@ import numpy as np
 from astropy.table import Column, Table
 
 from gpusources.dust.census import column_scale, density_band, pictured_band
-from gpusources.dust.cores import mean_density
 from gpusources.dust.model import Dust
-from gpusources.errors import InputError
+from gpusources.errors import FewTrials, InputError, NoDensity, ThickDust
 from gpusources.outputs import core_plots
 from gpusources.outputs.catalog import declared, filled, used_beam
-from gpusources.outputs.cores import BLIND, THICK, is_blind, is_unresolved
+from gpusources.outputs.charts import figure_of
+from gpusources.outputs.cores import BLIND, is_blind, is_unresolved
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing import figures
 from gpusources.publishing.cloud import census_table, cloud_of
 from gpusources.publishing.files import Content, write_files
 from gpusources.publishing.latex import latex_sample
 from gpusources.publishing.mrt import mrt_text
-from gpusources.publishing.names import checked_prefix, iau_names, prefix_notes
+from gpusources.publishing.names import checked_prefix, iau_names
 from gpusources.publishing.paragraph import method_text
 from gpusources.publishing.references import bibliography
 from gpusources.publishing.sky_map import Backdrop, sky_map, survey_map
 from gpusources.publishing.table_notes import table_notes
 from gpusources.publishing.tables import as_table, derived_columns, finest_beam, labelled, observed_columns
-from gpusources.results.completeness import TOO_FEW
-from gpusources.results.density import LEFT_OUT
 from gpusources.results.masses import surroundings, up_to_date
-from gpusources.results.result import Result, opened
-from gpusources.results.survey import Survey, is_survey, opened_survey
+from gpusources.results.migration import with_later_columns
+from gpusources.results.opening import opened
+from gpusources.results.result import Result
+from gpusources.results.survey import Survey
 
 MAP_SIDE = 1200  # pixels: 400 dots an inch
 LABELS = "names", "cds"
@@ -54,14 +54,10 @@ class Publication:
             raise InputError(f"--labels {labels!r} is not known. Give {' or '.join(LABELS)}.")
         self._labels = labels
         self._prefix, label = checked_prefix(prefix), "The run" if isinstance(run, Result | Survey) else str(run)
-        if isinstance(run, Survey) or (not isinstance(run, Result) and is_survey(run)):
-            with opened_survey(run) as survey:
-                self._read(Table(survey.catalog), None, label)
-                self.notes += survey.warnings
-        else:
-            with opened(run) as result:
-                result = up_to_date(result)
-                self._read(Table(result.catalog), result, label)
+        with opened(run) as finished:
+            result = Result(up_to_date(finished.run)) if isinstance(finished, Result) else None
+            self._read(with_later_columns((result or finished).catalog), result, label)
+            self.notes += [] if result else finished.warnings
 
     def _read(self, catalog: Table, result: Result | None, label: str) -> None:
         """Take from a run all that will be written, so that no later change to its folder can mix two states.
@@ -77,11 +73,8 @@ class Publication:
         )
         self._cloud = cloud_of(result, self._dust) if result else None
         if result and self._cloud and "background_density" not in catalog.colnames:
-            for name, values in surroundings(result.extraction, self._dust).items():
+            for name, values in surroundings(result.run.extraction, self._dust).items():
                 catalog[name] = declared(name, values)
-        if "cores" in meta and "mean_density" not in catalog.colnames:  # an earlier release made it
-            density = mean_density(self._dust, filled(catalog, "mass"), filled(catalog, "radius"))
-            catalog["mean_density"] = declared("mean_density", density)
         self._catalog = catalog = catalog[np.asarray(catalog["reliable"])]
         self._names = iau_names(prefix, filled(catalog, "ra"), filled(catalog, "dec"), finest_beam(catalog))
         self._tables = {"observed": labelled(observed_columns(catalog, self._names), self._labels)}
@@ -115,8 +108,8 @@ class Publication:
             f"{BLIND}.": is_blind(about),
         }
         warnings = self._result.warnings if self._result else []
-        left_out = [message for message in warnings if message.startswith((LEFT_OUT, TOO_FEW, THICK))]
-        return prefix_notes(self._prefix) + left_out + [note for note, holds in cases.items() if holds]
+        left_out = [message for message in warnings if isinstance(message, NoDensity | FewTrials | ThickDust)]
+        return left_out + [note for note, holds in cases.items() if holds]
 
     def _named(self, *names: str) -> Table:
         table = self._catalog[[name for name in ("id", *names) if name in self._catalog.colnames]]
@@ -152,8 +145,11 @@ class Publication:
         if about:
             points = self._named("radius", "mass", "mass_err", "mass_from", "kind")
             points["unresolved"] = Column(is_unresolved(catalog), description="Its radius is an upper limit")
-            made["mass-radius"] = points, lambda _: core_plots.mass_radius(catalog)
-            made["mass-function"] = core_plots.mass_function_table(catalog), lambda _: core_plots.mass_function(catalog)
+            made["mass-radius"] = points, lambda _: figure_of(core_plots.mass_radius(catalog))
+            made["mass-function"] = (
+                core_plots.mass_function_table(catalog),
+                lambda _: figure_of(core_plots.mass_function(catalog)),
+            )
         if self._cloud:
             made["column-density"] = figures.distribution_table(self._cloud), figures.distribution
             made["background"] = figures.background_table(catalog, self._cloud, self._dust), figures.background

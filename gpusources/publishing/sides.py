@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,10 +17,9 @@ from gpusources.inputs.table_names import column_key
 from gpusources.inputs.table_units import is_understood
 from gpusources.inputs.tables import Located, is_text, locate, mark_of, texts_of
 from gpusources.outputs.catalog import filled
-from gpusources.publishing.pairing import Places
-from gpusources.results.result import Result
-from gpusources.results.survey import Survey, is_survey, load_survey
-from gpusources.run.folder import reading
+from gpusources.results.finished import Finished
+from gpusources.results.opening import opened
+from gpusources.sky.pairing import Places
 
 #: Sizes are refused if the median radius is over this many times the sources' spacing, or one radius over that many.
 TYPICAL_REACH, FURTHEST_REACH = 2.0, 30.0
@@ -40,12 +38,12 @@ class Side(NamedTuple):
 
 def _located(source: Any) -> Located:
     """Return the table of a result, a survey, a folder or a file."""
-    if isinstance(source, Result | Survey):
-        return locate(Table(source.catalog))
-    with reading(Path(source)) if isinstance(source, str | os.PathLike) else nullcontext():
-        if isinstance(source, str | os.PathLike) and is_survey(source):  # its fields may have been revised since
-            return locate(Table(load_survey(source).catalog))._replace(label=str(source))
+    is_path = isinstance(source, str | os.PathLike)
+    if not (isinstance(source, Finished) or (is_path and Path(source).is_dir())):
         return locate(source)
+    with opened(source) as finished:
+        located = locate(Table(finished.catalog))
+    return located._replace(label=str(source)) if is_path else located
 
 
 def read_side(source: Any, radius: float | None, reliable: bool) -> Side:

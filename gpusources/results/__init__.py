@@ -1,1 +1,1 @@
-"""A finished run, and what is done to it: masses, edits and completeness. It may call `run`, never the reverse."""
+"""A finished run or survey, behind one interface: its record and folder, masses, edits, trials and migration."""

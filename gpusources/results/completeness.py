@@ -1,8 +1,8 @@
 """What a run's trials show: completeness and bias, their limits, and the curve for its mass function."""
 
+import io
 import math
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from astropy.table import Table, vstack
 from gpusources.dust.census import Physics
 from gpusources.dust.limits import Limits, Places, fit_limits
 from gpusources.dust.mass_function import Completeness
-from gpusources.outputs.catalog import filled, write_table
-from gpusources.results.files import Writer
+from gpusources.errors import FewTrials
+from gpusources.outputs.catalog import filled
 from gpusources.results.trials import RECOVERED, Trials
 
 LEVELS = (0.5, 0.9)
@@ -22,13 +22,12 @@ UNITS |= {"measured_flux": "Jy", "measured_err": "Jy", "ra": "deg", "dec": "deg"
 UNITS |= {"mass": "solMass", "measured_mass": "solMass"}
 MODELS_PER_BIN, MOST_BINS = 20, 14
 MOST_ERROR = 0.2  # of ln of a limit that can be quoted
-TOO_FEW = "The trials are too few"
 
 
 def with_masses(trials: Trials, physics: Physics, measured: np.ndarray | None, is_assumed: bool) -> Trials:
     """Return the trials with the models' masses for this distance and dust, and those `measured` for the recovered.
 
-    Earlier releases kept no fluxes to measure again. Their masses keep their ratios, as long as the dust's index stays.
+    With no rows to measure again, the masses keep their ratios, as long as the dust's index stays.
     If the run's temperature `is_assumed`, a flux means the mass that it has at that temperature.
     """
     injected, then = Table(trials.injected), trials.injected.meta.get("dust", {})
@@ -64,17 +63,21 @@ def mass_limits(trials: Trials) -> Limits | None:
 
 def too_few(trials: Trials) -> list[str]:
     """Return a warning, if the trials leave the completeness limit uncertain."""
-    count, injected = trials.injected.meta.get("trials", 1), Table(trials.injected)
+    count, injected = trials.count, Table(trials.injected)
     if "mass" not in injected.colnames:  # with no distance, fluxes serve as well
         injected["mass"] = injected["flux"]
     if not (limits := mass_limits(replace(trials, injected=injected))):
         remedy = "Run `gpusources completeness` with more trials, or with fluxes from well below the limit to above it."
-        return [f"{TOO_FEW} ({count}), or their fluxes too narrow, to give the limit at each place. {remedy}"]
+        return [
+            FewTrials(
+                f"The trials are too few ({count}), or their fluxes too narrow, to give each place a limit. {remedy}"
+            )
+        ]
     if limits.error <= MOST_ERROR:
         return []
     enough = math.ceil(1.1 * count * (limits.error / MOST_ERROR) ** 2)
     remedy = f"`gpusources completeness --trials {enough}` would be enough."
-    return [f"{TOO_FEW} ({count}): the limit is uncertain by {limits.error:.0%}. {remedy}"]
+    return [FewTrials(f"The trials are too few ({count}): the limit is uncertain by {limits.error:.0%}. {remedy}")]
 
 
 def false_text(trials: Trials) -> str:
@@ -87,8 +90,10 @@ def false_text(trials: Trials) -> str:
     )
 
 
-def trial_tables(trials: Trials) -> dict[str, Table]:
+def trial_tables(trials: Trials | None) -> dict[str, Table]:
     """Return, by file, the curves, their limits, and the models."""
+    if trials is None:
+        return {}
     injected = Table(trials.injected)
     against = [name for name in ("flux", "fwhm", "background", "mass") if name in injected.colnames]
     curves, limits = _curves(injected, against), limit_table(injected)
@@ -101,20 +106,19 @@ def trial_tables(trials: Trials) -> dict[str, Table]:
     return tables | ({} if trials.recovered is None else {RECOVERED: trials.recovered})
 
 
-def trial_files(trials: Trials) -> dict[str, Writer]:
-    """Return what writes each file of the trials."""
-    tables = trial_tables(trials)
+def trial_picture(trials: Trials) -> dict[str, bytes]:
+    """Return the picture of the curves, by its file."""
+    from gpusources.outputs.completeness_plot import draw  # slow to import
 
-    def picture(path: Any) -> None:
-        from gpusources.outputs.completeness_plot import draw  # slow to import
-
-        injected = tables["injected.ecsv"]
-        against = [name for name in ("flux", "mass") if name in injected.colnames]
-        by_subset = [(label, _curves(injected[rows], against)) for label, rows in subsets(injected)[1:]]
-        draw(tables["completeness.ecsv"], by_subset, path)
-
-    files: dict[str, Writer] = {name: partial(write_table, table, kind="ecsv") for name, table in tables.items()}
-    return files | {"completeness.png": picture}
+    tables, picture = trial_tables(trials), io.BytesIO()
+    injected = tables["injected.ecsv"]
+    against = [name for name in ("flux", "mass") if name in injected.colnames]
+    draw(
+        tables["completeness.ecsv"],
+        [(label, _curves(injected[rows], against)) for label, rows in subsets(injected)[1:]],
+        picture,
+    )
+    return {"completeness.png": picture.getvalue()}
 
 
 def summary(trials: Trials) -> str:

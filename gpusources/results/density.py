@@ -6,17 +6,16 @@ import numpy as np
 from astropy.table import Table
 
 from gpusources.dust.model import Dust
+from gpusources.errors import NoDensity
 from gpusources.outputs.catalog import in_order, put, ranked
 from gpusources.outputs.columns import BAND_COLUMNS, ON_FILAMENT
 from gpusources.outputs.extraction import Extraction
 from gpusources.outputs.kinds import FILAMENT_IMAGES, FILAMENT_TABLES
 from gpusources.results.record import Record
 from gpusources.results.remeasuring import BY_SOURCE, measure_again, positions_of, with_knots
-from gpusources.results.result import with_warnings
 from gpusources.results.trials import fingerprints
 from gpusources.sky.frame import DENSITY
 
-LEFT_OUT = "The column density is left out"
 _OF_THE_DENSITY = "density_bands", "resolution", "filament_band", "filaments"
 _OF_THE_FLUX = "peak", "peak_err", "flux", "flux_err"
 
@@ -41,11 +40,11 @@ def with_density_made_again(extraction: Extraction, record: Record) -> Extractio
     made = again.catalog.meta["bands"][-1] | {"detect": old.meta["bands"][-1]["detect"]}
     catalog.meta |= {"bands": [*maps, made], "before_edits": fingerprints(old)}
     catalog = ranked(catalog)
-    new_tables, tables = again.tables(), dict(extraction.tables())
+    new_tables, tables = again.tables(), extraction.tables().changed({})
     for name in BY_SOURCE:
         own = [column for column in new_tables[name].colnames if column.endswith(f"_{DENSITY}")]
         tables[name] = _with_columns(tables[name], new_tables[name], own)[in_order(tables[name], catalog["id"])]
-    tables |= {name: new_tables[name] for name in FILAMENT_TABLES if name in new_tables}
+    tables.update({name: new_tables[name] for name in FILAMENT_TABLES if name in new_tables})
     ours = (DENSITY, "temperature", *FILAMENT_IMAGES)
     sources = {
         name: source
@@ -53,7 +52,7 @@ def with_density_made_again(extraction: Extraction, record: Record) -> Extractio
         if name in ours or (name in images and name.endswith(f"-{DENSITY}"))
     }
     revised = Extraction(catalog, images.changed(sources), lambda: tables, extraction.log)
-    return with_warnings(revised, [], without=LEFT_OUT)
+    return revised.with_warnings([], without=(NoDensity,))
 
 
 def with_filaments_scaled(new: Extraction, old: Extraction) -> Extraction:
@@ -71,10 +70,10 @@ def with_filaments_scaled(new: Extraction, old: Extraction) -> Extraction:
         for table in tables.values():
             for name in {"crest", "background", "integral", "height"} & set(table.colnames):
                 table[name] *= factor
-    tables = new.tables() | tables
+    changed = new.tables().changed(tables)
     catalog = _with_columns(new.catalog, old.catalog, list(ON_FILAMENT))
     skeleton = {"skeleton": old.images.sources["skeleton"]} if old.images.is_there("skeleton") else {}
-    return replace(new, catalog=catalog, images=new.images.changed(skeleton), tables=lambda: tables)
+    return replace(new, catalog=catalog, images=new.images.changed(skeleton), tables=lambda: changed)
 
 
 def _with_columns(table: Table, source: Table, names: list[str]) -> Table:
@@ -87,7 +86,7 @@ def _with_columns(table: Table, source: Table, names: list[str]) -> Table:
 
 def _without_density(extraction: Extraction, record: Record, gone: str) -> Extraction:
     """Return the run without the column density's values and maps, which are those of another dust model."""
-    catalog, tables = Table(extraction.catalog), dict(extraction.tables())
+    catalog, tables = Table(extraction.catalog), extraction.tables().changed({})
     tables["intensities"] = Table(tables["intensities"])
     blanks = [(catalog, f"{key}_{DENSITY}") for key in _OF_THE_FLUX]
     blanks += [(tables["intensities"], f"{key}_{DENSITY}") for key in ("peak", "background")]
@@ -100,11 +99,12 @@ def _without_density(extraction: Extraction, record: Record, gone: str) -> Extra
         Dust.of(*(record.dust_options[name] for name in ("opacity", "beta", "mu")))
     )
     stale = [name for name in extraction.images if name in (DENSITY, "temperature") or name.endswith(f"-{DENSITY}")]
-    message = (
-        f"{LEFT_OUT}, with all that rests on it and the report. It was made for another dust model, and the images of"
-        f" band {gone} that would give it again are gone. Run the extraction again."
+    message = NoDensity(
+        "The column density is left out, with all that rests on it and the report. It was made for another dust model,"
+        f" and the images of band {gone} that would give it again are gone."
+        " Run the extraction again."
     )
     revised = replace(
         extraction, catalog=catalog, images=extraction.images.changed(dict.fromkeys(stale)), tables=lambda: tables
     )
-    return with_warnings(revised, [message])
+    return revised.with_warnings([message])

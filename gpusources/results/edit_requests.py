@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,13 @@ from gpusources.outputs.catalog import filled
 from gpusources.outputs.extraction import Extraction
 from gpusources.results.density import with_density_made_again
 from gpusources.results.editing import Finder, edited, has_data
-from gpusources.results.masses import finished, has_earlier_masses, up_to_date
-from gpusources.results.record import Edit
-from gpusources.results.result import Result, opened, with_warnings
+from gpusources.results.masses import finished, up_to_date
+from gpusources.results.record import Edit, Run
 from gpusources.run.monitor import Monitor
 
 _SET = "kind", "reliable", "temperature", "comment"
 _COLUMNS = "id", "action", *_SET
+_OF_A_SURVEY = "field", "field_id"
 PLACE_COLUMNS = "ra", "dec", "glon", "glat", "rah", "ram", "ras", "de-", "ded", "dem", "des"
 
 
@@ -40,10 +39,13 @@ class Asked:
     values: Mapping[str, object]
     id: object = None
     place: tuple[float, float] | None = None  # ICRS degrees
+    field: str = ""  # of a survey
+    field_id: object = None  # its id in that field
+    is_of_catalog: bool = False  # its row is a copy of the catalog's, and so is its id
 
 
 def from_options(drop: Any, add: Any, **by_id: Mapping[Any, object] | None) -> list[Asked]:
-    """`by_id` has the kinds, the `reliable`, the temperatures and the comments."""
+    """Return the edits of a command's options. `by_id` has the kinds, `reliable`, temperatures and comments."""
     asked = [Asked("--drop", "drop", {}, number) for number in checked("--drop", drop, as_words) or ()]
     asked += [Asked("--add", "add", {}, place=place) for place in _places(add)]
     for name, values in by_id.items():
@@ -68,7 +70,7 @@ def _places(given: Any) -> list[tuple[float, float]]:
 
 def _check_columns(table: Table, label: str, catalog: Table, warn: Warn) -> None:
     """Refuse a column that looks like a misspelt one of the edits, and name any other that is not used."""
-    known = {*_COLUMNS, *PLACE_COLUMNS, "name", *(name.lower() for name in catalog.colnames)}
+    known = {*_COLUMNS, *_OF_A_SURVEY, *PLACE_COLUMNS, "name", *(name.lower() for name in catalog.colnames)}
     unused = [name for name in table.colnames if name not in known]
     missing = [name for name in _COLUMNS if name not in table.colnames]
     for name in unused:
@@ -82,20 +84,15 @@ def _check_columns(table: Table, label: str, catalog: Table, warn: Warn) -> None
         warn(f"{label}: the column(s) {', '.join(unused)} are not used. Edits are read from: {', '.join(_COLUMNS)}.")
 
 
-def _is_as_it_was(catalog: Table, number: object, name: str, cell: str) -> bool:
-    """Return whether a cell of a copy of the catalog still has the catalog's value."""
-    rows = np.flatnonzero(np.asarray(catalog["id"]).astype(str) == str(number).removesuffix(".0"))
-    if not len(rows) or name not in catalog.colnames:
-        return False
+def _is_as_it_was(value: object, name: str, cell: str) -> bool:
+    """Return whether a cell of a copy of the catalog still has the catalog's `value`."""
     if name == "reliable":
-        return TRUTH.get(cell.lower()) == bool(catalog[name][rows[0]])
+        return TRUTH.get(cell.lower()) == value
     if name == "temperature":  # a spreadsheet may have rounded it
-        with suppress(ValueError):
-            return (
-                not abs(float(cell) / filled(catalog, name)[rows[0]] - 1) > 0.005 and filled(catalog, name)[rows[0]] > 0
-            )
+        with suppress(ValueError, TypeError):
+            return abs(float(cell) / value - 1) <= 0.005  # type: ignore[operator]
         return False
-    return cell.strip() == (np.ma.asarray(catalog[name][rows[:1]]).tolist()[0] or "")
+    return cell.strip() == (value or "")
 
 
 def from_table(source: Any, catalog: Table, warn: Warn) -> list[Asked]:
@@ -106,14 +103,16 @@ def from_table(source: Any, catalog: Table, warn: Warn) -> list[Asked]:
     table, label = read_table(source)
     _check_columns(table, label, catalog, warn)
     is_copy = "id" in table.colnames and bool(
-        set(table.colnames) & set(catalog.colnames) - {*_COLUMNS, *PLACE_COLUMNS, "name"}
+        set(table.colnames) & set(catalog.colnames) - {*_COLUMNS, *_OF_A_SURVEY, *PLACE_COLUMNS, "name"}
     )
-    names = "id", "action", "ra", "rah", "glon", *_SET
+    names = "id", "action", "ra", "rah", "glon", *_SET, *_OF_A_SURVEY
     cells = {name: texts_of(table, name) if name in table.colnames else [""] * len(table) for name in names}
     placed = np.array(
         [any(cells[key][row] not in ("", "nan") for key in ("ra", "rah", "glon")) for row in range(len(table))], bool
     )
     places = iter(_places(sky_positions(table[placed], label)) if placed.any() else [])
+    ids = [str(number) for number in catalog["id"].tolist()]
+    had = {name: dict(zip(ids, catalog[name].tolist(), strict=True)) for name in _SET if name in catalog.colnames}
     asked = []
     for row in range(len(table)):
         values = {name: cells[name][row] for name in _SET if cells[name][row]}
@@ -122,22 +121,26 @@ def from_table(source: Any, catalog: Table, warn: Warn) -> list[Asked]:
         if values.get("comment", "")[:2] in ("'=", "'+", "'-", "'@"):  # the guard against a spreadsheet's formulas
             values["comment"] = values["comment"][1:]
         if is_copy:
-            number = cells["id"][row]
-            values = {name: cell for name, cell in values.items() if not _is_as_it_was(catalog, number, name, cell)}
+            number = cells["id"][row].removesuffix(".0")
+            as_it_was = {name: by_id[number] for name, by_id in had.items() if number in by_id and name in values}
+            for name in (name for name, value in as_it_was.items() if _is_as_it_was(value, name, values[name])):
+                del values[name]
         action, place = cells["action"][row].lower() or "set", next(places) if placed[row] else None
-        asked.append(Asked(f"{label}: row {row + 1}", action, values, cells["id"][row] or None, place))
+        naming = cells["id"][row] or None, place, cells["field"][row], cells["field_id"][row] or None
+        asked.append(Asked(f"{label}: row {row + 1}", action, values, *naming, is_copy))
     return [item for item in asked if item.action != "set" or item.values]
 
 
 def _resolved(run: Extraction, asked: list[Asked]) -> list[Edit]:
-    """Every change must find its source, or its data. Sources that are added can be named by the ids that they get."""
+    """Return the edits by place. Each must find its source or its data. An added source has the id that it will get."""
     catalog, finder = run.catalog, Finder(run)
     plan, edits = finder.plan, list[Edit]()
     known = dict(
         zip(catalog["id"].tolist(), np.c_[filled(catalog, "ra"), filled(catalog, "dec")].tolist(), strict=True)
     )
     given = [{"ra": item.place[0], "dec": item.place[1]} for item in asked if item.place]
-    pixels = iter(finder.places(list(given)) if given else ())
+    places = finder.places(list(given)) if given else np.empty(0, complex)
+    pixels = zip(places, has_data(run.images, places), strict=True)
     for item in asked:
         values = {name: TRUTH.get(str(v).lower(), v) if name == "reliable" else v for name, v in item.values.items()}
         try:
@@ -145,30 +148,28 @@ def _resolved(run: Extraction, asked: list[Asked]) -> list[Edit]:
             number = checked("id", item.id, as_id)
         except InputError as error:
             raise InputError(f"{item.label}: {error}") from None
-        pixel = next(pixels) if item.place else None
+        pixel, is_covered = next(pixels) if item.place else (None, False)
         there = None if pixel is None else finder.source_at(pixel)
         where = "{:.5f} {:+.5f}".format(*item.place) if item.place else ""
         if edit["action"] == "add":
-            if pixel is None or not item.place or not has_data(run, pixel):
+            if pixel is None or not item.place or not is_covered:
                 cause = f"{where} is off the map" if where else "a new source needs ra and dec"
                 raise InputError(f"{item.label}: {cause}. Give a position that has data, in ICRS degrees.")
             if (number := finder.twin_at(pixel)) is None:
-                number = plan.last_id = plan.last_id + 1
-                plan.added[number], known[number] = pixel, list(item.place)
+                known[finder.add(pixel)] = list(item.place)
         elif (number := there if number is None else number) is None or number not in known:
             cause = f"the id {item.id}" if item.id is not None else f"the position {where or 'of this row'}"
             raise InputError(f"{item.label}: no source of the run has {cause}. See its catalog.ecsv.")
         elif number in plan.dropped and edit["action"] == "drop":
             continue
         elif number in plan.dropped:
-            raise InputError(f"{item.label}: source {number} is dropped too. Ask for one or the other.")
+            raise InputError(f"{item.label}: that source is dropped too. Ask for one or the other.")
         elif where and there != number:
             raise InputError(f"{item.label}: source {number} is not at {where}. Were the marks made on another run?")
         elif edit["action"] == "drop":
             plan.dropped.add(number)
-        edits.append(
-            edit | dict(zip(("ra", "dec"), (edit["action"] == "add" and item.place) or known[number], strict=True))
-        )
+        ra, dec = item.place if edit["action"] == "add" and item.place else known[number]
+        edits.append(edit | {"ra": ra, "dec": dec})
     return edits
 
 
@@ -178,27 +179,12 @@ def as_id(value: object) -> int:
     return as_whole(0, 10**15)(text.removeprefix("-")) * (-1 if text.startswith("-") else 1)
 
 
-def edit_run(result: Result, table: Any, asked: list[Asked], monitor: Monitor) -> Result:
-    """Return a run with the edits of a `table`, if one is given, and then those that are `asked` for."""
-    result = up_to_date(result)
-    run, record = result.extraction, result.record
-    asked = asked if table is None else from_table(table, run.catalog, monitor.warn) + asked
-    if not (edits := _resolved(run, asked)):
-        raise InputError(
-            "There is nothing to edit. Give --drop, --add, --kind, --reliable, --temperature, --comment or --table."
-        )
-    step = 1 + max((edit.get("step", 1) for edit in record.edits), default=0)
-    run, record = edited(run, record, [{**edit, "step": step} for edit in edits], monitor)
+def edit_run(run: Run, asked: list[Asked], monitor: Monitor) -> Run:
+    """Return a run with the edits that are `asked` for."""
+    extraction, record = run = up_to_date(run)
+    edits: list[Edit] = [{**edit, "step": record.next_step} for edit in _resolved(extraction, asked)]
+    extraction, record = edited(extraction, record, edits, monitor)
     if record.searched_dust and any(edit["action"] != "set" for edit in edits):
-        run = with_density_made_again(run, record)
-    return finished(with_warnings(run, monitor.warnings), record, keep_unedited=has_earlier_masses(result.catalog))
-
-
-def edit_folder(path: Path, output: Path, table: Any, asked: list[Asked], overwrite: bool, monitor: Monitor) -> Result:
-    """Write an edited run into another folder, and return it. The first folder is only read."""
-    if output.resolve().is_relative_to(path.resolve()):
-        raise InputError(f"{output}: is the run itself, or within it, and that is never changed. Give another -o.")
-    with opened(path) as first:
-        result = edit_run(first, table, asked, monitor)
-        result.write(output, overwrite=overwrite)
-    return result
+        extraction = with_density_made_again(extraction, record)
+    keep_unedited = run.catalog.meta.get("cores", {}).get("earlier_masses", False)
+    return finished(extraction.with_warnings(monitor.warnings), record, keep_unedited)

@@ -1,5 +1,6 @@
 """Edits of a finished run. Only the neighbours of an added or dropped source are measured again."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from gpusources.outputs.catalog import declared, filled, in_order, is_fitted, pu
 from gpusources.outputs.columns import CORE_COLUMNS, EDIT_COLUMNS, INDEX_COLUMNS, ON_FILAMENT, SOURCE_COLUMNS
 from gpusources.outputs.extraction import Extraction
 from gpusources.outputs.filaments import add_filaments
+from gpusources.outputs.image_set import Images
 from gpusources.results.record import Edit, Record
 from gpusources.results.remeasuring import BY_SOURCE, Discs, Part, patched_images, positions_of, remeasure, with_knots
 from gpusources.results.trials import fingerprints
@@ -47,46 +49,59 @@ class Finder:
         beams = [used_beam(band)[0] for band in catalog.meta["bands"]]
         self._radius = SAME_PLACE * float(np.median(beams)) / run.images.grid.pixel
         self._least_gap = SAME_PLACE * min(beams) / run.images.grid.pixel
+        self._added_in: dict[complex, list[int]] = defaultdict(list)
 
     def places(self, edits: list[Edit]) -> np.ndarray:
-        """As x + iy."""
+        """Return the places of some edits on the grid, as x + iy."""
         x, y = self._wcs.world_to_pixel(SkyCoord([e["ra"] for e in edits], [e["dec"] for e in edits], unit="deg"))
         return np.nan_to_num(x + 1j * y, nan=-1e9)
 
     def source_at(self, place: complex) -> int | None:
+        """Return the id of the source at a place, if there is one."""
         return self._nearest(place, self._radius)
 
     def twin_at(self, place: complex) -> int | None:
-        """A source so near that no band could tell a new one from it."""
+        """Return the id of a source so near that no band could tell a new one from it."""
         return self._nearest(place, self._least_gap)
+
+    def add(self, place: complex) -> int:
+        """Plan a new source, and return its id."""
+        self.plan.last_id += 1
+        self.plan.added[self.plan.last_id] = place
+        self._added_in[self._cell(place)].append(self.plan.last_id)
+        return self.plan.last_id
+
+    def _cell(self, place: complex) -> complex:
+        """Return the square, as wide as the search's radius, in which a place lies."""
+        return complex(place.real // self._radius, place.imag // self._radius)
 
     def _nearest(self, place: complex, radius: float) -> int | None:
         near = self._tree.query_ball_point([place.real, place.imag], radius)
-        known = {self._ids[row]: complex(*self._tree.data[row]) for row in near} | self.plan.added
+        known = {self._ids[row]: complex(*self._tree.data[row]) for row in near}
+        cells = (self._cell(place) + complex(right, down) for right in (-1, 0, 1) for down in (-1, 0, 1))
+        known |= {number: self.plan.added[number] for cell in cells for number in self._added_in.get(cell, ())}
         gaps = {number: abs(at - place) for number, at in known.items() if number not in self.plan.dropped}
         return min((n for n in gaps if gaps[n] <= radius), key=gaps.__getitem__, default=None)
 
 
-def has_data(run: Extraction, place: complex) -> bool:
-    x, y = np.array([place.real]), np.array([place.imag])
-    if not run.images.grid.holds(x, y):
-        return False
-    names = [f"background-{band['name']}" for band in run.catalog.meta["bands"]]
-    return any(np.isfinite(run.images.at(name, x, y)[0]) for name in names if run.images.is_there(name))
+def has_data(images: Images, places: np.ndarray) -> np.ndarray:
+    """Return whether any band of a run has data at each place x + iy."""
+    names = [name for name in images if name.startswith("background-") and images.is_there(name)]
+    known = np.any([np.isfinite(images.at(name, places.real, places.imag)) for name in names], axis=0)
+    return known & images.grid.holds(places.real, places.imag)
 
 
 def _planned(run: Extraction, edits: list[Edit], monitor: Monitor) -> Plan:
     finder = Finder(run)
-    plan = finder.plan
-    for edit, place in zip(edits, finder.places(edits), strict=True):
+    plan, places = finder.plan, finder.places(edits)
+    for edit, place, is_covered in zip(edits, places, has_data(run.images, places), strict=True):
         action = edit["action"]
         number = finder.twin_at(place) if action == "add" else finder.source_at(place)
         about = f"The edit '{action}' at {edit['ra']:.5f} {edit['dec']:+.5f}"
         if action == "add" and number is not None:
-            monitor.warn(f"{about} adds nothing, as source {number} is there already.")
-        elif action == "add" and has_data(run, place):
-            number = plan.last_id = plan.last_id + 1
-            plan.added[number] = place
+            monitor.warn(f"{about} adds nothing, as a source is there already.")
+        elif action == "add" and is_covered:
+            number = finder.add(place)
         if number is None:
             monitor.warn(f"{about} finds no {'data' if action == 'add' else 'source'} there, so it is not applied.")
         elif action == "drop":
@@ -116,16 +131,12 @@ def edited(run: Extraction, record: Record, edits: list[Edit], monitor: Monitor)
     _mark(catalog, plan, measured)
     _enter_primary_beams(catalog, run, list(plan.added))
     catalog.meta |= {"last_id": plan.last_id, "before_edits": fingerprints(old)}
-    tables = dict(run.tables())
+    tables = run.tables().changed({})
     for name in BY_SOURCE if parts else ():
         table = _merged(tables[name], [part.tables[name] for part in parts], plan.dropped, [])
         tables[name] = table[in_order(table, catalog["id"])]
     if "filaments" in tables and plan.added:
         add_filaments(catalog, tables, run.images.grid.pixel)
-    for number in np.intersect1d(catalog["id"][~np.asarray(catalog["reliable"])], list(plan.added)):
-        if "reliable" not in plan.values.get(number, {}):
-            remedy = f"`gpusources edit --reliable {number}=true` accepts it."
-            monitor.warn(f"The added source {number} is tentative, and will not be published. {remedy}")
     changed = np.r_[measured, list(plan.dropped)].astype(int)
     replaced = _with_replaced(record.replaced, old, np.setdiff1d(changed, list(added)))
     record = replace(record, edits=(*record.edits, *edits), replaced=replaced)
@@ -163,7 +174,9 @@ def _remeasured(run: Extraction, record: Record, plan: Plan, added: set[int], mo
     """
     catalog, grid = run.catalog[np.argsort(run.catalog["id"])], run.images.grid
     if "model_major" not in catalog.colnames:
-        monitor.warn("An earlier release made this run. The rows that are measured again follow the present method.")
+        monitor.warn(
+            "This run has no models of its sources. The rows that are measured again follow the present method."
+        )
     x, y = (np.array([getattr(place, part) for place in plan.added.values()]) for part in ("real", "imag"))
     sky = grid.wcs.pixel_to_world(x, y).icrs
     new = Table({"id": np.array(list(plan.added), int), "x": x, "y": y, "ra": sky.ra.deg, "dec": sky.dec.deg})
@@ -206,7 +219,7 @@ def _take_new_shapes(catalog: Table, parts: list[Part], added: set[int]) -> None
 
 
 def _merged(old: Table, parts: list[Table], dropped: set[int], kept: list[str]) -> Table:
-    """With the old columns. A row that the parts have takes their values, but for the columns that are `kept`."""
+    """Return a table with the old columns. A row that the parts have takes their values, but for those `kept`."""
     table = old[~np.isin(old["id"], list(dropped))]
     table.meta = dict(old.meta)
     for part in parts:
@@ -234,16 +247,16 @@ def _mark(catalog: Table, plan: Plan, measured: np.ndarray) -> None:
         done[number] = [*done.get(number, []), *values]
         if "kind" in values:
             texts["kind"][row] = "" if values["kind"] == "none" else values["kind"]
-        if "temperature" in values:
-            if "given_temperature" not in catalog.colnames:
-                catalog["given_temperature"] = declared("given_temperature", np.full(len(catalog), np.nan))
-            put(catalog, "given_temperature", np.array([values["temperature"]]), np.array([row]))
         if "comment" in values:
             texts["comment"][row] = values["comment"]
         if "reliable" in values:
             catalog["reliable"][row] = values["reliable"]
         if "reliable" in values and "doubt" in texts:
             texts["doubt"][row] = "" if values["reliable"] else Doubt.REJECTED.name.lower()
+    if given := {number: values["temperature"] for number, values in plan.values.items() if "temperature" in values}:
+        if "given_temperature" not in catalog.colnames:
+            catalog["given_temperature"] = declared("given_temperature", np.full(len(catalog), np.nan))
+        put(catalog, "given_temperature", np.array(list(given.values())), in_order(catalog, list(given)))
     for row, steps in zip(in_order(catalog, list(done)), done.values(), strict=True):
         texts["edited"][row] = ",".join(dict.fromkeys(filter(None, [*texts["edited"][row].split(","), *steps])))
     for name, values_of in texts.items():

@@ -2,160 +2,139 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+import shutil
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from astropy.table import Table
 
 from gpusources.config.file import config_text, relocated
-from gpusources.errors import InputError
-from gpusources.outputs.catalog import is_fitted, read_catalog, write_table
-from gpusources.outputs.core_plots import PLOTS
-from gpusources.outputs.extraction import Extraction
+from gpusources.errors import InputError, restored_warnings, stored_warnings
+from gpusources.outputs.catalog import is_fitted, read_catalog
+from gpusources.outputs.extraction import Extraction, TableFile, Tables
 from gpusources.outputs.filaments import crest_regions
-from gpusources.outputs.image_set import Images, ImageSource, Writing
+from gpusources.outputs.image_set import Images, Writing
 from gpusources.outputs.images import write_image
-from gpusources.outputs.kinds import (
-    FILAMENT_IMAGES,
-    FILAMENT_TABLES,
-    FORMAT_FILES,
-    TABLE_FILES,
-    TRIALS_FOLDER,
-    kinds_of,
-)
+from gpusources.outputs.kinds import FILAMENT_TABLES, FORMAT_FILES, TABLE_FILES, TRIALS_FOLDER, planned_files
 from gpusources.outputs.legacy import legacy_text
-from gpusources.outputs.plotting import rendered
 from gpusources.outputs.region_file import region_text
 from gpusources.outputs.report import report_html
+from gpusources.results import migration
+from gpusources.results.completeness import trial_tables
+from gpusources.results.record import Record, Run
+from gpusources.results.trials import INJECTED, RECOVERED, Trials
 from gpusources.run.folder import Folder, finish_update
 
-#: Writes one more file of a run, given its path.
-Writer = Callable[[Path], object]
+REPLACED = "replaced.ecsv"
 
 
-def planned_files(bands: list[str], settings: Mapping[str, Any]) -> list[str]:
-    """The files that every run with these resolved settings writes."""
-    names = ["catalog.ecsv", "catalog.fits", "sources.reg", "run.toml", "run.json", *TABLE_FILES.values()]
-    names += [FORMAT_FILES[kind] for kind in settings["formats"]] + ["report.html"] * settings["report"]
-    if settings.get("filaments"):
-        names += [*FILAMENT_TABLES.values(), "filaments.reg", *(f"{name}.fits" for name in FILAMENT_IMAGES)]
-    names += list(PLOTS) * ("distance" in settings)
-    return names + [f"{kind}-{band}.fits" for band in bands for kind in kinds_of("always")]
+def file_names(run: Run) -> list[str]:
+    """Return the files that hold a run, but for those of its trials."""
+    names = planned_files([], run.record.search) + [f"{name}.fits" for name in run.images]
+    return list(dict.fromkeys(names + [REPLACED] * (run.record.replaced is not None)))
 
 
-def file_names(extraction: Extraction) -> list[str]:
-    """Return the files that hold an extraction."""
-    images = [f"{name}.fits" for name in extraction.images]
-    return list(dict.fromkeys(planned_files([], extraction.catalog.meta["settings"]) + images))
+def report_text(run: Run, threads: int = 1) -> str:
+    """Return a run's report."""
+    catalog, settings = migration.with_later_columns(run.catalog), config_text(run.record.settings(), None)
+    return report_html(replace(run.extraction, catalog=catalog), settings, threads)
 
 
-def _report_text(extraction: Extraction, threads: int = 1) -> str:
-    catalog, images = Table(extraction.catalog), extraction.images
-    settings = config_text(catalog.meta["settings"], None)
-    return report_html(
-        catalog, images.grid.wcs, images.rows, images, extraction.tables(), extraction.log, settings, threads
-    )
+def _write_images(images: Images, folder: Folder) -> None:
+    """Write the images that are not in the folder already. One that is on its way there is waited for."""
+    for name, source in images.sources.items():
+        source, file = source.done.result() if isinstance(source, Writing) else source, f"{name}.fits"
+        if not images.is_there(name):
+            continue
+        if not isinstance(source, Path):
+            with folder.file(file) as path:
+                write_image(source(), path)
+        elif source.resolve() != (folder.path / file).resolve():
+            with folder.file(file) as path:
+                shutil.copyfile(source, path)
+        folder.keep(file)
 
 
-def write_report(extraction: Extraction, folder: Folder) -> None:
-    """Write the report of a run that is in its folder."""
-    text = _report_text(extraction)
-    with folder.update(), folder.file("report.html") as file:
-        file.write_text(text, encoding="utf-8")
-
-
-def _is_at(source: ImageSource, path: Path) -> bool:
-    """Whether an image is in this file already. One that is on its way there is waited for."""
-    if isinstance(source, Writing):
-        source = source.done.result()
-    return isinstance(source, Path) and source.resolve() == path.resolve()
-
-
-def write_run(
-    extraction: Extraction, folder: Folder, sources_key: str, more: Mapping[str, Writer], threads: int = 1
-) -> None:
-    """Write an extraction and some `more` files. The catalog goes first and comes last, so a folder with one is whole.
-
-    `sources_key` stands for the maps and the settings that the sources were found with.
-    """
-    catalog, tables, wcs = Table(extraction.catalog), extraction.tables(), extraction.images.grid.wcs
-    settings = catalog.meta["settings"]
+def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
+    """Write a run into a folder that is claimed for it. The catalog goes first and comes last."""
+    (extraction, record), settings = run, run.record.settings()
+    catalog, tables, wcs = Table(run.catalog), extraction.tables(), run.images.grid.wcs
+    catalog.meta["settings"] = settings
+    of_trials = {f"{TRIALS_FOLDER}/{name}": made for name, made in trial_tables(record.trials).items()}
     folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
-    folder.expect(files := [*file_names(extraction), *more])
+    folder.expect(files := [*file_names(run), *of_trials])
 
-    def text(name: str, make: Callable[[], str]) -> None:
-        with folder.file(name) as path:
-            path.write_text(make(), encoding="utf-8", errors="backslashreplace")
-
-    def table(name: str, content: Table, kind: str) -> None:
-        with folder.file(name) as path:
-            write_table(content, path, kind)
-
-    def images() -> None:
-        for name, source in extraction.images.sources.items():
-            if not extraction.images.is_there(name):
-                continue
-            if not _is_at(source, folder.path / f"{name}.fits"):
-                with folder.file(f"{name}.fits") as path:
-                    write_image(extraction.images[name], path)
-            folder.keep(f"{name}.fits")
-
-    # Writing images is mostly waiting for the disk. The report's array work would only be held up by that on tables.
-    with ThreadPoolExecutor(1) as pool:
-        writing_images = pool.submit(images)
-        if settings["report"] and all(extraction.images.has_map(band["name"]) for band in catalog.meta["bands"]):
-            text("report.html", partial(_report_text, extraction, threads))
-        for name, content in tables.items():
-            table(file := (TABLE_FILES | FILAMENT_TABLES)[name], content, file.split(".")[1])
+    with ThreadPoolExecutor(1) as pool:  # writing images is mostly waiting for the disk
+        writing_images = pool.submit(_write_images, run.images, folder)
+        for name, table in tables.data.items():
+            folder.write({(TABLE_FILES | FILAMENT_TABLES)[name]: table.data if isinstance(table, TableFile) else table})
+        if settings["report"] and all(run.images.has_map(band["name"]) for band in catalog.meta["bands"]):
+            folder.write({"report.html": report_text(run, threads)})
         if "crests" in tables:
-            text("filaments.reg", partial(crest_regions, tables["crests"]))
-        text("sources.reg", partial(region_text, catalog, wcs.wcs.lngtyp == "GLON"))
+            folder.write({"filaments.reg": crest_regions(tables["crests"])})
+        folder.write({"sources.reg": region_text(catalog, run.images.grid.galactic)})
         writing_images.result()
-    for name, draw in PLOTS.items() if "distance" in settings else ():
-        with folder.file(name) as path:
-            path.write_bytes(rendered("pdf", draw, catalog))
     for kind in settings["formats"]:
-        if kind == "getsources":
-            text(FORMAT_FILES[kind], partial(legacy_text, catalog, wcs, is_fitted(catalog)))
-        else:
-            table(FORMAT_FILES[kind], catalog, kind)
-    text("run.toml", partial(config_text, settings, folder.path))
-    for name, write in more.items():
-        with folder.file(name) as path:
-            write(path)
-    listing = {"sources_key": sources_key, "images": list(extraction.images), "files": files}
-    text("run.json", partial(json.dumps, extraction.log | listing, indent=1))
-    table("catalog.fits", catalog, "fits")
-    table("catalog.ecsv", catalog, "ecsv")
-    folder.finish()
+        is_text = kind == "getsources"
+        folder.write({FORMAT_FILES[kind]: legacy_text(catalog, wcs, is_fitted(catalog)) if is_text else catalog})
+    folder.write({"run.toml": config_text(settings, folder.path), **of_trials})
+    folder.write({} if record.replaced is None else {REPLACED: record.replaced})
+    listing = {"inputs": record.inputs, "images": list(run.images), "files": files}
+    log = extraction.log | stored_warnings(extraction.log["warnings"]) | listing
+    folder.write({"run.json": json.dumps(log, indent=1), "catalog.fits": catalog, "catalog.ecsv": catalog})
 
 
 @contextmanager
-def open_run_folder(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Folder]:
-    """A locked folder that knows the files of the run that is in it."""
-    with Folder(path, overwrite) as folder:
+def open_run_folder(path: str | os.PathLike[str]) -> Iterator[Folder]:
+    """Yield a locked folder that knows the files of the run that is in it."""
+    with Folder(path) as folder:
         with suppress(OSError, ValueError, KeyError, TypeError):
             folder.adopt(list(json.loads((folder.path / "run.json").read_text(encoding="utf-8"))["files"]))
-        folder.take_over(TRIALS_FOLDER, "completeness")  # earlier releases listed these files apart
+        migration.adopt_trial_files(folder)
         yield folder
 
 
-def read_run(folder: Path) -> tuple[Extraction, str]:
-    """Return the extraction in a folder, and its `sources_key`. That is empty for a run of an earlier release."""
-    finish_update(folder)
-    catalog = read_catalog(folder / "catalog.ecsv")
+def read_run(folder: Path) -> Run:
+    """Return the run in a folder. Its images are read, and its further tables parsed, when they are asked for."""
+    finish_update(folder := folder.absolute())
+    catalog = Table(read_catalog(folder / "catalog.ecsv"), copy=False)
     try:
-        log = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        log = migration.current_log(json.loads((folder / "run.json").read_text(encoding="utf-8")), catalog, folder)
         files = TABLE_FILES | (FILAMENT_TABLES if catalog.meta["settings"].get("filaments") else {})
-        tables = {name: Table.read(folder / file) for name, file in files.items()}
-        images = Images({name: folder / f"{name}.fits" for name in log.pop("images")})
+        tables = Tables({name: TableFile((folder / file).read_bytes(), file[-4:]) for name, file in files.items()})
+        images = Images({name: folder / f"{name}.fits" for name in log["images"]})
+        warnings = restored_warnings(log["warnings"], log["warning_types"])
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder}: is not a whole run ({error}). Run the extraction again.") from None
     catalog.meta["settings"] = relocated(catalog.meta["settings"], folder / "run.toml")
-    log.pop("files", None)
-    sources_key = log.pop("sources_key", "")
-    return Extraction(catalog, images, lambda: tables, log), sources_key
+    record = migration.current_record(Record.of_catalog(log["inputs"], catalog), catalog)
+    if record.edits and (folder / REPLACED).exists():
+        record = replace(record, replaced=Table.read(folder / REPLACED, format="ascii.ecsv"))
+    if "trials" in catalog.meta["settings"]:
+        try:
+            trials = read_trials(folder / INJECTED, catalog)
+            record = replace(record, trials=trials, is_stale=record.is_stale or trials.recovered is None)
+        except InputError as error:
+            warnings.append(str(error))
+    kept = {"title": log["title"], "seconds": log["seconds"], "warnings": warnings}
+    return Run(Extraction(catalog, images, lambda: tables, kept), record)
+
+
+def read_trials(path: Path, catalog: Table) -> Trials:
+    """Return the trials in a table of injected models, if they were made for this catalog's sources."""
+    try:
+        injected = Table.read(path, format="ascii.ecsv")
+        if "plan" in injected.meta:
+            trials = Trials(injected, Table.read(path.with_name(RECOVERED), format="ascii.ecsv"))
+        else:
+            trials = migration.trials_without_rows(injected, path, catalog)
+        is_ours = trials.belong_to(catalog)
+    except (OSError, ValueError, LookupError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({cause}), so the completeness is left out.") from None
+    if not is_ours:
+        raise InputError(f"{path}: holds the trials of other sources, so the completeness is left out.")
+    return trials

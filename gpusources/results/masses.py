@@ -12,20 +12,18 @@ from gpusources.dust import census
 from gpusources.dust.census import Physics, Population, column_scale, density_band
 from gpusources.dust.limits import Places
 from gpusources.dust.model import Dust
-from gpusources.errors import InputError
+from gpusources.errors import FewTrials, InputError, OddDistance, ThickDust
 from gpusources.outputs.catalog import declared, filled, in_order, put, was_edited, words
 from gpusources.outputs.columns import CORE_COLUMNS, EDIT_COLUMNS
-from gpusources.outputs.cores import THICK, depth_warnings, mass_functions, measured_of, with_cores, with_spectral_index
-from gpusources.outputs.extraction import Extraction
+from gpusources.outputs.cores import depth_warnings, mass_functions, measured_of, with_cores, with_spectral_index
+from gpusources.outputs.extraction import Extraction, Tables
 from gpusources.outputs.filaments import with_line_masses
 from gpusources.outputs.image_set import Images
-from gpusources.results.completeness import TOO_FEW, mass_completeness, mass_limits, too_few, with_masses
+from gpusources.results.completeness import mass_completeness, mass_limits, too_few, with_masses
 from gpusources.results.density import with_density_made_again, with_filaments_scaled
-from gpusources.results.migration import is_density_stale
-from gpusources.results.record import Record
-from gpusources.results.result import Result, with_warnings
+from gpusources.results.record import Record, Run
 from gpusources.results.trials import Trials
-from gpusources.run.setup import ODD_DISTANCE, odd_distance
+from gpusources.run.setup import odd_distance
 
 _RING = np.exp(2j * np.pi * np.arange(12) / 12)
 ROUNDING = 1e-9  # a value that changes by less than this share of it has not changed
@@ -102,31 +100,24 @@ def _keep_unchanged(new: Table, old: Table) -> None:
             new[name][same] = filled(old, name)[same]
 
 
-def has_earlier_masses(catalog: Table) -> bool:
-    """Return whether a catalog's physical columns follow the rules of an earlier release."""
-    about = catalog.meta.get("cores")
-    return bool(about) and about.get("earlier_masses", "millimetre" not in about)
-
-
 def _keep_unedited(new: Table, old: Table) -> None:
-    """Give the rows that no edit has touched the physical columns that an earlier release gave them."""
+    """Give the rows that no edit has touched the physical columns that they had."""
     rows = np.flatnonzero(np.isin(words(new, "edited"), ("", "comment", "reliable")))
     for name in CORE_COLUMNS.keys() & set(old.colnames) & set(new.colnames):
         put(new, name, old[name][rows], rows)
     new.meta["cores"]["earlier_masses"] = True
 
 
-def finished(extraction: Extraction, record: Record, keep_unedited: bool = False) -> Result:
+def finished(extraction: Extraction, record: Record, keep_unedited: bool = False) -> Run:
     """Return the run with all that follows from its record: masses, kinds, line masses and the mass function.
 
     With `keep_unedited`, only the rows that edits have touched get new physical columns.
     """
     indexed = with_spectral_index(extraction.catalog, record.physics_options.get("calibration", {}))
-    extraction = replace(extraction, catalog=indexed)
+    extraction = replace(extraction, catalog=Table(indexed, meta=indexed.meta | {"settings": record.settings()}))
     if not (physics := record.physics):
-        return Result(with_warnings(extraction, too_few(record.trials) if record.trials else [], TOO_FEW), record)
-    old = Table(extraction.catalog, meta=extraction.catalog.meta | {"settings": record.settings()})
-    extraction = replace(extraction, catalog=old)
+        return Run(extraction.with_warnings(too_few(record.trials) if record.trials else [], (FewTrials,)), record)
+    old = extraction.catalog
     around, known = surroundings(extraction, physics.dust), _population(extraction, record, physics)
     catalog, population = with_cores(old, physics, around, known, _kinds_set(old))
     if keep_unedited:
@@ -147,17 +138,17 @@ def finished(extraction: Extraction, record: Record, keep_unedited: bool = False
     _keep_unchanged(catalog, old)
     catalog.meta["cores"] |= mass_functions(catalog, mass_completeness(record.trials) if record.trials else None)
 
-    def tables() -> dict[str, Table]:
+    def tables() -> Tables:
         made = extraction.tables()
         if "filaments" not in made:
             return made
         typical = catalog.meta["cores"]["assumed_temperature"]
-        return made | {"filaments": with_line_masses(made["filaments"], physics, typical)}
+        return made.changed({"filaments": with_line_masses(made["filaments"], physics, typical)})
 
     revised = replace(extraction, catalog=_in_usual_order(catalog), tables=cache(tables))
     messages = odd_distance(physics.distance) + depth_warnings(catalog, physics.optical_depth)
     messages += too_few(trials) if trials else []
-    return Result(with_warnings(revised, messages, without=(ODD_DISTANCE, THICK, TOO_FEW)), record)
+    return Run(revised.with_warnings(messages, without=(OddDistance, ThickDust, FewTrials)), record)
 
 
 def relative_noise(images: Images, band: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -179,24 +170,20 @@ def _in_usual_order(catalog: Table) -> Table:
     return catalog[sorted(catalog.colnames, key=lambda name: rank.get(name, -1))]
 
 
-def revised(result: Result, options: Mapping[str, object]) -> Result:
+def revised(run: Run, options: Mapping[str, object]) -> Run:
     """Return the run with the `options` that are not None in the place of its own, and all that rests on them."""
-    record = result.record.with_physics({name: value for name, value in parsed(options).items() if value is not None})
+    record = run.record.with_physics({name: value for name, value in parsed(options).items() if value is not None})
     if not record.physics:
         raise InputError("The run has no distance. Give --distance, in parsecs or with a unit.")
-    extraction = result.extraction
-    if record.searched_dust and (record.dust_options != result.record.dust_options or is_density_stale(result.catalog)):
+    extraction, then, now = run.extraction, run.record.dust_options, record.dust_options
+    is_stale = run.record.is_stale
+    if record.searched_dust and (now != then or is_stale):
         extraction = with_density_made_again(extraction, record)
-        same_fit = all(
-            record.dust_options[name] == result.record.dust_options[name] for name in ("beta", "calibration")
-        )
-        if same_fit and not is_density_stale(result.catalog):
-            extraction = with_filaments_scaled(extraction, result.extraction)
-    return finished(extraction, record)
+        if not is_stale and all(now[name] == then[name] for name in ("beta", "calibration")):
+            extraction = with_filaments_scaled(extraction, run.extraction)
+    return finished(extraction, replace(record, is_stale=False))
 
 
-def up_to_date(result: Result) -> Result:
-    """Return a run as it is, unless an earlier release left it with parts that contradict its settings."""
-    has_old_trials = result.record.trials is not None and result.record.trials.recovered is None
-    is_stale = is_density_stale(result.catalog) or has_old_trials
-    return revised(result, {}) if is_stale and result.record.physics else result
+def up_to_date(run: Run) -> Run:
+    """Return a run as it is, unless its record calls it stale."""
+    return revised(run, {}) if run.record.is_stale and run.record.physics else run

@@ -10,19 +10,20 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from scipy.spatial import KDTree
 
-from gpusources.dust.cores import RADIAN
 from gpusources.dust.mass_function import Completeness
 from gpusources.outputs.catalog import filled, used_beam
 from gpusources.outputs.columns import BAND_COLUMNS, SURVEY_BAND_COLUMNS, SURVEY_COLUMNS, Declared
 from gpusources.outputs.cores import mass_functions
 from gpusources.results.briefs import Brief
+from gpusources.sky.pairing import RADIAN, unit_vectors
 
-#: Bands whose wavelengths are within this ratio share their columns. ALMA's tunings of one band differ by so much.
-SAME_BAND = 1.1
+#: Bands whose wavelengths are within this ratio share their columns. A dust flux then differs by 7% at most.
+SAME_BAND = 1.02
 #: Two fields show one source if its positions are within this share of the lesser FWHM, or of the larger beam.
 SAME_SOURCE = 0.5
 _TYPES = {"f": (float, np.nan), "i": (int, 0), "u": (int, 0), "b": (bool, False)}
 _MASSES_REST_ON = "opacity", "beta", "mu", "gas_temperature"
+_CORRECTIONS = "colour_correction", "optical_depth"
 
 #: A source's field, and its id there.
 Place = tuple[str, int]
@@ -42,6 +43,8 @@ class _SharedBand:
 
     name: str
     members: list[dict[str, Any]] = field(default_factory=list)
+    shortest: float = math.inf  # of their wavelengths
+    longest: float = 0.0
 
     def takes(self, band: dict[str, Any]) -> bool:
         """Return whether a field's band is this one."""
@@ -50,7 +53,8 @@ class _SharedBand:
             return False
         if not (band["wavelength"] and first["wavelength"]):
             return band["name"] == first["name"]
-        return abs(math.log(band["wavelength"] / first["wavelength"])) < math.log(SAME_BAND)
+        shortest, longest = min(self.shortest, band["wavelength"]), max(self.longest, band["wavelength"])
+        return longest < SAME_BAND * shortest
 
     def facts(self) -> dict[str, Any]:
         """Return those of the first field, with the median beam, and the range of the beams."""
@@ -77,6 +81,7 @@ class Merger:
         self._meta: dict[str, Any] = {}
         self._cores: dict[str, dict[str, Any]] = {}  # by field that has masses
         self._without_masses: list[str] = []
+        self._by_release: dict[str, list[str]] = defaultdict(list)
 
     def add(self, name: str, brief: Brief) -> None:
         """Take one more field."""
@@ -92,12 +97,14 @@ class Merger:
         if about := brief.meta.get("cores"):
             columns["distance"] = _constant(SURVEY_COLUMNS["distance"], about["distance"], count)
             self._cores[name] = _with_shared_names(about, shared) | {"any": any(brief.values("reliable"))}
+            self._cores[name] |= {key: brief.meta["settings"].get(key) for key in _CORRECTIONS}
         else:
             self._without_masses.append(name)
         for key, column in columns.items():
             self._add_column(key, column)
         self._radii.append(_radii(brief))
         self._count += count
+        self._by_release[brief.meta["version"]].append(name)
         self._add_settings(brief.meta)
 
     def _share(self, bands: list[dict[str, Any]]) -> dict[str, str]:
@@ -111,6 +118,8 @@ class Merger:
             chosen = min(free or self._bands[-1:], key=lambda shared: shared.name != band["name"])
             kept = band if not chosen.members else {"beam": used_beam(band)}
             chosen.members.append(kept)
+            if wavelength := band["wavelength"]:
+                chosen.shortest, chosen.longest = min(chosen.shortest, wavelength), max(chosen.longest, wavelength)
             names[band["name"]] = chosen.name
         return names
 
@@ -162,7 +171,7 @@ class Merger:
         catalog.meta["survey"] = {"fields": len(self._radii), "doubles": len(table) - len(catalog)}
         if self._cores:
             catalog.meta["cores"] = _common(self._cores.values()) | mass_functions(catalog, self._completeness())
-        return Merged(catalog, copies, self._warnings())
+        return Merged(catalog, copies, self._warnings() + _two_distances(table, groups))
 
     def _whole(self, name: str) -> Column:
         """Return one column for the rows of all fields. It is masked for those that lack it."""
@@ -193,10 +202,24 @@ class Merger:
                 f"{some(untried)}: no completeness limit, so these cores are left out of the slopes."
                 " Run `gpusources completeness`, or give it more trials."
             )
-        for key in _MASSES_REST_ON:
+        if len(self._by_release) > 1:
+            releases = "; ".join(f"{some(names)} by {version}" for version, names in self._by_release.items())
+            messages.append(f"The survey mixes releases of gpusources: {releases}. A batch into a new folder uses one.")
+        for key in (*_MASSES_REST_ON, *_CORRECTIONS):
             if len({about[key] for about in self._cores.values()}) > 1:
                 messages.append(f"The fields' masses rest on different values of {key}. `gpusources cores` sets one.")
         return messages
+
+
+def _two_distances(table: Table, groups: list[list[int]]) -> list[str]:
+    """Return a warning if fields that show the same sources have different distances."""
+    if "distance" not in table.colnames:
+        return []
+    distance, fields = filled(table, "distance"), table["field"].tolist()
+    torn = [rows for rows in groups if len(rows) > 1 and np.ptp(distance[rows]) > 0]
+    names = sorted({f"{fields[row]} ({distance[row]:g} pc)" for rows in torn for row in rows})
+    remedy = "Each has the mass of the field that shows it best. Give those fields one distance."
+    return [f"{some(names)}: show {len(torn)} source(s) in common, at different distances. {remedy}"] * bool(torn)
 
 
 def some(names: list[str]) -> str:
@@ -243,8 +266,7 @@ def _doubles(table: Table, radii: np.ndarray) -> list[list[int]]:
     """
     if not len(table):
         return []
-    ra, dec = np.radians([filled(table, "ra"), filled(table, "dec")])
-    points = RADIAN * np.c_[np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
+    points = RADIAN * unit_vectors(filled(table, "ra"), filled(table, "dec"))
     (beam, size), widest = radii.T, radii[:, 0].max()
     tree, fields, is_free, groups = KDTree(points), table["field"].tolist(), np.ones(len(table), bool), []
     for row in np.lexsort((-filled(table, "significance"), ~np.asarray(table["reliable"]))).tolist():

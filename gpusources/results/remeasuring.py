@@ -12,6 +12,7 @@ from astropy.table import Table, vstack
 from gpusources.config.settings import Settings
 from gpusources.errors import InputError
 from gpusources.inputs.request import Band
+from gpusources.method.neighbours import pairs_within
 from gpusources.method.tiles import Tile, lay_tiles
 from gpusources.outputs.catalog import filled, stored_correction
 from gpusources.outputs.extraction import Extraction
@@ -40,7 +41,7 @@ class Discs:
     radius: np.ndarray
 
     def mask(self, tile: Tile) -> np.ndarray:
-        """On the tile's core."""
+        """Return the pixels of a tile's core that lie in any of them."""
         rows, columns = (np.arange(side.start, side.stop) for side in tile.core)
         inside = np.zeros((len(rows), len(columns)), bool)
         for x, y, radius in zip(self.x, self.y, self.radius, strict=True):
@@ -84,11 +85,16 @@ def with_knots(positions: Table, run: Extraction, record: Record) -> Table:
         )
         for table in (knots, positions)
     ]
-    gaps = [filled(knots, axis)[:, None] - filled(positions, axis) for axis in ("x", "y")]
-    squares = widths[0][:, None] ** 2 + widths[1] ** 2
-    overlap = 2 * np.outer(*widths) / squares * np.exp2(-4 * (run.images.grid.pixel * np.hypot(*gaps)) ** 2 / squares)
+    places = [[run.images.grid.pixel * filled(table, axis) for axis in ("x", "y")] for table in (knots, positions)]
+    knot, other = pairs_within(
+        places[0][0], places[0][1], 4 * widths[0], *places[1]
+    )  # a source further off cannot overlap it so far
+    gap = np.hypot(*(own[knot] - others[other] for own, others in zip(*places, strict=True)))
+    squares = widths[0][knot] ** 2 + widths[1][other] ** 2
+    overlap = 2 * widths[0][knot] * widths[1][other] / squares * np.exp2(-4 * gap**2 / squares)
     knots["unlisted"] = np.ones(len(knots), bool)
-    return vstack([positions, knots[(overlap < MOST_OVERLAP).all(axis=1)]], metadata_conflicts="silent")
+    is_apart = ~np.isin(np.arange(len(knots)), knot[overlap >= MOST_OVERLAP])
+    return vstack([positions, knots[is_apart]], metadata_conflicts="silent")
 
 
 def remeasure(run: Extraction, record: Record, positions: Table, wanted: np.ndarray, changed: Discs) -> Iterator[Part]:
@@ -183,7 +189,7 @@ def measure_again(
     if options["density"]:  # its filaments are found without the sources that the run calls reliable
         setup = replace(setup, accepted=frozenset(run.catalog["id"][np.asarray(run.catalog["reliable"])].tolist()))
     with WholeField(setup, monitor, None) as windows:
-        windows.contents()
+        windows.open()
         return extract(setup, windows, monitor)
 
 

@@ -3,39 +3,54 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import numpy as np
 from astropy.table import MaskedColumn, QTable, Table
 
 from gpusources.config.file import config_text
-from gpusources.errors import InputError
-from gpusources.outputs.catalog import write_table
-from gpusources.outputs.core_plots import PLOTS
-from gpusources.outputs.cores import THICK
-from gpusources.outputs.plotting import rendered
+from gpusources.config.settings import parsed
+from gpusources.errors import AnotherRun, FewTrials, InputError, OddDistance, ThickDust, restored_warnings
+from gpusources.outputs.core_plots import figure_files
+from gpusources.outputs.kinds import TRIALS_FOLDER
 from gpusources.outputs.report.survey import FieldRow, survey_html
-from gpusources.results.briefs import keep_brief, read_brief
-from gpusources.results.completeness import TOO_FEW
+from gpusources.results.briefs import Brief, brief_of, keep_brief, read_brief
+from gpusources.results.completeness import trial_tables
+from gpusources.results.edit_requests import Asked, edit_run
+from gpusources.results.files import open_run_folder, read_run
+from gpusources.results.finished import Finished, Workshop
+from gpusources.results.keeping import replace_run
+from gpusources.results.masses import revised
 from gpusources.results.merging import Merged, Merger, Place, some
-from gpusources.results.result import Result, load
-from gpusources.run.folder import ANOTHER_RUN, STATE, Folder, digest, finish_update, reading
-from gpusources.run.setup import ODD_DISTANCE
+from gpusources.results.migration import index_of_summary
+from gpusources.results.record import Run
+from gpusources.results.result import Result
+from gpusources.results.survey_edits import by_field
+from gpusources.run.checkpoints import Checkpoints
+from gpusources.run.folder import Folder, finish_update
+from gpusources.run.locks import STATE
+from gpusources.run.monitor import Monitor
+from gpusources.run.workers import Cluster
+
+if TYPE_CHECKING:
+    from gpusources.simulation.injection import Request
 
 SURVEY_FORMAT = 1
 INDEX = "survey.json"
-SURVEY_PLOTS = "mass-radius.pdf", "mass-function.pdf"
-FILES = [INDEX, "summary.ecsv", "catalog.ecsv", "catalog.fits", "report.html", *SURVEY_PLOTS]
-#: The fields' warnings that bear on the mass function, by their first words, and what the survey says of those fields.
+FILES = [INDEX, "summary.ecsv", "catalog.ecsv", "catalog.fits", "report.html", "mass-radius.pdf", "mass-function.pdf"]
+BYTES_PER_PIXEL = 100  # of each band: more than an extraction takes
+#: The fields' warnings that bear on the mass function, and what the survey says of those fields.
 PASSED_ON = {
-    ODD_DISTANCE: "The distance of {} is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc.",
-    THICK: "Some cores of {} are not optically thin, so their masses are too low or not known. See their own reports.",
-    TOO_FEW: TOO_FEW + " to fix the limits of {}. Their own reports say how many would.",
+    OddDistance: "The distance of {} is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc.",
+    ThickDust: "Some cores of {} are not optically thin, so their masses are too low or not known. See their reports.",
+    FewTrials: "The trials are too few to fix the limits of {}. Their own reports say how many would.",
 }
+#: Revises the run of the field with a name.
+Change = Callable[[Run, Workshop, str], Run]
 
 
 class Status(NamedTuple):
@@ -55,7 +70,7 @@ class Fields(Mapping[str, Result]):
 
     def __getitem__(self, name: str) -> Result:
         source = self.sources[name]
-        return source if isinstance(source, Result) else load(source)
+        return source if isinstance(source, Result) else Result(read_run(source))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.sources)
@@ -64,7 +79,7 @@ class Fields(Mapping[str, Result]):
         return len(self.sources)
 
 
-class Survey:
+class Survey(Finished):
     """What `batch` returns, and `load` for a survey's folder.
 
     Attributes:
@@ -73,57 +88,45 @@ class Survey:
         fields: The `Result` of each field that has one, by name.
         warnings: What is to be said of the survey as a whole. Each field has its own.
 
-    Its other members are for the package's own use, and may change from release to release.
+    Members that the manual does not show are for the package's own use, and may change from release to release.
     """
 
-    def __init__(self, sources: dict[str, Result | Path], statuses: dict[str, Status], ids: dict[Place, int]) -> None:
+    def __init__(
+        self,
+        sources: dict[str, Result | Path],
+        statuses: dict[str, Status],
+        ids: dict[Place, int],
+        briefs: Mapping[str, Brief] | None = None,
+    ) -> None:
+        """`briefs` are those of the fields that are revised, and wait to take their places."""
         self.fields, self.statuses, self.ids = Fields(sources), statuses, dict(ids)
-        self._rows: dict[str, FieldRow] = {}
-        self._false_counts: list[int] = []
-        self._merged: Merged | None = None
-
-    @property
-    def merged(self) -> Merged:
-        """The catalog, and which rows of the fields each of its sources stands for."""
-        return self._read_fields()
-
-    def _read_fields(self) -> Merged:
-        """Return `merged`. The first call also fills the rows, and gives new sources their ids."""
-        if self._merged is not None:
-            return self._merged
-        merger = Merger()
-        for name, source in self.fields.sources.items():
-            merger.add(name, brief := read_brief(source))
-            reliable = sum(brief.values("reliable"))
-            self._rows[name] = FieldRow(
-                name,
-                reliable=reliable,
-                tentative=len(brief.values("id")) - reliable,
-                distance=brief.meta.get("cores", {}).get("distance"),
-                warnings=tuple(brief.warnings),
-                picture=brief.picture,
-                marks=tuple(brief.marks),
-                has_report=brief.meta["settings"].get("report", True),
+        self._circles, self._false_counts, rows, merger = dict[str, list[float]](), list[int](), {}, Merger()
+        for name, source in sources.items():
+            brief = (briefs or {}).get(name) or (
+                read_brief(source) if isinstance(source, Path) else brief_of(source.run)
             )
+            merger.add(name, brief)
+            rows[name], self._circles[name] = _row_of(name, brief), brief.circle
             self._false_counts += [] if brief.false_sources is None else [brief.false_sources]
-        self._merged = merger.merged(self.ids)
-        return self._merged
-
-    @cached_property
-    def catalog(self) -> QTable:
-        return QTable(self.merged.catalog)
-
-    @property
-    def rows(self) -> list[FieldRow]:
-        """What is known of each field, in the order in which they were asked for."""
-        self._read_fields()
-        return [
-            self._rows.get(name, FieldRow(name))._replace(failure=f"{it.status}: {it.message}" * (it.status != "done"))
-            for name, it in self.statuses.items()
+        self.merged: Merged = merger.merged(self.ids)
+        self.catalog = QTable(self.merged.catalog)
+        #: What is known of each field, in the order in which they were asked for.
+        self.rows = [
+            rows.get(name, FieldRow(name))._replace(failure=f"{it.status}: {it.message}" * (it.status != "done"))
+            for name, it in statuses.items()
         ]
+        self.warnings = list(self.merged.warnings)
+        if missing := [row.name for row in self.rows if row.reliable is None]:
+            self.warnings.append(f"{some(missing)}: no results, so the catalog lacks these. See summary.ecsv.")
+        if behind := [row.name for row in self.rows if row.reliable is not None and row.failure]:
+            self.warnings.append(f"{some(behind)}: the catalog has their earlier results. See summary.ecsv.")
+        for kind, message in PASSED_ON.items():
+            if names := [row.name for row in self.rows if any(isinstance(text, kind) for text in row.warnings)]:
+                self.warnings.append(kind(message.format(some(names))))
 
     @property
     def summary(self) -> Table:
+        """Return a table with a row for each field."""
         rows, statuses = self.rows, list(self.statuses.values())
 
         def numbers(values: list[Any], kind: type) -> MaskedColumn:
@@ -142,83 +145,192 @@ class Survey:
             }
         )
 
-    @property
-    def warnings(self) -> list[str]:
-        messages, rows = list(self.merged.warnings), self.rows
-        if missing := [row.name for row in rows if row.reliable is None]:
-            messages.append(f"{some(missing)}: no results, so the catalog lacks these. See summary.ecsv.")
-        for start, message in PASSED_ON.items():
-            if names := [row.name for row in rows if any(text.startswith(start) for text in row.warnings)]:
-                messages.append(message.format(some(names)))
-        return messages
+    @staticmethod
+    @contextmanager
+    def open_folder(path: Path) -> Iterator[Folder]:
+        if (path / "run.json").exists():
+            raise InputError(f"{path}: is the folder of one run. Give another -o.")
+        with Folder(path, task="batch") as folder:
+            if (path / INDEX).exists():
+                folder.adopt([name for name in FILES if (path / name).exists()])
+            folder.claim(FILES, [])
+            yield folder
 
-    def lines(self) -> list[str]:
-        """Return a few sentences that sum it up."""
-        catalog = self.merged.catalog
-        reliable, doubles = int(np.sum(catalog["reliable"])), catalog.meta["survey"]["doubles"]
-        lines = [f"{reliable} reliable and {len(catalog) - reliable} tentative sources in {len(self.fields)} field(s)."]
-        lines += [f"{doubles} more row(s) of the fields are the same sources, and count once."] * bool(doubles)
-        if self._false_counts:
-            lines.append(
-                f"The source-free maps of {len(self._false_counts)} field(s), with their sign turned, give"
-                f" {sum(self._false_counts)} reliable source(s): about so many are noise or artefacts."
-                " This does not count knots of cirrus."
-            )
-        return lines
+    def with_masses(self, options: Mapping[str, object], workshop: Workshop) -> Self:
+        parsed(options)
+        return self._each(partial(_with_masses, options), workshop)
 
-    def changed(self, sources: Mapping[str, Result | Path]) -> "Survey":
-        """Return the survey with these runs in the place of those of the same fields. Its sources keep their ids."""
-        self._read_fields()
-        return Survey(self.fields.sources | dict(sources), self.statuses, self.ids)
+    def with_trials(self, request: "Request", workshop: Workshop) -> Self:
+        return self._each(partial(_with_trials, request), workshop)
+
+    def _each(self, change: Change, workshop: Workshop) -> Self:
+        """Return the survey with each of its fields revised. A field that refuses stays as it was."""
+        cluster, monitor, staging = workshop.cluster, workshop.monitor, workshop.staging
+        for_one = partial(_changed, change, cluster.device, workshop.threads, workshop.overwrite, staging)
+        tasks = {name: partial(for_one, name, source) for name, source in self.fields.sources.items()}
+        sources, briefs, refused = dict(self.fields.sources), {}, {}
+        with monitor.stage("fields"):
+            if staging:
+                first = self.fields[next(iter(self.fields))]
+                pixels = len(first.catalog.meta["bands"]) * first.images.grid.shape[0] * first.images.grid.shape[1]
+                cluster.share(len(tasks), BYTES_PER_PIXEL * pixels)
+            for name, outcome in cluster.run(tasks, keep_going=True):
+                if isinstance(outcome, InputError):
+                    refused[name] = outcome
+                elif isinstance(outcome, Exception):
+                    raise outcome
+                elif isinstance(outcome, Result):
+                    sources[name] = outcome
+                elif outcome:
+                    briefs[name] = outcome
+                monitor.advance(1 / len(tasks))
+        if refused:
+            message = f"{some(names := sorted(refused))}. {names[0]}: {refused[names[0]]}"
+            if len(refused) == len(tasks):
+                raise InputError(f"No field could be revised: {message}")
+            monitor.warn(f"Left as it was: {message}")
+        return type(self)(sources, self.statuses, self.ids, briefs)
+
+    def _edited(self, asked: list[Asked], monitor: Monitor) -> Self:
+        sources = dict(self.fields.sources)
+        for name, own in by_field(asked, self.merged, self._circles, lambda name: self.fields[name].images).items():
+            sources[name] = Result(edit_run(self.fields[name].run, own, of_field := Monitor()))
+            for message in of_field.warnings:
+                monitor.warn(message)
+        return type(self)(sources, self.statuses, self.ids)
+
+    def save(self, folder: Folder) -> None:
+        index = {"format": SURVEY_FORMAT, "fields": list(self.fields), "statuses": self.statuses}
+        index["ids"] = [[*place, number] for place, number in self.ids.items()]
+        folder.write({INDEX: json.dumps(index), "summary.ecsv": self.summary, **self.figure_files()})
+        folder.write(dict.fromkeys(("catalog.fits", "catalog.ecsv"), self.merged.catalog))
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write all that the command writes. A survey in `folder` is an error unless `overwrite`."""
+        """Write all that the command writes, or nothing. Another survey in `folder` is an error unless `overwrite`."""
         path = Path(folder).absolute()
-        if is_survey(path) and not overwrite:
-            raise InputError(f"{path}: {ANOTHER_RUN}")
-        with open_survey_folder(path) as target:
-            for name, source in self.fields.sources.items():
-                _put_field(source, path / name, overwrite)
-            save(self, target)
+        with self.open_folder(path) as target, target.update(keep=False):
+            assert target.staging is not None
+            if is_survey(path) and not overwrite and set(read_index(path)[0]) != set(self.fields):
+                raise AnotherRun(f"{path}: holds the results of another run. Give --overwrite, or another -o.")
+            sources, briefs = dict(self.fields.sources), {}
+            for name, source in sources.items():
+                briefs[name] = _put_field(source, path / name, target.staging / name, overwrite)
+            type(self)(sources, self.statuses, self.ids, briefs).save(target)
+
+    def figure_files(self) -> dict[str, bytes]:
+        page = survey_html(self.merged.catalog, self.rows, self.lines()[:1] + self._notes(), self.warnings)
+        return {"report.html": page.encode(errors="backslashreplace")} | figure_files(
+            self.merged.catalog, with_spectra=False
+        )
+
+    def trial_files(self) -> dict[str, Table | bytes]:
+        by_name = {name: trial_tables(result.record.trials) for name, result in self.fields.items()}
+        return {f"{name}/{file}": table for name, tables in by_name.items() for file, table in tables.items()}
+
+    def lines(self) -> list[str]:
+        count, *of_cores = super().lines()
+        return [count, *self._notes(), *of_cores]
+
+    def _extent(self) -> str:
+        return f" in {len(self.fields)} field(s)"
+
+    def _notes(self) -> list[str]:
+        """Return sentences on the sources that several fields show, and on false ones."""
+        doubles = self.catalog.meta["survey"]["doubles"]
+        notes = [f"{doubles} more row(s) of the fields are the same sources, and count once."] * bool(doubles)
+        false = (
+            f"The source-free maps of {len(self._false_counts)} field(s), with their sign turned, give"
+            f" {sum(self._false_counts)} reliable source(s): about so many are noise or artefacts."
+            " This does not count knots of cirrus."
+        )
+        return notes + [false] * bool(self._false_counts)
 
     def __repr__(self) -> str:
         return f"<gpusources.Survey: {len(self.catalog)} sources in {len(self.fields)} field(s)>"
 
 
-def _put_field(source: Result | Path, path: Path, overwrite: bool) -> None:
-    """Write a field's run into a folder. One that is unchanged is copied, as drawing its report takes longer."""
+def _row_of(name: str, brief: Brief) -> FieldRow:
+    """Return what the survey's page and summary say of a field."""
+    reliable = sum(brief.values("reliable"))
+    return FieldRow(
+        name,
+        reliable=reliable,
+        tentative=len(brief.values("id")) - reliable,
+        distance=brief.meta.get("cores", {}).get("distance"),
+        warnings=tuple(restored_warnings(**brief.warnings)),
+        picture=brief.picture,
+        marks=tuple(brief.marks),
+        has_report=brief.meta["settings"].get("report", True),
+    )
+
+
+def _with_masses(options: Mapping[str, object], run: Run, workshop: Workshop, name: str) -> Run:
+    """Return a field's run with other masses."""
+    return revised(run, options)
+
+
+def _with_trials(request: "Request", run: Run, workshop: Workshop, name: str) -> Run:
+    """Return a field's run with trials. An empty one has no errors from which to choose fluxes, and stays as it is."""
+    from gpusources.results.experiment import with_trials
+
+    return with_trials(run, request, workshop, name) if len(run.catalog) or request.flux or request.table else run
+
+
+def _changed(
+    change: Change,
+    device: str,
+    threads: int | None,
+    overwrite: bool,
+    staging: Path | None,
+    name: str,
+    source: Result | Path,
+) -> Result | Brief | None:
+    """Return a field's run after a change. With `staging`, that is written there, and its brief is returned."""
+    workshop = Workshop(cluster=Cluster(device=device), threads=threads, overwrite=overwrite)
+    if staging is None or isinstance(source, Result):
+        return Result(change(source.run if isinstance(source, Result) else read_run(source), workshop, name))
+    with open_run_folder(source) as folder:
+        before = read_run(source)
+        after = change(before, replace(workshop, checkpoints=Checkpoints(folder, TRIALS_FOLDER)), name)
+        if after is before:
+            return None
+        with folder.update(keep=False, within=staging / name):
+            Result(after).save(folder)
+    keep_brief(staging / name, brief := brief_of(after))
+    return brief
+
+
+def _put_field(source: Result | Path, path: Path, staging: Path, overwrite: bool) -> Brief:
+    """Write a field's run into an update of the survey that has it at `path`, and return its brief."""
     if isinstance(source, Path) and source.resolve() == path.resolve():
-        return
-    brief = read_brief(source)
-    if isinstance(source, Path) and not path.exists():
-        shutil.copytree(source, path, ignore=shutil.ignore_patterns(STATE))
-        (path / "run.toml").write_text(config_text(load(source).record.settings(), path), encoding="utf-8")
+        return read_brief(source)
+    run = source.run if isinstance(source, Result) else read_run(source)
+    if isinstance(source, Path) and not (path / "run.json").exists():  # a copy is sooner made than its files anew
+        shutil.copytree(source, staging, ignore=shutil.ignore_patterns(STATE))
+        (staging / "run.toml").write_text(config_text(run.record.settings(), path), encoding="utf-8")
     else:
-        (source if isinstance(source, Result) else load(source)).write(path, overwrite=overwrite)
-    keep_brief(path, brief)
+        with open_run_folder(path) as folder:
+            run = replace_run(run, folder, overwrite, within=staging)
+    brief = brief_of(run)
+    if staging.exists():
+        keep_brief(staging, brief)
+    return brief
 
 
-def is_survey(source: object) -> bool:
-    """Return whether something is a survey, or the folder of one. Earlier releases wrote only its summary."""
-    if not isinstance(source, str | os.PathLike):
-        return isinstance(source, Survey)
-    return (Path(source) / "summary.ecsv").exists() and not (Path(source) / "run.json").exists()
+def is_survey(path: Path) -> bool:
+    """Return whether a folder holds a survey."""
+    finish_update(path)
+    return (path / "summary.ecsv").exists() and not (path / "run.json").exists()
 
 
 def read_index(path: Path) -> tuple[list[str], dict[str, Status], dict[Place, int]]:
     """Return the fields of the survey in a folder that have results, the status of all, and its sources' ids."""
-    finish_update(path)
     try:
-        if not (path / INDEX).exists():  # an earlier release wrote it
-            summary = Table.read(path / "summary.ecsv")
-            texts = [
-                np.ma.filled(summary[key].astype(str), "").tolist() for key in ("field", "status", "message", "config")
-            ]
-            statuses = {
-                name: Status(status, text, None, config) for name, status, text, config in zip(*texts, strict=True)
-            }
-            return [name for name, item in statuses.items() if item.status == "done"], statuses, {}
-        index = json.loads((path / INDEX).read_text(encoding="utf-8"))
+        index = (
+            json.loads((path / INDEX).read_text(encoding="utf-8"))
+            if (path / INDEX).exists()
+            else index_of_summary(path)
+        )
         if index["format"] != SURVEY_FORMAT:
             raise ValueError("a later gpusources wrote it")
         statuses = {name: Status(*item) for name, item in index["statuses"].items()}
@@ -229,51 +341,9 @@ def read_index(path: Path) -> tuple[list[str], dict[str, Status], dict[Place, in
         ) from None
 
 
-def load_survey(folder: str | os.PathLike[str]) -> Survey:
+def read_survey(path: Path) -> Survey:
     """Return the survey in a folder. Its catalog follows from the fields' folders as they are now."""
-    path = Path(folder).absolute()
-    names, statuses, ids = read_index(path)
+    names, statuses, ids = read_index(path := path.absolute())
     if not names:
         raise InputError(f"{path}: none of its fields has results. See its summary.ecsv.")
     return Survey({name: path / name for name in names}, statuses, ids)
-
-
-@contextmanager
-def opened_survey(survey: Survey | str | os.PathLike[str]) -> Iterator[Survey]:
-    """Yield a survey, or the one in a folder, which no command can then change."""
-    if isinstance(survey, Survey):
-        yield survey
-    else:
-        with reading(Path(survey)):
-            yield load_survey(survey)
-
-
-@contextmanager
-def open_survey_folder(path: Path) -> Iterator[Folder]:
-    """Yield the locked folder of a survey, or of a new one."""
-    if (path / "run.json").exists():
-        raise InputError(f"{path}: is the folder of one run. Give another -o.")
-    with Folder(path, overwrite=True, task="batch") as folder:
-        if (path / INDEX).exists():
-            folder.adopt([name for name in FILES if (path / name).exists()])
-        folder.begin(digest(), FILES, [])
-        yield folder
-
-
-def save(survey: Survey, folder: Folder) -> None:
-    """Write a survey's own files, all or none. Its fields are in their folders already."""
-    catalog = survey.merged.catalog
-    index = {"format": SURVEY_FORMAT, "fields": list(survey.fields), "statuses": survey.statuses}
-    texts = {INDEX: json.dumps(index | {"ids": [[*place, number] for place, number in survey.ids.items()]})}
-    texts["report.html"] = survey_html(catalog, survey.rows, survey.lines(), survey.warnings)
-    tables = {"summary.ecsv": survey.summary, "catalog.ecsv": catalog, "catalog.fits": catalog}
-    with folder.update(keep=False):
-        for name, text in texts.items():
-            with folder.file(name) as path:
-                path.write_text(text, encoding="utf-8", errors="backslashreplace")
-        for name, table in tables.items():
-            with folder.file(name) as path:
-                write_table(table, path, name.split(".")[1])
-        for name in SURVEY_PLOTS if "cores" in catalog.meta else ():
-            with folder.file(name) as path:
-                path.write_bytes(rendered("pdf", PLOTS[name], catalog))

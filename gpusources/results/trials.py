@@ -1,12 +1,10 @@
 """The completeness trials that a run rests on, and their files."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
-from gpusources.errors import InputError
 from gpusources.outputs.catalog import filled
 from gpusources.outputs.kinds import TRIALS_FOLDER
 
@@ -23,7 +21,22 @@ class Trials:
     """
 
     injected: Table  # one row a model
-    recovered: Table | None  # the catalog's row of each that was recovered, in their order. Earlier releases kept none.
+    recovered: Table | None  # the catalog's row of each that was recovered, in their order, if those were kept
+
+    @property
+    def count(self) -> int:
+        """Return how many extractions they took."""
+        return self.injected.meta.get("trials", 1)
+
+    def belong_to(self, catalog: Table) -> bool:
+        """Return whether they were made for a catalog's sources."""
+        is_whole = self.recovered is None or len(self.recovered) == np.sum(self.injected["recovered"])
+        return self.injected.meta["catalog"] in fingerprints(catalog) and bool(is_whole)
+
+    def include(self, other: "Trials") -> bool:
+        """Return whether these begin with all the models of some other trials."""
+        first = self.injected[: len(other.injected)]
+        return all(np.array_equal(filled(first, key), filled(other.injected, key)) for key in ("x", "y", "flux"))
 
 
 def fingerprint(catalog: Table) -> str:
@@ -34,23 +47,3 @@ def fingerprint(catalog: Table) -> str:
 def fingerprints(catalog: Table) -> list[str]:
     """Return all the fingerprints that a catalog has had, the first being that of the sources as they were found."""
     return [*catalog.meta.get("before_edits", ()), fingerprint(catalog)]
-
-
-def read_trials(path: Path, catalog: Table) -> Trials:
-    """Return the trials in a table of injected models, if they were made for this catalog's sources."""
-    try:
-        injected = Table.read(path, format="ascii.ecsv")
-        if "plan" in injected.meta:
-            recovered = Table.read(path.with_name(RECOVERED), format="ascii.ecsv")
-        else:  # an earlier release made them, and named their catalog only if it had a distance
-            recovered, limits = None, Table.read(path.with_name("limits.ecsv"), format="ascii.ecsv").meta
-            wavelength = next(b["wavelength"] for b in catalog.meta["bands"] if b["name"] == injected.meta["band"])
-            injected.meta |= {"catalog": fingerprints(catalog)[0], "wavelength": wavelength} | limits
-        is_ours = injected.meta["catalog"] in fingerprints(catalog)
-        found = int(np.sum(injected["recovered"]))
-    except (OSError, ValueError, LookupError, StopIteration) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot be read ({cause}), so the completeness is left out.") from None
-    if not is_ours or (recovered is not None and len(recovered) != found):
-        raise InputError(f"{path}: holds the trials of other sources, so the completeness is left out.")
-    return Trials(injected, recovered)

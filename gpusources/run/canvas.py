@@ -13,7 +13,8 @@ from astropy.io import fits
 from gpusources.method.tiles import Tile
 from gpusources.outputs.image_set import ImageSource, Writing
 from gpusources.outputs.images import ImageMaker, Picture, create_blank, mapped_pixels, write_image, write_window
-from gpusources.run.folder import STATE, Folder
+from gpusources.run.folder import Folder
+from gpusources.run.locks import STATE
 from gpusources.sky.frame import Frame
 
 WRITERS = 3  # threads: most of their time goes to waiting for the disk

@@ -17,7 +17,8 @@ from gpusources.method.tiles import lay_tiles
 from gpusources.outputs.images import ImageMaker
 from gpusources.run.bands import DeviceBands
 from gpusources.run.density_plan import DensityPlan, plan_density
-from gpusources.run.folder import Folder, digest
+from gpusources.run.digests import digest
+from gpusources.run.folder import Folder
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 from gpusources.sky.frame import DENSITY

@@ -73,5 +73,5 @@ def require(setup: Setup, backend: Backend, shape: tuple[int, int] | None = None
             raise InputError(
                 f"{setup.frame.bands[0].label}: {columns} x {rows} pixels in {len(setup.frame.bands)} band(s)"
                 f" need about {need / 1e9:.1f} GB of {what}, and {have / 1e9:.1f} GB is free."
-                f" Give --tile {tile},{other} or a coarser --pixel, or take a cut-out with --center and --size."
+                f" Extract with --tile {tile},{other} or a coarser --pixel, or take a cut-out with --center and --size."
             )

@@ -1,6 +1,7 @@
 """What a run tells of itself: warnings, the time of each stage, and tables of diagnostics."""
 
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpusources.errors import InputWarning
 from gpusources.method.data import Observer
 
 Sink = Callable[[str, str, Callable[[], np.ndarray], float, int], None]
@@ -30,6 +32,10 @@ class Monitor(Observer):
     def show_warning(self, message: str) -> None:
         """Each is shown once."""
 
+    def alert(self, message: str) -> None:
+        """Warn of something that cannot wait for the end of the work."""
+        warnings.warn(message, InputWarning, stacklevel=2)
+
     def say(self, message: str) -> None:
         """News that is no warning."""
 
@@ -41,7 +47,8 @@ class Monitor(Observer):
 
     def note(self, table: str, **row: float | str) -> None:
         if table == "convergence" and "iteration" not in row:
-            row["iteration"] = 1 + sum(other["band"] == row["band"] for other in self.tables[table])
+            earlier = (other["iteration"] for other in reversed(self.tables[table]) if other["band"] == row["band"])
+            row["iteration"] = 1 + next(earlier, 0)
         self.tables[table].append({"stage": self.current, **row})
 
 

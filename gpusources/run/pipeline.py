@@ -17,7 +17,7 @@ from gpusources.method.stars import Stars
 from gpusources.method.tiles import Tile, choose_copies, whole_field
 from gpusources.outputs import tables
 from gpusources.outputs.catalog import add_primary_beam, build_catalog, declared, ranking
-from gpusources.outputs.extraction import Extraction
+from gpusources.outputs.extraction import Extraction, Tables
 from gpusources.outputs.filaments import add_filaments
 from gpusources.outputs.image_set import Images
 from gpusources.outputs.images import ImageMaker, Picture
@@ -46,7 +46,7 @@ class Merged(NamedTuple):
 
 
 def extract(setup: Setup, windows: Windows, monitor: Monitor) -> Extraction:
-    """Return the catalog, images and tables of a field whose `windows` have been asked for their contents."""
+    """Return the catalog, images and tables of a field whose `windows` are open."""
     found = find_sources(setup, windows, monitor)
     setup = found.setup
     later = windows.bands_for_later() if setup.filaments is None else None
@@ -216,14 +216,15 @@ def _assemble(
     diagnostics = {name: list(monitor.tables[name]) for name in tables.DIAGNOSTICS}
     as_found = catalog.copy()  # the user may change the result's catalog before its tables are made
 
-    def all_tables() -> dict[str, Table]:
+    def all_tables() -> Tables:
         by_band = profiles()
         made = {
             "colours": tables.colours(as_found),
             "intensities": tables.intensities(as_found, found.sources, by_band),
             "profiles": tables.profile_table(as_found, by_band, pixel),
         }
-        return made | {name: tables.diagnostics(name, rows, pixel) for name, rows in diagnostics.items()} | of_filaments
+        made |= {name: tables.diagnostics(name, rows, pixel) for name, rows in diagnostics.items()}
+        return Tables(made | of_filaments)
 
     if of_filaments:
         add_filaments(catalog, of_filaments, pixel)

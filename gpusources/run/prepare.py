@@ -21,7 +21,7 @@ def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
     memory.require(setup, backend)
     with Folder(path, setup.settings.overwrite, "prepare") as folder:
         whole = whole_field(setup.frame.grid.shape)
-        window = Window(setup, whole, backend, monitor, checkpoints=folder.checkpoints).open()
+        window = Window(setup, whole, backend, monitor).open()
         images = {}
         for number, band in enumerate(setup.frame.bands):
             images["observed", band.name] = observed = window.bands.observed_image(number).get()
@@ -29,7 +29,7 @@ def write_prepared(setup: Setup, monitor: Monitor, path: Path) -> None:
             if (detection := window.bands.detection_image(number)) is not None:
                 images["detection", band.name] = detection
         names = [f"{kind}-{name}.fits" for kind, name in images]
-        if not folder.begin(setup.key(window.keys), names, setup.files()):
+        if not folder.begin(setup.key(), names, setup.files()):
             for file, (what, data) in zip(names, images.items(), strict=True):
                 with folder.file(file) as partial_file:
                     maker.hdu(*what, data).writeto(partial_file)

@@ -7,27 +7,24 @@ from dataclasses import field as dataclass_field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gpusources.config.options import PHYSICS, affecting
+from gpusources.config.options import affecting
+from gpusources.config.sameness import band_settings, search_settings
 from gpusources.config.settings import Settings
 from gpusources.dust.census import require_masses
-from gpusources.errors import InputError
+from gpusources.errors import InputError, OddDistance
 from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
 from gpusources.inputs.maps import Map
 from gpusources.outputs.catalog import band_facts
-from gpusources.outputs.kinds import kinds_of
-from gpusources.results.files import planned_files
+from gpusources.outputs.kinds import kinds_of, planned_files
 from gpusources.run.density_plan import DensityPlan, corrected_bands, plan_for_extraction
-from gpusources.run.folder import digest
+from gpusources.run.digests import digest, file_digest
 from gpusources.run.monitor import Monitor
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Correction, Frame
 from gpusources.sky.grid import Window
 
 NEAREST, FARTHEST = 30.0, 2e8  # pc
-ODD_DISTANCE = "The distance"  # starts the warning on one outside these
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +45,6 @@ class Setup:
 
     @classmethod
     def open(cls, settings: Settings, monitor: Monitor) -> "Setup":
-        if settings.tuning.retired:
-            monitor.warn(
-                f"The method no longer has the parameter(s) {', '.join(settings.tuning.retired)}, so they are ignored."
-                " `gpusources parameters` lists those that it has."
-            )
-        for name, successors in settings.tuning.split.items():
-            monitor.warn(f"The parameter {name} is retired. Its value is used for {', '.join(successors)}.")
         field = Field.open(settings.request, monitor.warn)
         frame, plan = field.frame(), plan_for_extraction(replace(settings, **settings.found_with), field, monitor)
         if plan:
@@ -96,7 +86,7 @@ class Setup:
         return [(band.shift, band.beam_area) for band in self.frame.bands]
 
     def checkpoint_keys(self, read: list[str]) -> list[str]:
-        """Return what the method's results for each band depend on, given the `band_key` of those that were read."""
+        """Return what the method's results for each band depend on, given the `band_key` of each map."""
         keys = list(read)
         if plan := self.density:
             keys.append(digest([read[number] for number in plan.bands], asdict(plan.recipe), plan.facts.max_size))
@@ -148,25 +138,20 @@ class Setup:
                     entry["noise"] = f"noise-{item.name}.fits"
         return settings
 
-    def key(self, contents: list[str], only_results: bool = False) -> str:
-        """Return what makes the sources of two runs the same: the pixels, the headers' facts, and the settings.
+    def inputs(self) -> str:
+        """Return what stands for the bytes of all its `files`."""
+        return digest(*map(file_digest, self.files()))
 
-        Where the files lie does not count, nor what is done to the sources once they are found.
-        """
-        ignored = [*PHYSICS, "edits", "found_with", "positions", *affecting("nothing")]
-        ignored += affecting("files") if only_results else []
-        settings = {name: value for name, value in self.resolved().items() if name not in ignored}
-        settings["band"] = [
-            {key: key in BAND_IMAGES or value for key, value in band.items()} for band in settings["band"]
-        ]
-        if self.density:
-            settings["dust"] = asdict(self.density.recipe.dust), self.density.recipe.calibration
-        headers: list[object] = [self.frame.grid.header().tostring(), self.frame.title, self.frame.galactic]
-        for facts in map(band_facts, self.frame.bands):
-            headers.append(plain_values({key: value for key, value in facts.items() if key not in ("origins", "file")}))
-        positions = self.field.positions
-        given = positions and [positions.shapes.key(), positions.ids.tolist(), np.asarray(positions.names).tolist()]
-        return digest(contents, headers, given, settings)
+    def key(self, with_files: bool = True) -> str:
+        """Return what stands for its inputs and its `search_settings`."""
+        return digest(self.inputs(), search_settings(self.resolved(), with_files))
+
+    def band_key(self, number: int) -> str:
+        """Return what the method's results for one map depend on."""
+        item = self.field.maps[number]
+        files = [file_digest(layer.raster.path) for layer in item.layers.values() if layer.raster.path]
+        settings = band_settings(_resolved_band(item)) | {"detect": None}
+        return digest(files, settings, self.frame.grid.header().tostring(), self.frame.grid.shape)
 
     def own_files(self) -> list[str]:
         """The files that the run will write."""
@@ -189,30 +174,11 @@ def filament_band(frame: Frame, name: str | None) -> int:
 
 
 def odd_distance(parsecs: float) -> list[str]:
-    """A warning, if no cloud or nearby galaxy is at this distance."""
-    if NEAREST <= parsecs <= FARTHEST:
-        return []
-    return [
-        f"{ODD_DISTANCE}, {parsecs:g} pc, is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc."
-    ]
-
-
-def band_key(band: Prepared) -> str:
-    """What the method's results for a band depend on."""
-    facts = band.facts
-    shaping = (
-        facts.name,
-        facts.is_flux,
-        facts.wavelength,
-        facts.max_size,
-        facts.profile,
-        facts.detection_unit,
-        facts.interferometer,
+    """Return a warning, if no cloud or nearby galaxy is at this distance."""
+    message = (
+        f"The distance, {parsecs:g} pc, is not that of a cloud or a nearby galaxy. Give it with a unit, like 1.4kpc."
     )
-    arrays = [facts.beam_size]
-    for pixels in filter(None, (band.observed, band.detection)):
-        arrays += [pixels.image] if pixels.placement is None else [pixels.image, pixels.placement.nodes]
-    return digest(*arrays, *([band.noise.values] if band.noise else []), shaping)
+    return [] if NEAREST <= parsecs <= FARTHEST else [OddDistance(message)]
 
 
 def _resolved_band(item: Map) -> dict[str, Any]:

@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 
 from gpusources.method.data import Observer
 from gpusources.method.job import R, Share, Task
-from gpusources.run.folder import Checkpoints, digest
+from gpusources.run.checkpoints import Checkpoints
+from gpusources.run.digests import digest
 from gpusources.run.monitor import Monitor, Notes
 
 

@@ -1,13 +1,11 @@
-"""`extract --tile`: the pipeline's windows as overlapping tiles, here or on Dask's workers.
+"""`extract --tile`: the pipeline's windows as overlapping tiles, here or on workers.
 
 A tile is opened anew for each visit, and each visit leaves a checkpoint. Workers only read: all writing is done here.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -19,11 +17,13 @@ from gpusources.outputs.images import Picture
 from gpusources.outputs.kinds import IMAGES, kinds_of
 from gpusources.run import memory
 from gpusources.run.canvas import Canvas, TiledCanvas, WholeCanvas
-from gpusources.run.folder import Checkpoints, Folder, digest
+from gpusources.run.checkpoints import Checkpoints
+from gpusources.run.digests import digest
+from gpusources.run.folder import Folder
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
-from gpusources.run.windows import Outcome, Step, Window
-from gpusources.run.workers import Cluster, task_device
+from gpusources.run.windows import Outcome, Step, Window, open_device
+from gpusources.run.workers import Cluster
 
 PICTURE = "picture "  # starts the names of an outcome's images
 
@@ -46,24 +46,22 @@ class Tiles(ExitStack):
             else WholeCanvas(setup.frame, None, at_once=False)
         )
         self._setup, self._monitor, self._cluster = setup, monitor, cluster
-        self._checkpoints = folder.checkpoints if folder else Checkpoints()
+        self._checkpoints = Checkpoints(folder)
         self._key, self._large = "", list[str]()
 
-    def contents(self) -> list[str]:
+    def open(self) -> None:
         setup = self._setup
         self._monitor.say(f"Tiles: {len(self.tiles)}, with halos of {setup.frame.halo} pixels")
         if not setup.settings.scheduler:
             largest = max((tile.shape for tile in self.tiles), key=np.prod)
             memory.require(setup, backends.select("cpu"), largest, setup.settings.workers or 1)
         with self._monitor.stage("reading"):
-            files = [digest([_file_digest(path) for path in setup.files()])]
-        self._key = setup.key(files, only_results=True)
+            self._key = setup.key(with_files=False)
         seen = [notes for _, (_, notes) in self._run("statistics", lambda tile: partial(_contents, setup, tile))]
         for band, item in enumerate(setup.field.maps):
             for plane, (counts, lows, highs) in enumerate(np.array([part[band] for part in seen]).transpose(1, 2, 0)):
                 if item.detect or not plane:
                     check_content(item, int(counts.sum()), lows.min(), highs.max(), detection=bool(plane))
-        return files
 
     def visit(self, stage: str, step: Callable[[Tile], Step]) -> Iterator[tuple[Tile, Outcome]]:
         # Of the saved images, only those that the method hands over are made before the last visit.
@@ -116,11 +114,6 @@ class Tiles(ExitStack):
                 yield tiles[number], outcome
 
 
-def _file_digest(path: Path) -> str:
-    with open(path / "catalog.ecsv" if path.is_dir() else path, "rb") as file:
-        return hashlib.file_digest(file, "sha1").hexdigest()
-
-
 def _contents(setup: Setup, tile: Tile) -> Outcome:
     bands = setup.read(Monitor(), tile.core)
     return {}, [[pixels.content() for pixels in (band.observed, band.detection) if pixels] for band in bands]
@@ -133,6 +126,6 @@ def _in_window(setup: Setup, tile: Tile, step: Step) -> Outcome:
     def emit(picture: Picture) -> None:
         pictures[f"{PICTURE}{picture.kind} {picture.band}"] = picture.pixels[tile.own()].copy()
 
-    with task_device(setup, monitor, tile.shape) as backend:
+    with open_device(setup, monitor, tile.shape) as backend:
         arrays, notes = step(Window(setup, tile, backend, monitor, emit).open())
     return arrays | pictures, (notes, monitor.warnings)

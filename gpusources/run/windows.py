@@ -12,16 +12,17 @@ import numpy as np
 
 from gpusources import backends
 from gpusources.backends.protocol import Backend
-from gpusources.inputs.field import Prepared
 from gpusources.method.job import Job
 from gpusources.method.tiles import Tile, whole_field
 from gpusources.outputs.images import Picture
 from gpusources.run import memory, parking
 from gpusources.run.bands import DeviceBands
 from gpusources.run.canvas import Canvas, WholeCanvas
-from gpusources.run.folder import STATE, Checkpoints, Folder
+from gpusources.run.checkpoints import Checkpoints
+from gpusources.run.folder import Folder
+from gpusources.run.locks import STATE
 from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup, band_key
+from gpusources.run.setup import Setup
 from gpusources.run.stages import Stages
 
 #: Arrays, and plain values, as a checkpoint holds them.
@@ -29,8 +30,15 @@ Outcome = tuple[dict[str, np.ndarray], Any]
 
 
 def open_device(setup: Setup, monitor: Monitor, shape: tuple[int, int] | None = None) -> Backend:
-    """The device that the settings ask for, if the field or a tile of `shape` fits on it."""
-    backend = backends.select(setup.settings.device, setup.settings.threads, monitor.warn)
+    """Return the device that the settings ask for, if the field or a tile of `shape` fits on it."""
+    settings, pixels = setup.settings, len(setup.frame.bands) * math.prod(setup.frame.grid.shape)
+    threads, device = settings.threads or backends.available_threads(), settings.device
+    if device == "auto" and backends.is_sooner_on_cpu(pixels * settings.steps.seconds_a_pixel, threads):
+        monitor.say(
+            "The CPU is used, as it has done so small a field before a GPU has started. --device cuda takes that."
+        )
+        device = "cpu"
+    backend = backends.select(device, threads, monitor.warn)
     memory.require(setup, backend, shape)
     return backend
 
@@ -50,17 +58,12 @@ class Window:
     def open(self) -> Self:
         """Return the window, with its maps read."""
         whole = self.tile.shape == self.setup.frame.grid.shape
-        self._read: list[Callable[[], Prepared]] = []
         with self.monitor.stage("reading"), ThreadPoolExecutor(1) as hasher:
-            keys = []
-            for band in self.setup.read(self.monitor, None if whole else self.tile.window):
-                self._read.append(self.lot.band(band))
-                keys.append(hasher.submit(self._key, self._read[-1]))
-            self.keys = [key.result() for key in keys]
+            numbers = range(len(self.setup.field.maps))
+            keys = hasher.map(self.setup.band_key if self.checkpoints.folder else str, numbers)
+            self._read = list(map(self.lot.band, self.setup.read(self.monitor, None if whole else self.tile.window)))
+            self.keys = list(keys)
         return self
-
-    def _key(self, band: Callable[[], Prepared]) -> str:
-        return band_key(band()) if self.checkpoints.folder else ""
 
     @cached_property
     def bands(self) -> DeviceBands:
@@ -103,8 +106,8 @@ class Windows(Protocol):
     tiles: list[Tile]
     canvas: Canvas  # takes the images that the steps emit
 
-    def contents(self) -> list[str]:
-        """What stands for the maps' pixels in the key of the run. Maps that hold nothing are refused."""
+    def open(self) -> None:
+        """Make ready for the first visit. Maps that hold nothing are refused."""
 
     def visit(self, stage: str, step: Callable[[Tile], Step]) -> Iterator[tuple[Tile, Outcome]]:
         """Run each tile's step on its window. The steps can be pickled."""
@@ -131,16 +134,20 @@ class WholeField(ExitStack):
         self._setup, self._monitor, self._folder, self._large = setup, monitor, folder, large
         self._device = self.enter_context(ExitStack())
 
-    def contents(self) -> list[str]:
+    def open(self) -> None:
         folder, tile = self._folder, self.tiles[0]
         lot = self.enter_context(parking.Parking(folder.path / STATE if folder and self._large else None))
         backend = self._device.enter_context(open_device(self._setup, self._monitor))
         self._monitor.say(f"Device: {backend.name}")
-        checkpoints = folder.checkpoints if folder else Checkpoints()
         self._window = Window(
-            self._setup, tile, backend, self._monitor, lambda made: self.canvas.put(tile, made), checkpoints, lot
+            self._setup,
+            tile,
+            backend,
+            self._monitor,
+            lambda made: self.canvas.put(tile, made),
+            Checkpoints(folder),
+            lot,
         ).open()
-        return self._window.keys
 
     def visit(self, stage: str, step: Callable[[Tile], Step]) -> Iterator[tuple[Tile, Outcome]]:
         yield self.tiles[0], step(self.tiles[0])(self._window)

@@ -1,127 +1,129 @@
-"""Tasks on a Dask cluster, on the cores of this machine, or one after another in this process."""
+"""Tasks in this process, in worker processes on this machine, or on a Dask cluster."""
 
-import gc
-import logging
-import multiprocessing
 import os
-import signal
-import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack
-from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
+import psutil
+
 from gpusources import __version__, backends
-from gpusources.backends.protocol import Backend, Shape
-from gpusources.errors import DeviceError, InputError, Warn
+from gpusources.errors import DeviceError, InputError
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
-from gpusources.run.setup import Setup
-from gpusources.run.windows import open_device
 
 K = TypeVar("K")
+Tasks = Mapping[K, Callable[[], Any]]
 CONNECT_SECONDS = 10
 PROCESS_BYTES = 400e6  # what a process takes before it has any map
+CONTEXT_BYTES = 1e9  # and on a GPU
+#: A process is worth its start from so many tasks on. With a GPU, the start is longer and the tasks are shorter.
+CPU_TASKS, GPU_TASKS = 4, 12
+MOST_SHARERS = 6  # of one GPU. While one process works on the host, the others have the device.
 #: Set in a Dask worker once its GPU has failed. Every later CUDA call of that process would fail too.
 _had_fault = threading.Event()
 
 
-def task_threads(requested: int | None) -> int | None:
-    """The CPU threads for one task: on a worker, its share of the machine."""
-    return requested or int(os.environ.get("GPUSOURCES_THREADS", 0)) or None
+class WorkerDied(RuntimeError):
+    """Two processes in turn have ended in the middle of one task."""
 
 
-def task_device(setup: Setup, monitor: Monitor, shape: Shape | None = None) -> Backend:
-    """The device for one task on the field, or on a tile of `shape`."""
-    settings = replace(setup.settings, threads=task_threads(setup.settings.threads))
-    return open_device(replace(setup, settings=settings), monitor, shape)
+class Cluster(ExitStack):
+    """Where tasks run. It starts at the first task, so that a run with nothing left to do starts nothing."""
 
-
-class Cluster:
-    """Starts at the first task, so that a run with nothing left to do starts nothing."""
-
-    def __init__(self, workers: int | None = None, scheduler: str | None = None, device: str = "auto") -> None:
+    def __init__(
+        self,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        device: str = "auto",
+        monitor: Monitor | None = None,
+    ) -> None:
+        super().__init__()
         if workers is not None and scheduler is not None:
             raise InputError("--workers starts a cluster, and --scheduler uses one that runs. Give only one of them.")
         if workers is not None and workers < 1:
             raise InputError(f"--workers is {workers}. Give 1 or more.")
         backends.device_index(device)
         self.workers, self.scheduler, self.device = workers, scheduler, device
-        self._stack = ExitStack()
+        self.monitor = monitor or Monitor()
         self._client: Any = None
-        self._successor: Any = None  # the process that does this one's tasks, once its GPU has failed
-        self._processes, self._runs_fields = 1, False
-
-    def share_the_cores(self, bytes_each: float, warn: Warn) -> None:
-        """Let tasks that each need so much memory run on all cores, unless Dask or a GPU is to do them."""
-        self._runs_fields = True
-        can_fork = sys.platform == "linux"  # elsewhere a process cannot be copied safely
-        if self.local and can_fork and backends.select(self.device, warn=warn).name == "cpu":
-            fitting = int(memory.host_available() / (2 * bytes_each + PROCESS_BYTES))
-            self._processes = max(min(backends.available_threads(), fitting), 1)
-
-    @property
-    def local(self) -> bool:
-        """Whether the tasks run in this process."""
-        return self.workers is None and self.scheduler is None
+        self._lanes = self._new_lanes(workers) if workers else []  # with none, tasks run in this process
 
     def __enter__(self) -> "Cluster":
-        self._stack.enter_context(backends.keeping_gpus())
+        self.enter_context(backends.keeping_gpus())
         return self
 
-    def __exit__(self, *details: object) -> None:
-        self._stack.close()
-
-    def run(self, tasks: Mapping[K, Callable[[], Any]], keep_going: bool = False) -> Iterator[tuple[K, Any]]:
-        """Each task's name and result, as they finish. With `keep_going`, a task's exception is its result."""
-        if tasks and not self.local:
-            outcomes = self._on_workers(tasks)
+    def share(self, tasks: int, bytes_each: float, cpu_too: bool = True) -> None:
+        """Let so many tasks, which each need so much memory, share the cores and the GPU if that is worth it."""
+        if self._lanes or self.scheduler or tasks < 2 * CPU_TASKS:
+            return
+        most = min(backends.available_threads(), memory.host_available() / (2 * bytes_each + PROCESS_BYTES))
+        free = backends.select(self.device, warn=self.monitor.warn).free_memory()
+        if free is None:
+            count = int(min(most, tasks / CPU_TASKS)) * cpu_too
         else:
-            outcomes = self._on_cores(tasks) if min(self._processes, len(tasks)) > 1 else self._in_turn(tasks)
-        for name, outcome in outcomes:
+            count = int(min(most, tasks / GPU_TASKS, MOST_SHARERS, free / (2 * bytes_each + CONTEXT_BYTES)))
+        self._lanes = self._new_lanes(count, one_gpu=True) if count > 1 else []
+
+    def _new_lanes(self, count: int, one_gpu: bool = False) -> list["_Lane"]:
+        """Return so many worker processes. Unless they share `one_gpu`, there is one for each GPU at most."""
+        can_use_gpus = self.device in ("auto", "cuda") and not one_gpu and find_spec("cupy")
+        gpus = backends.gpu_count() if can_use_gpus else 0
+        count = min(count, gpus or count)
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
+        shared = {"GPUSOURCES_THREADS": str(max(backends.available_threads() // count, 1)), "OPENBLAS_NUM_THREADS": "1"}
+        own = (
+            {"CUDA_VISIBLE_DEVICES": visible[n]} if gpus else {"GPUSOURCES_GPU_SHARERS": str(count)}
+            for n in range(count)
+        )
+        lanes = [_Lane(shared | environment) for environment in own]
+        for lane in lanes:
+            self.callback(lane.stop)
+        return lanes
+
+    def run(self, tasks: Tasks[K], keep_going: bool = False) -> Iterator[tuple[K, Any]]:
+        """Yield each task's name and result, as they finish. With `keep_going`, a task's exception is its result."""
+        for name, outcome in self._on_dask(tasks) if tasks and self.scheduler else self._here(tasks):
             if isinstance(outcome, Exception) and not keep_going:
                 raise outcome
             yield name, outcome
 
-    def _in_turn(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
-        """Yield the outcomes from this process, or from a fresh one after each fault of a GPU."""
-        for name, task in tasks.items():
+    def _here(self, tasks: Tasks[K]) -> Iterator[tuple[K, Any]]:
+        """Yield the outcomes from this process until it has workers. A fault of its GPU gives it one."""
+        waiting = deque(tasks)
+        while waiting and not self._lanes:
             try:
-                if self._successor:
-                    outcome = self._successor.submit(_call_on_worker, task, __version__).result()
-                else:
-                    outcome = _call(task) if self._runs_fields else task()
+                outcome = tasks[waiting[0]]()
             except Exception as error:
                 outcome = error
-            yield name, outcome
             if isinstance(outcome, DeviceError):
-                self._start_successor()
+                self._lanes = self._new_lanes(1, one_gpu=True)
+            yield waiting.popleft(), outcome
+        running: dict[Future[Any], tuple[K, _Lane]] = {}
+        idle, repeated = list(self._lanes), set[K]()
+        while waiting or running:
+            while waiting and idle:
+                name, lane = waiting.popleft(), idle.pop()
+                running[lane.submit(tasks[name])] = name, lane
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                (name, lane), outcome = running.pop(future), future.exception() or future.result()
+                idle.append(lane)
+                if isinstance(outcome, BrokenExecutor | DeviceError):
+                    lane.stop()
+                if not isinstance(outcome, BrokenExecutor):
+                    yield name, outcome
+                elif name in repeated:
+                    yield name, WorkerDied("its process was killed twice, as happens when the memory runs out")
+                else:
+                    repeated.add(name)
+                    waiting.append(name)
 
-    def _start_successor(self) -> None:
-        """Hand the later tasks to a new process. loky's has no copy of this one's CUDA state, and runs no script."""
-        import loky
-
-        if self._successor:
-            self._successor.shutdown()
-        self._successor = self._stack.enter_context(loky.ProcessPoolExecutor(1))
-
-    def _on_cores(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
-        """Yield the outcomes from copies of this process, which need not import anything again."""
-        count = min(self._processes, len(tasks))
-        threads = max(backends.available_threads() // count, 1)
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_process, (threads,))
-        try:
-            names = {pool.submit(_call, task): name for name, task in tasks.items()}
-            for future in as_completed(names):
-                yield names.pop(future), future.exception() or future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    def _on_workers(self, tasks: Mapping[K, Callable[[], Any]]) -> Iterator[tuple[K, Any]]:
-        """Few tasks wait at a time, so that finished results never pile up on the workers."""
+    def _on_dask(self, tasks: Tasks[K]) -> Iterator[tuple[K, Any]]:
+        """Yield the outcomes from a cluster. Few tasks wait at a time, so that results never pile up on its workers."""
         client = self._connect()
         import distributed
 
@@ -146,46 +148,54 @@ class Cluster:
             yield name, outcome
 
     def _connect(self) -> Any:
+        """Return the client of the scheduler."""
         if self._client is not None:
             return self._client
         try:
             import distributed
         except ImportError:
-            raise InputError("--workers and --scheduler need Dask. Install gpusources with the extra `dask`.") from None
-        address = self.scheduler or self._stack.enter_context(self._local_cluster(distributed))
+            raise InputError("--scheduler needs Dask. Install gpusources with the extra `dask`.") from None
         try:
-            self._client = self._stack.enter_context(
-                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-            )
+            client = distributed.Client(self.scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"The scheduler {self.scheduler} cannot be reached ({error}). Check that it runs there."
             ) from None
-        return self._client
-
-    def _local_cluster(self, distributed: Any) -> Any:
-        """On loopback only, with no web pages. Each worker runs one task at a time, on its own GPU if there are any."""
-        can_use_gpus = self.device in ("auto", "cuda") and find_spec("cupy")
-        gpus = backends.gpu_count() if can_use_gpus else 0
-        count = min(self.workers or 1, gpus) if gpus else self.workers or 1
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
-        shared = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        specs = {}
-        for number in range(count):
-            environment = {"GPUSOURCES_THREADS": str(max(backends.available_threads() // count, 1))}
-            environment |= {"CUDA_VISIBLE_DEVICES": visible[number]} if gpus else {"GPUSOURCES_GPU_SHARERS": str(count)}
-            options = shared | {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.CRITICAL}
-            specs[number] = {"cls": distributed.Nanny, "options": options}
-        scheduler = {"cls": distributed.Scheduler, "options": shared | {"port": 0}}
-        return distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL)
+        self._client = self.enter_context(client)
+        if not client.nthreads():
+            self.monitor.alert(
+                f"The scheduler {self.scheduler} has no workers, so this waits. `dask worker` starts one."
+            )
+        return client
 
 
-def _call(task: Callable[[], Any]) -> Any:
-    """Return a task's result, with its garbage collected."""
-    try:
-        return task()
-    finally:
-        gc.collect()  # a run's images and figures refer to one another, and would pile up from task to task
+class _Lane:
+    """One worker process at a time, so that its death or a fault of its GPU touches only the task that it has.
+
+    loky's processes have no copy of this one's CUDA state, and do not run the user's script again.
+    """
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
+        self._process: Any = None
+
+    def submit(self, task: Callable[[], Any]) -> Future[Any]:
+        """Return the future result of a task. The process is started if there is none."""
+        import loky
+
+        start = {"initializer": _follow, "initargs": (os.getpid(),), "env": self._environment}
+        self._process = self._process or loky.ProcessPoolExecutor(1, **start)
+        try:
+            return self._process.submit(_call_on_worker, task, __version__)
+        except BrokenExecutor:  # it was killed between two tasks
+            self.stop()
+            return self.submit(task)
+
+    def stop(self) -> None:
+        """End the process."""
+        if self._process is not None:
+            self._process.shutdown(kill_workers=True)
+        self._process = None
 
 
 def _call_on_worker(task: Callable[[], Any], version: str) -> Any:
@@ -196,21 +206,17 @@ def _call_on_worker(task: Callable[[], Any], version: str) -> Any:
         os._exit(1)  # Dask gives the task to another worker, and this one's nanny starts a fresh process
     backends.keep_gpus_for_good()
     try:
-        return _call(task)
+        return task()
     except DeviceError:
         _had_fault.set()
         raise
 
 
-def _start_process(threads: int) -> None:
-    """Give a copy of this process its share of the threads, and have it end when the first one does."""
+def _follow(parent: int) -> None:
+    """Have a worker end when the process that started it does, as it would keep a folder locked."""
 
-    def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+    def wait_and_end() -> None:
+        psutil.Process(parent).wait()
+        os._exit(1)
 
-    os.environ["GPUSOURCES_THREADS"] = str(threads)
-    gc.freeze()  # what was imported is no garbage, and need not be looked through after each task
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=wait_and_end, daemon=True).start()

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.outputs.catalog import filled
+from gpusources.sky.pairing import Places, paired, unit_vectors
 
 DETECTABLE = 7.0  # true single-scale S/N in some band
 CLEAR = 10.0  # likewise, in the band of a flux
@@ -24,16 +24,13 @@ class Marks:
 
 
 def match(truth: Table, catalog: Table, radius: np.ndarray) -> np.ndarray:
-    """For each true source, its row of the catalog within `radius` arcsec, or -1. The closest pairs go first."""
+    """Return, for each true source, its row of the catalog within `radius` arcsec, or -1. The nearest pair first."""
+    sides = (truth, radius), (catalog, np.zeros(len(catalog)))
+    pairs = paired(
+        *(Places.at("", unit_vectors(filled(side, "ra"), filled(side, "dec")), radii) for side, radii in sides)
+    )
     found = np.full(len(truth), -1)
-    if len(truth) and len(catalog):
-        true, seen = (SkyCoord(filled(table, "ra"), filled(table, "dec"), unit="deg") for table in (truth, catalog))
-        i, k, gap, _ = seen.search_around_sky(true, radius.max() * true.ra.unit / 3600)
-        closeness, taken = gap.arcsec / radius[i], set()
-        for pair in np.argsort(closeness, kind="stable")[: (closeness <= 1).sum()]:
-            if found[i[pair]] < 0 and k[pair] not in taken:
-                found[i[pair]] = k[pair]
-                taken.add(k[pair])
+    found[pairs.first] = pairs.second
     return found
 
 

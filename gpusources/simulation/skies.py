@@ -11,7 +11,8 @@ from astropy.wcs import WCS
 from scipy import fft
 
 from gpusources.errors import InputError
-from gpusources.run.folder import Folder, digest
+from gpusources.run.digests import digest
+from gpusources.run.folder import Folder
 from gpusources.simulation.filaments import TEMPERATURE, draw_filament, filament_truth, paint_filaments
 from gpusources.simulation.models import Model, add_stamp, column_density, greybody, half_maximum_width
 from gpusources.sky.constants import FWHM_PER_SIGMA, GAUSSIAN_AREA, JY_PER_ARCSEC2

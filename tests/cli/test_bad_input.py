@@ -153,11 +153,10 @@ def test_no_output_folder_and_no_run():
 
 
 @pytest.mark.parametrize("command", ["extract", "completeness"])
-def test_advice_says_whose_an_option_is_if_the_command_lacks_it(command, tmp_path, monkeypatch):
+def test_the_advice_on_memory_holds_for_any_command(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     GOOD.writeto("map.fits")
     gpusources("extract", "map.fits", "-o", "out")
     monkeypatch.setattr(memory, "host_available", lambda: 1e6)
     run = gpusources(command, *(["map.fits", "-o", "again"] if command == "extract" else ["out", "--trials", 1]))
-    assert run.status == 2 and "--tile" in run.err
-    assert ("--tile, --pixel and --center to `gpusources extract`" in run.err) == (command == "completeness")
+    assert run.status == 2 and "Extract with --tile" in run.err

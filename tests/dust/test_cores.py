@@ -154,6 +154,7 @@ def test_a_run_of_release_65a0235_gets_masses_in_place(tmp_path):
     before, files = load(folder).catalog, {path.name for path in folder.iterdir()}
     assert gpusources("cores", folder).status == 2
     assert gpusources("cores", folder, "--distance", "140").status == 0
+    assert {path.name for path in folder.iterdir()} == files and gpusources("report", folder).status == 0
     assert {path.name for path in folder.iterdir()} == files | {"mass-radius.pdf", "mass-function.pdf", "seds.pdf"}
     after = load(folder).catalog
     assert_same_catalog(after[before.colnames], before)

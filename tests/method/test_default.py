@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import InputWarning, extract
+from gpusources import InputError, extract
 from gpusources.method.default import second_search
 from gpusources.method.flags import Doubt, Flag
 from gpusources.outputs.catalog import filled, words
@@ -151,13 +151,10 @@ def test_a_catalog_gives_itself_again_also_with_another_band(preset):
         assert_allclose(filled(again, name), filled(first, name), rtol=0.01, atol=0.002)
 
 
-def test_a_retired_parameter_is_taken_with_a_warning():
-    with pytest.warns(InputWarning, match="no longer has the parameter.*grain"):
-        assert len(extract(sky_map(), method={"grain": 2}).catalog) == 3
-
-
-def test_clear_still_sets_the_five_parameters_that_took_its_place():
-    with pytest.warns(InputWarning, match="clear is retired.*bonus_significance"):
-        parameters = extract(sky_map(), method={"clear": 8, "edge_significance": 20}).catalog.meta["parameters"]
+def test_retired_parameters_are_refused_unless_a_run_stored_them(tmp_path):
+    with pytest.raises(InputError, match="has no parameter 'grain'"):
+        extract(sky_map(), method={"grain": 2})
+    (tmp_path / "run.toml").write_text("format = 1\n[method]\ngrain = 2\nclear = 8\nedge_significance = 20\n")
+    parameters = extract(sky_map(), config=tmp_path / "run.toml").catalog.meta["parameters"]
     jobs = ("bonus", "excess", "hidden", "edge", "compact")
     assert [parameters[f"{job}_significance"] for job in jobs] == [8, 8, 8, 20, 8]

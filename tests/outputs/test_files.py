@@ -47,7 +47,7 @@ def test_every_format_holds_the_same_catalog(finished):
 
 
 def test_the_votable_is_valid(cloud, tmp_path):
-    write_table(load(cloud).catalog, tmp_path / "catalog.xml", "votable")
+    write_table(load(cloud).catalog, tmp_path / "catalog.xml", "xml")
     document = votable.parse(tmp_path / "catalog.xml", verify="exception")
     assert all(field.ucd for field in document.get_first_table().fields)
 

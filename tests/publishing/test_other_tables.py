@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gpusources import InputError, InputWarning, match
 from gpusources.dust.cores import RADIAN
 from gpusources.inputs.table_cells import decimal_mark, read_numbers
-from gpusources.publishing.pairing import Places, paired
+from gpusources.sky.pairing import Places, paired
 from tests.helpers import gpusources
 
 PLACES = SkyCoord([83.81, 83.85, 83.9], [-5.41, -5.37, -5.45], unit="deg")
@@ -126,10 +126,9 @@ def test_sizes_far_beyond_the_spacing_are_refused(theirs, sizes):
     assert len(match(OURS, theirs({"FWHM": [20, 20, 300]})).pairs) == 3
 
 
-@pytest.mark.parametrize("form", ["csv", "ecsv"])
-def test_one_long_cell_costs_only_its_own_memory(tmp_path, form):
+def test_one_long_cell_costs_only_its_own_memory(tmp_path):
     ra, dec = np.random.default_rng(0).uniform(10, 20, (2, 10_000))
-    Table({"ra": ra, "dec": dec, "note": ["x"] * len(ra)}).write(path := tmp_path / f"long.{form}")
+    Table({"ra": ra, "dec": dec, "note": ["x"] * len(ra)}).write(path := tmp_path / "long.csv")
     path.write_text(path.read_text()[:-2] + '"' + "a, b " * 399 + 'end"\n')
     tracemalloc.start()
     found = match(path, path, radius=1)

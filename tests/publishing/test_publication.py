@@ -13,7 +13,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox
 from matplotlib.patches import Ellipse
 from numpy.testing import assert_allclose
 
-from gpusources import Band, edit, extract, load, publish
+from gpusources import Band, InputError, edit, extract, load, publish
 from gpusources.dust.cores import KINDS
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled, words
@@ -32,7 +32,7 @@ FIGURES = "map", "mass-radius", "mass-function", "column-density", "background",
 def paper(cloud, tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
     edit(cloud, comment={1: HOSTILE}, reliable={2: False}).write(folder / "run")
-    run = gpusources("publish", folder / "run", "--prefix", "A&B", "-o", folder / "paper")
+    run = gpusources("publish", folder / "run", "--prefix", "ABC", "-o", folder / "paper")
     assert run.status == 0, run.err
     return folder / "paper"
 
@@ -53,7 +53,7 @@ def test_the_tables_come_back_with_their_units(paper):
         (observed, ["ra", "flux_250", "fwhm_major_70"]),
         (derived, ["mass", "temperature", "peak_density"]),
     ):
-        assert list(table["id"]) == list(catalog["id"]) and all(name.startswith("A&B_J") for name in table["name"])
+        assert list(table["id"]) == list(catalog["id"]) and all(name.startswith("ABC_J") for name in table["name"])
         for name in names:
             assert table[name].unit == catalog[name].unit
             assert_allclose(filled(table, name), filled(catalog, name), rtol=1e-3)
@@ -158,9 +158,11 @@ def test_cds_labels(cloud, tmp_path):
     assert "names or cds" in gpusources("publish", cloud, "--prefix", "ABC", "--labels", "x", "-o", tmp_path).err
 
 
-@pytest.mark.parametrize(("prefix", "is_noted"), [("HGBS", False), ("2MASX", False), ("T", True), ("A&B", True)])
-def test_a_prefix_against_the_rules_is_noted(finished, prefix, is_noted):
-    assert any("IAU" in note for note in publish(finished, prefix=prefix).notes) == is_noted
+@pytest.mark.parametrize("prefix", ["T", "A&B", "2024"])
+def test_a_prefix_against_the_rules_is_refused(finished, prefix):
+    with pytest.raises(InputError, match="IAU"):
+        publish(finished, prefix=prefix)
+    assert publish(finished, prefix="2MASX").observed["name"][0].startswith("2MASX_J")
 
 
 def test_precision_follows_a_tiny_beam(tmp_path):
@@ -203,7 +205,7 @@ def test_the_map_has_its_scale_and_its_beam_and_a_grid_if_it_is_rotated(rotation
 
 def test_a_kind_has_one_count_in_all_figures(cloud):
     catalog = Table(load(cloud).catalog)
-    labels = [text.get_text() for draw in (mass_radius, mass_function) for text in draw(catalog).legends[0].texts]
+    labels = [series.label for chart in (mass_radius, mass_function) for series in chart(catalog).series]
     kinds = words(catalog[catalog["reliable"]], "kind")
     prestellar, candidate = ((kinds == kind).sum() for kind in ("prestellar", "candidate"))
     expected = [f"prestellar ({prestellar})", f"prestellar + candidate ({prestellar + candidate})"]
@@ -211,7 +213,7 @@ def test_a_kind_has_one_count_in_all_figures(cloud):
 
 
 def test_what_a_run_cannot_give_is_left_out_with_a_note(finished, tmp_path):
-    publication = publish(finished, prefix="X")
+    publication = publish(finished, prefix="XYZ")
     publication.write(tmp_path)
     assert publication.derived is None and not (tmp_path / "derived.mrt").exists() and (tmp_path / "map.pdf").exists()
     assert "no distance" in (tmp_path / "notes.txt").read_text()

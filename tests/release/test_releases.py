@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 import typer
 from astropy.io import fits
 from astropy.table import Table
@@ -71,6 +72,7 @@ def test_its_report_and_completeness_can_be_made(old, preset):
 @both
 def test_its_config_gives_its_bands_files_columns_and_bright_sources(old, preset):
     assert gpusources("extract", "--config", old / preset / "run.toml", "-o", old / "again").status == 0
+    assert gpusources("report", old / "again").status == 0
     assert {path.name for path in (old / preset).iterdir()} <= {path.name for path in (old / "again").iterdir()}
     then, now = load(old / preset), load(old / "again")
     assert band_names(now) == band_names(then)
@@ -104,10 +106,11 @@ def test_every_public_name_keyword_command_and_option_is_still_there(old):
 
 @both
 @since("b8be438")
-def test_every_parameter_is_still_taken(old, preset):
+def test_a_stored_config_with_every_parameter_is_still_taken(old, preset):
     values = json.loads((old / "surface.json").read_text())["parameters"][preset]
-    assignments = ",".join(f"{name}={value}" for name, value in values.items())
-    run = gpusources("extract", old / "band250.fits", "--preset", preset, "--set", assignments, "-o", old / "again")
+    stored = {"format": 1, "preset": preset, "method": values, "band": [{"image": "band250.fits"}]}
+    (old / "tuned.toml").write_text(tomli_w.dumps(stored))
+    run = gpusources("extract", "--config", old / "tuned.toml", "-o", old / "again")
     assert run.status == 0, run.err
 
 
@@ -135,7 +138,7 @@ def test_it_can_be_edited_matched_and_published(old, preset):
     assert_same_catalog(same[then.colnames], then[np.isin(then["id"], same["id"])])
     assert gpusources("match", old / preset, old / "edited", "-o", old / "pairs").out.startswith(f"{len(then)} pairs")
     for name in (preset, "edited"):
-        assert gpusources("publish", old / name, "--prefix", "X", "-o", old / f"{name}-paper").status == 0
+        assert gpusources("publish", old / name, "--prefix", "XYZ", "-o", old / f"{name}-paper").status == 0
     assert len(Table.read(old / f"{preset}-paper/observed.mrt", format="ascii.mrt")) == then["reliable"].sum()
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from gpusources.revision import result as results
 from numpy.testing import assert_allclose
 
 from gpusources import InputError, InputWarning, cores, edit, extract, load, publish
 from gpusources.outputs.catalog import filled, words
+from gpusources.results import files as results
 from gpusources.run.folder import Folder
 from gpusources.simulation.skies import write_sky
 from tests.helpers import assert_same_catalog, gpusources, make_wcs, rows_for, sky_map, source_position
@@ -62,7 +62,7 @@ def test_a_new_dust_model_gives_the_cloud_of_a_fresh_run_without_the_maps(projec
     for path in project.glob("band*.fits"):
         path.unlink()
     run("cores", project / "out", "--beta", 1.5)
-    revised, fresh = (publish(project / name, prefix="X") for name in ("out", "fresh"))
+    revised, fresh = (publish(project / name, prefix="XYZ") for name in ("out", "fresh"))
     assert quantity(revised, "mass_cloud") == pytest.approx(quantity(fresh, "mass_cloud"), rel=1e-4)
     for name in ("density.fits", "temperature.fits"):
         assert_allclose(*(fits.getdata(project / folder / name) for folder in ("out", "fresh")), rtol=1e-3)
@@ -155,18 +155,21 @@ def test_an_edit_leaves_no_trials_of_another_run_even_if_it_is_stopped(project, 
     run("completeness", project / "out", *TRIALS)
     run("edit", project / "out", "--drop", 1, "-o", project / "edited")
     with monkeypatch.context() as patch:
-        patch.setattr(results, "trial_files", lambda trials: {"limits.ecsv": lambda path: 1 / 0})
+        patch.setattr(results, "stored_warnings", lambda messages: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             gpusources("edit", project / "out", "--drop", 2, "-o", project / "edited", "--overwrite")
     whole = load(project / "edited")
     assert 2 in whole.catalog["id"] and len(whole.record.trials.injected) == 36
     run("edit", project / "plain", "--drop", 2, "-o", project / "edited", "--overwrite")
+    assert len(load(project / "edited").record.trials.injected) == 36  # they are of the same sources
+    assert "drop" in next(project.glob("edited/set-aside/edits-*.toml")).read_text()
+    run(*extraction(project, "--distance", 300, "--max-size", 100, "-o", project / "edited", "--overwrite"))
     assert not list((project / "edited/completeness").glob("*.*"))
     assert cores(project / "edited").catalog.meta["cores"]["completeness"] is None
 
 
 def test_the_paragraph_of_one_band_gives_the_assumed_temperature():
-    text = publish(extract(sky_map(), distance=300, temperature=20), prefix="X").method
+    text = publish(extract(sky_map(), distance=300, temperature=20), prefix="XYZ").method
     assert (
         r"For 3 sources they come from the fluxes in the band at 850\,$\mu$m, at an assumed temperature of 20 K" in text
     )
@@ -181,7 +184,7 @@ def test_all_tiles_and_later_edits_use_the_one_beam_that_the_sources_show(tmp_pa
     result = load(tmp_path / "out")
     assert_allclose(filled(rows_for(result.catalog, crowd + sparse), "flux_850"), 1, rtol=0.05)
     assert result.record.beams["850"][0] == pytest.approx(14, rel=0.03)
-    assert f"FWHM is {result.record.beams['850'][0]:.3g} arcsec" in publish(result, prefix="X").method
+    assert f"FWHM is {result.record.beams['850'][0]:.3g} arcsec" in publish(result, prefix="XYZ").method
     lone = rows_for(result.catalog, sparse[:1])["id"][0]
     back = edit(edit(result, drop=lone), add=source_position(*sparse[0][:2])).catalog
     assert filled(rows_for(back, sparse[:1]), "flux_850") == pytest.approx(1, rel=0.05)
@@ -216,7 +219,7 @@ def test_any_other_column_of_edits_is_named(template):
         ("report",),
         ("completeness",),
         ("edit", "--drop", 1, "-o", "x"),
-        ("publish", "--prefix", "X", "-o", "x"),
+        ("publish", "--prefix", "XYZ", "-o", "x"),
     ],
 )
 def test_every_command_respects_the_lock(project, command, monkeypatch):

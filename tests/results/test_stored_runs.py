@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from astropy.io import fits, votable
 from astropy.table import Table
-from gpusources.store import folder as folders
 
 from gpusources import cores, extract, load
 from gpusources.outputs.catalog import filled
+from gpusources.run import folder as folders
 from tests.helpers import SOURCES, assert_same_catalog, gpusources, sky_map, source_position
 
 

@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from gpusources.revision import completeness
 
 from gpusources import InputWarning, api, extract, load
 from gpusources.inputs.files import Raster
 from gpusources.method.tiles import choose_copies, lay_tiles
 from gpusources.outputs.catalog import filled
+from gpusources.results import completeness
 from gpusources.run import steps
 from gpusources.simulation.scoring import at_matches, match
 from gpusources.simulation.skies import write_sky

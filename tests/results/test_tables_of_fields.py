@@ -30,7 +30,7 @@ def surveyed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fields")
     write_field(folder, "A")
     shared = np.r_[PLACES[:2] + np.array([50, 0]), [[40, 70]]]
-    write_field(folder, "B", places=shared, seed=2, ra=250 + 50 * PIXEL / 3600, hertz=225e9)
+    write_field(folder, "B", places=shared, seed=2, ra=250 + 50 * PIXEL / 3600, hertz=226e9)
     (folder / "fields.csv").write_text(TABLE, encoding="utf-8")
     return folder, gpusources("batch", folder / "fields.csv", "--opacity", "0.01@1.3mm", "-o", folder / "out")
 
@@ -52,8 +52,8 @@ def test_bad_rows_are_named_and_the_rest_give_one_catalog(surveyed):
     assert all(f"fields.csv: row {row}" in summary["message"][row - 1] for row in (3, 4, 5))
     catalog = reliable(survey)
     assert len(catalog) == 7 and len(set(catalog["field"])) == 2 and summary["reliable"].sum() == 9
-    assert np.allclose(filled(catalog, "flux_1303"), 0.02, rtol=0.2) and "flux_1332" not in catalog.colnames
-    assert set(np.round(filled(catalog, "wavelength_1303"))) == {1303, 1332} and set(catalog["distance"]) == {3000}
+    assert np.allclose(filled(catalog, "flux_1303"), 0.02, rtol=0.2) and "flux_1327" not in catalog.colnames
+    assert set(np.round(filled(catalog, "wavelength_1303"))) == {1303, 1327} and set(catalog["distance"]) == {3000}
     own = catalog[np.isclose(filled(catalog, "dec"), 10.1 * PIXEL / 3600, atol=PIXEL / 3600)]
     assert own["field"].tolist() != ["A"] and len(own) == 1  # the field that has it nearer to its centre
     for name in ("catalog.ecsv", "catalog.fits"):
@@ -138,8 +138,8 @@ def test_trials_give_each_place_its_limit_and_the_survey_is_published(folder, tm
     flat = filled(catalog, "mass_limit") * filled(catalog, "primary_beam_1303")
     assert np.ptp(np.log(flat)) < 0.6 * np.ptp(np.log(filled(catalog, "mass_limit")))
     assert set(Table.read(folder / "A/completeness/injected.ecsv")["temperature"]) == {30}
-    assert any("too few" in message for message in completeness(folder, trials=1).warnings)
-    paper = publish(folder, prefix="T")
+    assert any("too few" in message for message in completeness(folder, trials=1, seed=1).warnings)
+    paper = publish(folder, prefix="TRY")
     paper.write(tmp_path / "paper")
     assert len(paper.derived) == 7 and "field" in paper.observed.colnames and "2 fields" in paper.method
 

@@ -11,12 +11,13 @@ import time
 import numpy as np
 import pytest
 from astropy.io import fits
-from gpusources.store import files
 
 from gpusources import load
 from gpusources.method.default import extraction
 from gpusources.method.paper import flattening
-from gpusources.run.folder import Checkpoints, Folder
+from gpusources.results import files
+from gpusources.run.checkpoints import Checkpoints
+from gpusources.run.folder import Folder
 from tests.helpers import assert_same_catalog, gpusources
 
 
@@ -136,14 +137,14 @@ def test_a_change_invalidates_just_the_stages_that_depend_on_it(small_sky, tmp_p
 
 
 def test_a_damaged_pickled_or_later_checkpoint_is_not_used(tmp_path, monkeypatch):
-    store = Checkpoints(tmp_path)
+    store = Checkpoints(Folder(tmp_path))
     store.save("stage", "key", {"a": np.arange(3)})
     assert store.load("stage", "key")[0]["a"].tolist() == [0, 1, 2]
     assert store.load("stage", "other") is None
     with monkeypatch.context() as patch:
-        patch.setattr("gpusources.run.folder.CHECKPOINT_FORMAT", 2)
+        patch.setattr("gpusources.run.checkpoints.code_digest", lambda: "of other code")
         assert store.load("stage", "key") is None
-    (tmp_path / "stage.npz").write_bytes((tmp_path / "stage.npz").read_bytes()[:200])
+    (store.folder / "stage.npz").write_bytes((store.folder / "stage.npz").read_bytes()[:200])
     assert store.load("stage", "key") is None
     store.save("stage", "key", {"a": np.array([{}], object)})
     assert store.load("stage", "key") is None

@@ -102,7 +102,7 @@ def solve_fluxes(backend: Backend, planes: list[Plane], shapes: Shapes, paramete
     noise_variance = variance_at_shape * (1 - cirrus)
     return Fluxes(
         parts=parts,
-        total=np.where((significance > PLAIN).any(axis=1)[:, None], np.maximum(total, 0), total),
+        total=np.where((significance > PLAIN).any(axis=1, keepdims=True), np.maximum(total, 0), total),
         error=np.sqrt(variance),
         peak_error=np.sqrt(in_full(variance_at_shape)),
         significance=significance,

@@ -77,5 +77,11 @@ def surveys(parameters: DefaultParameters) -> tuple[Survey, ...]:
 
 
 PRESET = Preset(
-    DefaultParameters(), method=run_default, surveys=surveys, fitted=True, on_lattices=True, device_bytes=(6, 44)
+    DefaultParameters(),
+    method=run_default,
+    surveys=surveys,
+    fitted=True,
+    on_lattices=True,
+    device_bytes=(6, 44),
+    seconds_a_pixel=1.3e-7,
 )

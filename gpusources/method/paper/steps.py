@@ -121,6 +121,12 @@ def surveys(parameters: PaperParameters) -> tuple[Survey, ...]:
 
 
 PRESET = Preset(
-    PaperParameters(), method=run_paper, surveys=surveys, fitted=False, on_lattices=False, device_bytes=(26, 44)
+    PaperParameters(),
+    method=run_paper,
+    surveys=surveys,
+    fitted=False,
+    on_lattices=False,
+    device_bytes=(26, 44),
+    seconds_a_pixel=5e-7,
 )
 PRESET_2012 = replace(PRESET, parameters=PUBLISHED, seeks_density=False)

@@ -3,7 +3,7 @@
 import base64
 import json
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,10 @@ from gpusources.method import ellipses
 from gpusources.method.flags import DOUBTS, GLOBAL_MEANINGS, MEANINGS
 from gpusources.outputs import core_plots, strips
 from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians, words
+from gpusources.outputs.charts import on_page
 from gpusources.outputs.cores import fitted_spectra
+from gpusources.outputs.extraction import Extraction
 from gpusources.outputs.filaments import crest_lines
-from gpusources.outputs.plotting import rendered
 
 MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
 LONGEST_SIDE = 1600
@@ -29,20 +30,14 @@ MESH = 17
 BANDS_AT_ONCE = 2
 OF_EACH_BAND = "significance", "flag", "peak", "peak_err", "flux", "flux_err", "fwhm_major", "fwhm_minor", "pa"
 WORDS = "doubt", "kind", "name", "edited", "comment"
-PLOTS = {"Mass and radius": core_plots.mass_radius, "Mass function": core_plots.mass_function}
+TEMPLATES = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True)
+CHARTS = {"Mass and radius": core_plots.mass_radius, "Mass function": core_plots.mass_function}
 
 
-def report_html(
-    catalog: Table,
-    wcs: WCS,
-    plane: Callable[[str], Any],
-    images: Collection[str],
-    tables: dict[str, Table],
-    record: dict[str, Any],
-    settings: str,
-    threads: int = 1,
-) -> str:
-    """`plane` gives one of the `images` by name, as something that can be sliced by rows."""
+def report_html(run: Extraction, settings: str, threads: int = 1) -> str:
+    """Return the page of a run, whose `settings` are given as text."""
+    catalog, images, tables, record = run.catalog, run.images, run.tables(), run.log
+    wcs, plane = images.grid.wcs, images.rows
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
     x, y = filled(catalog, "x"), filled(catalog, "y")
     shape = plane(f"background-{meta['bands'][0]['name']}").shape
@@ -94,8 +89,7 @@ def report_html(
         "thresholds": _curves(tables["thresholds"], "scale", "threshold"),
         "convergence": _curves(tables["convergence"], "iteration", "change"),
     }
-    page = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True).get_template("page.html")
-    return page.render(
+    return TEMPLATES.get_template("page.html").render(
         data=json.dumps(data, allow_nan=False, sort_keys=True).replace("<", "\\u003c"),  # so no text ends the script
         title=record["title"] or "Source extraction",
         meta=meta,
@@ -105,7 +99,7 @@ def report_html(
         total=len(catalog),
         settings=settings,
         filaments="filaments" in tables,
-        plots={title: png_url(draw, catalog) for title, draw in PLOTS.items()} if cores else {},
+        plots=chart_pictures(catalog),
     )
 
 
@@ -126,7 +120,7 @@ def _temperature(image: Any, factor: int) -> dict[str, Any]:
     return {"range": (low, high, high), "view": strips.data_url(strips.stretch(reduced, low, high, high), 82)}
 
 
-def _filaments(tables: dict[str, Table]) -> dict[str, Any]:
+def _filaments(tables: Mapping[str, Table]) -> dict[str, Any]:
     table, profiles = tables["filaments"], tables["filament_profiles"]
     names = [
         name for name in ("id", "length", "width", "crest", "contrast", "cut", "line_mass") if name in table.colnames
@@ -145,9 +139,13 @@ def _spectra(catalog: Table) -> dict[str, Any]:
     return {"at": along.tolist(), "flux": _packed(fitted_spectra(catalog, along))}
 
 
-def png_url(draw: Any, catalog: Table) -> str:
-    """Return the figure that `draw` makes of a catalog, as a data URL."""
-    return "data:image/png;base64," + base64.b64encode(rendered("png", draw, catalog)).decode()
+def chart_pictures(catalog: Table) -> dict[str, str]:
+    """Return the charts of a catalog's cores as data URLs, by their titles. One without masses has none."""
+    charts = CHARTS.items() if "cores" in catalog.meta else ()
+    drawn = {title: TEMPLATES.get_template("chart.svg").render(on_page(chart(catalog))) for title, chart in charts}
+    return {
+        title: "data:image/svg+xml;base64," + base64.b64encode(text.encode()).decode() for title, text in drawn.items()
+    }
 
 
 def _packed(values: np.ndarray, dtype: str = "<f4") -> str:

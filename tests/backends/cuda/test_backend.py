@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -18,11 +19,11 @@ from gpusources.config.settings import Settings
 from gpusources.errors import DeviceError
 from gpusources.method.default import extraction
 from gpusources.method.presets import preset_named
+from gpusources.results import parity
 from gpusources.run import memory
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 from gpusources.run.workers import Cluster
-from gpusources.simulation import parity
 from gpusources.simulation.skies import simulate
 from tests.helpers import gpusources, need
 
@@ -223,9 +224,9 @@ def test_with_a_driver_and_no_cupy_a_batch_takes_all_cores(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(backends, "gpu_count", lambda: 1)
     monkeypatch.setattr(backends, "available_threads", lambda: 2)
-    said = []
-    with Cluster() as cluster, warnings.catch_warnings(action="ignore"):  # Python warns of a fork beside threads
-        cluster.share_the_cores(1e6, said.append)
+    with Cluster() as cluster:
+        cluster.share(8, 1e6)
+        said = cluster.monitor.warnings
         processes = {process for _, process in cluster.run(dict.fromkeys(range(4), os.getpid))}
     assert os.getpid() not in processes and "the CPU is used" in said[0]
 
@@ -282,3 +283,19 @@ def test_the_doctor_s_report_has_the_checks_and_the_benchmark(tmp_path, monkeypa
     text = (tmp_path / "report.txt").read_text()
     assert "cpu: usable" in text and "paper on cpu:" in text and "measurement" in text
     assert gpusources("doctor", "--report", tmp_path / "report.txt").status == 2
+
+
+def test_many_small_tasks_share_one_gpu(double, monkeypatch):
+    monkeypatch.setattr(backends, "available_threads", lambda: 2)
+    with double.installed(memory=16e9), Cluster() as cluster:
+        cluster.share(30, 1e6)
+        shares = dict(cluster.run(dict.fromkeys(range(2), partial(os.getenv, "GPUSOURCES_GPU_SHARERS"))))
+    assert shares == {0: "2", 1: "2"}
+
+
+def test_auto_takes_the_cpu_for_a_small_field_and_says_so(small_sky, tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
+    run = gpusources("extract", small_sky[1], "-o", tmp_path)
+    assert "before a GPU has started" in run.err and "Device: cpu" in run.err and "Warning" not in run.err
+    assert not backends.is_sooner_on_cpu(6 * 1800**2 * preset_named("default").seconds_a_pixel, 2)

@@ -3,6 +3,7 @@
 Each bound is about a tenth above the count. A change that needs more must save it elsewhere.
 """
 
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import ndimage
 
+from gpusources import extract
 from gpusources.simulation.skies import PAPER_BEAMS, simulate
 from tests.helpers import gpusources
 
@@ -18,7 +20,7 @@ SIDE = 420
 PIXELS = 2, 2, 3.2, 6, 10, 14  # arcsec
 #: For each pixel of the working grid.
 FFT_PIXELS, BYTES_UP, BYTES_DOWN = 80, 52, 105
-STAMPS, FFT_SHAPES, SYNCS = 6500, 20, 530
+STAMPS, FFT_SHAPES, SYNCS, UPLOADS, PAPER_SYNCS = 6500, 20, 70, 125, 460
 
 
 def on_own_grid(hdu, pixel):
@@ -44,7 +46,8 @@ def test_the_default_run_keeps_to_its_budget(double, maps, tmp_path, monkeypatch
 
     def watch(kernel, threads, arguments):
         if kernel == "stamp_terms":
-            stamps.append(int(arguments[-3]))
+            moving, first, count = arguments[-5:-2]
+            stamps.append(moving[first : first + count].sum())
 
     with double.installed() as device:
         from gpusources.backends.cuda import CudaBackend
@@ -63,3 +66,11 @@ def test_the_default_run_keeps_to_its_budget(double, maps, tmp_path, monkeypatch
     assert 0 < sum(stamps) <= STAMPS
     assert counts["plans"] <= FFT_SHAPES
     assert counts["syncs"] <= SYNCS
+    assert counts["uploads"] <= UPLOADS
+
+
+def test_the_published_method_waits_once_for_each_scale_of_all_bands(double):
+    maps = list(simulate(200, pixel=2.0, seed=0, sources=8, beams=PAPER_BEAMS).maps.values())
+    with double.installed() as device, warnings.catch_warnings(action="ignore"):
+        extract(maps, preset="paper-2012", device="cuda")
+    assert 2 * 99 < device.counts["syncs"] <= PAPER_SYNCS

@@ -5,13 +5,19 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpusources.dust.cores import RADIAN
 from gpusources.errors import InputError
 
+RADIAN = np.degrees(3600)  # arcsec
 MOST_NEIGHBOURS = 100  # of a source, on average
 #: For the pairs that chance gives, one list is moved by this many typical radii, in up to so many directions.
 SHIFT, DIRECTIONS = 6.0, 8
 ENOUGH_TRIALS = 50_000  # moved sources, which give that number as well as more would
+
+
+def unit_vectors(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    """Return a row (x, y, z) for each position in degrees."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 class Places(NamedTuple):

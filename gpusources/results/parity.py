@@ -20,9 +20,8 @@ from gpusources.config.settings import Settings
 from gpusources.errors import InputError
 from gpusources.inputs.request import Band
 from gpusources.outputs.catalog import filled
-from gpusources.results.extracting import extract_field
+from gpusources.results.extracting import extract_field, run_field
 from gpusources.run import memory
-from gpusources.run.folder import Folder
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
 from gpusources.simulation.scoring import at_matches, match
@@ -97,11 +96,11 @@ def benchmark(device: str, say: Say) -> None:
         say(f"Benchmark: {BENCHMARK[0]} x {BENCHMARK[0]} pixels in six bands. Seconds, without the start-up:")
         for name, preset in product(["cpu", *[f"cuda:{index}"] * gpu], PRESETS):
             for bands in (small, large):
-                with TemporaryDirectory(dir=scratch) as out, Folder(out) as folder:
+                with TemporaryDirectory(dir=scratch) as out:
                     setup = Setup.open(Settings(bands=bands, preset=preset, device=name), monitor := Monitor())
-                    result = extract_field(setup, monitor, folder)
+                    result = run_field(setup, monitor, Path(out)).run
             stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in monitor.seconds.items())
-            count = result and int(result.catalog["reliable"].sum())
+            count = int(result.catalog["reliable"].sum())
             say(f"  {preset} on {name}: {sum(monitor.seconds.values()):.2f} ({stages}); {count} reliable sources")
 
 

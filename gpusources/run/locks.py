@@ -1,0 +1,72 @@
+"""Locks on a folder: for one writer, or for any number of readers."""
+
+import errno
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, SoftFileLock, Timeout
+
+from gpusources.errors import InputError
+
+STATE = ".gpusources"  # within a folder: all that is not meant for its user
+#: What a file system without `flock` answers, as Lustre and NFS may be mounted.
+NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+#: Seconds. There the lock is a file that its holder touches so often, and that lapses so long after the last touch.
+TOUCH, LIFETIME = 10.0, 120.0
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Keep all others out of a folder. The lock of a process that has died blocks nothing for long."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / STATE / "lock", timeout=0, fallback_to_soft=False))
+        except Timeout:
+            raise InputError(f"{folder}: another run is writing there. Wait for it, or give another -o.") from None
+        except OSError as error:
+            if error.errno not in NO_FLOCK:
+                raise
+            stack.enter_context(_leased(folder, folder / STATE / "lease"))
+        yield
+
+
+@contextmanager
+def _leased(folder: Path, path: Path) -> Iterator[None]:
+    """Hold a lock that is only a file, and keep that fresh."""
+
+    def renew() -> None:
+        while not released.wait(TOUCH):
+            with suppress(OSError):
+                path.touch()
+
+    lock, released = SoftFileLock(path, timeout=0, lifetime=LIFETIME), threading.Event()
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{folder}: another run is writing there. If that has died, wait {LIFETIME:.0f} seconds or remove {path}."
+        ) from None
+    (renewing := threading.Thread(target=renew, daemon=True)).start()
+    try:
+        yield
+    finally:
+        released.set()
+        renewing.join()
+        lock.release()
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Keep writers out of a folder while it is read. Any number may read at once, and nothing is written for that."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            fcntl.flock(stack.enter_context((folder / STATE / "lock").open("rb")), fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another run is writing there. Wait for it.") from None
+        except (ImportError, OSError):  # the system has no such locks, or nothing has ever locked this folder
+            pass
+        yield
