@@ -52,7 +52,16 @@ def install(environment: Path, requirements: list[list[str]]) -> Path:
         )
         if not stamp.exists():
             print(f"Installing {' '.join(arguments)} into {environment}", flush=True)
-            call(programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments)
+            call(
+                programs / "python",
+                "-m",
+                "pip",
+                "install",
+                "--quiet",
+                "--prefer-binary",
+                "--disable-pip-version-check",
+                *arguments,
+            )
             stamp.touch()
     return programs
 

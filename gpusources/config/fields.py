@@ -18,6 +18,7 @@ from gpusources.inputs import primary_beam
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS, is_file_name
 from gpusources.inputs.files import open_raster
 from gpusources.inputs.parsing import TRUTH, as_switch, checked
+from gpusources.inputs.quantities import PARSECS
 from gpusources.inputs.request import Band
 from gpusources.inputs.table_cells import decimal_mark
 from gpusources.inputs.table_files import SURPLUS
@@ -30,6 +31,8 @@ _FIELD_KEYS = tuple(
 )
 _KEYS = ("field", *_BAND_KEYS, *_FIELD_KEYS)
 _SWITCHES = ("detect", *(name for name, item in OPTIONS.items() if item.parse is as_switch))
+#: What the heading of one of these says in brackets is its unit, and is refused if it is not known.
+_WITH_UNITS = "distance", "temperature", "gas_temperature", "wavelength", "beam", "max_size", "pixel", "resolution"
 _BLANK = ("", "nan", "--")
 _NAMES = ("field", "name", *BAND_IMAGES)
 #: A comma in these parts the items of a list.
@@ -51,7 +54,7 @@ def read_fields(sources: Iterable[Any], warn: Warn) -> list[AskedField]:
     given = [source if isinstance(source, Table) else Path(os.fspath(source)).absolute() for source in sources]
     paths = [source for source in given if isinstance(source, Path)]
     configs, maps = [path for path in paths if path.suffix.lower() == ".toml"], list(filter(_is_map, paths))
-    primary_beams = {primary_beam.beside(path) for path in maps}  # as *.fits gives them too
+    primary_beams = {primary_beam.beside(path, any_name=True) for path in maps}  # as *.fits gives them too
     names = _file_names(configs, lambda path: path.stem)
     names |= _file_names([path for path in maps if path not in primary_beams], primary_beam.field_name)
     fields = []
@@ -103,18 +106,28 @@ def _require_own_folders(fields: list[AskedField]) -> None:
             )
 
 
+def _heading(name: str) -> tuple[str, str]:
+    """Return the key of a column, and what its heading says after that, like the kpc of `Distance (in kpc)`."""
+    key, _, said = re.sub(r"[\[(]", "(", name.strip().lower()).partition("(")
+    key = re.sub(r"[\s-]+", "_", key.strip())
+    if (found := re.fullmatch(r"distance[_/,]+(?:in_)?(\w+)", key)) and found[1] in PARSECS:
+        return "distance", found[1]
+    return key, said.strip("]) ").removeprefix("in ")
+
+
 def _columns(table: Table, label: str, warn: Warn) -> dict[str, list[str]]:
     """Return the cells of the columns that are keys of a config file, by key, each with its column's unit."""
     columns, unused = {}, []
-    keys = {name: re.sub(r"[\s-]+", "_", re.sub(r"[\[(].*", "", name).strip().lower()) for name in table.colnames}
+    headings = {name: _heading(name) for name in table.colnames}
+    keys = {name: key for name, (key, _) in headings.items()}
     has_decimal_commas = _has_decimal_commas(table, keys)
     for name, key in keys.items():
         if key in columns:
             raise InputError(f"{label}: has two columns for {key!r}. Remove one.")
         if key in _KEYS or name == SURPLUS:
-            columns[key if key in _KEYS else name] = [
-                _cell(text, key, table[name].unit, has_decimal_commas) for text in texts_of(table, name)
-            ]
+            unit = table[name].unit or (headings[name][1] if key in _WITH_UNITS else "")
+            cells = [_cell(text, key, unit, has_decimal_commas) for text in texts_of(table, name)]
+            columns[key if key in _KEYS else name] = cells
         elif meant := difflib.get_close_matches(key, set(_KEYS) - set(keys.values()), 1, cutoff=0.8):
             raise InputError(
                 f"{label}: the column {name!r} is not known. Did you mean {meant[0]!r}? Rename or remove it."
@@ -156,6 +169,8 @@ def _of_table(source: Table | Path, warn: Warn) -> list[AskedField]:
         row = {key: cells[number] for key, cells in columns.items() if cells[number]}
         name = row.pop("field", "") or primary_beam.field_name(Path(row.get("image", f"row {number + 1}")))
         by_field.setdefault(name, {})[number + 1] = row
+    if marked := [name for name in by_field if name.startswith("#")]:
+        warn(f"{label}: {', '.join(marked)} count as fields. A line is a comment only if a space follows its #.")
     return [
         AskedField(_folder_name(name), origin, partial(_values, rows, origin, folder))
         for name, rows in by_field.items()

@@ -17,7 +17,8 @@ class BandOption(NamedTuple):
 
 
 def is_file_name(text: str) -> bool:
-    return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", text))
+    """Return whether a text names a FITS file, and not a number or a table of text."""
+    return bool(re.search(r"(?i)\.(fits?|fts|fz|gz)\b", re.sub(r"(?i)\.(e?csv|tsv|txt|dat|xml|vot)\.gz$", "", text)))
 
 
 def is_none(value: object) -> bool:

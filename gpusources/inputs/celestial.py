@@ -17,7 +17,7 @@ SIP = r"[AB]P?_(ORDER|DMAX|[0-9]+_[0-9]+)$"
 
 
 def celestial_wcs(raster: Raster) -> WCS:
-    """The two sky axes, with the whole linear transform in one PC matrix."""
+    """Return the two sky axes, with the whole linear transform in one PC matrix."""
     remedy = "Add a celestial WCS to its header, or in Python give wcs=."
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -27,6 +27,7 @@ def celestial_wcs(raster: Raster) -> WCS:
             wcs = whole.deepcopy() if whole.naxis == 2 else whole.sub([1, 2])
             wcs.wcs.set()
             matrix = wcs.pixel_scale_matrix
+            _require_known_axes(wcs, raster.label)
             wcs_to_celestial_frame(wcs)
             if not abs(np.linalg.det(matrix)) > 0:
                 raise ValueError("its pixels have no area")
@@ -37,13 +38,30 @@ def celestial_wcs(raster: Raster) -> WCS:
             wcs.wcs.pc, wcs.wcs.cdelt = matrix, (1.0, 1.0)
             wcs.wcs.set()
             return wcs
+    except InputError:
+        raise
     except (ValueError, KeyError, MemoryError, RuntimeError, TypeError, AttributeError) as error:
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise InputError(f"{raster.label}: has no usable WCS ({cause}). {remedy}") from None
 
 
+def _require_known_axes(wcs: WCS, label: str) -> None:
+    """Refuse axes that are neither equatorial nor Galactic. astropy would take some of them for equatorial ones."""
+    if (longitude := wcs.wcs.lngtyp) not in ("RA", "GLON"):
+        kind = {"ELON": "ecliptic", "HLON": "helioecliptic", "SLON": "supergalactic"}.get(longitude, "other")
+        raise InputError(
+            f"{label}: has {kind} axes ({longitude}, {wcs.wcs.lattyp}). Reproject it onto an equatorial or a Galactic"
+            " grid first, as with reproject.reproject_interp."
+        )
+
+
+def with_colons(text: str) -> str:
+    """Return a text with CASA's declinations, like -005.24.19.900, written as -005:24:19.900."""
+    return re.sub(r"(?<![0-9.:])([0-9]{1,3})\.([0-5]?[0-9])\.(?=[0-9])", r"\1:\2:", text)
+
+
 def undeclared_distortion(header: Header) -> str:
-    """What is done with distortion cards that CTYPE does not declare, if there are any."""
+    """Return what is done with distortion cards that CTYPE does not declare, if there are any."""
     projection = str(header.get("CTYPE1", "")).strip()
     if any(re.match(SIP, key) for key in header) and not projection.endswith("-SIP"):
         return "has SIP distortion cards, but CTYPE lacks -SIP, so they are ignored. If they hold, add -SIP to CTYPE."
@@ -86,8 +104,8 @@ def _from_header(header: Header) -> WCS:
 
 
 def parse_center(center: str, option: str = "--center") -> SkyCoord:
-    """ICRS degrees or sexagesimal, or Galactic degrees after the word `galactic`."""
-    words = center.replace(",", " ").split()
+    """Return a position given in ICRS degrees or sexagesimal, or in Galactic degrees after the word `galactic`."""
+    words = re.sub(r"(?i)^\s*(ICRS|J2000)\b", "", with_colons(center)).replace(",", " ").split()
     try:
         if words[0].lower() == "galactic":
             return SkyCoord(" ".join(words[1:]), unit="deg", frame="galactic")

@@ -25,7 +25,7 @@ from gpusources.sky.grid import Window
 
 LONGEST_SIDE = 100_000
 SHORTEST_SIDE = 8
-IMAGE_NAMES = ("IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP", "STOKES I", "BRIGHTNESS")
+IMAGE_NAMES = ("IMAGE", "PRIMARY IMAGE", "SCI", "SIGNAL", "SCIENCE", "DATA", "MAP", "STOKES I", "BRIGHTNESS")
 #: The planes that tell a map's noise, by the key of `Band` that gives one as a file.
 QUALITY_NAMES = {
     "weight": ("COVERAGE", "COV", "WHT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR", "HITS", "NHITS", "HITMAP", "EXPOSURE"),
@@ -33,7 +33,6 @@ QUALITY_NAMES = {
     "variance": ("VARIANCE", "VAR"),
 }
 HUGE = 3e38
-#: A FITS file that is refused in these words may still hold a table.
 T = TypeVar("T")
 
 
@@ -164,8 +163,8 @@ def _from_hdus(hdus: Any, label: str, path: Path | None, wanted: int | str | Non
         header = _merged(hdus[0].header, hdu.header) if number else _merged(hdu.header)
         index = _plane_index(hdu.shape, plane, label)
         refer_to_plane(header, hdu.shape, index)
-        if "BMAJ" not in header:
-            header.update(_tabled_beam(hdus, plane or 0))
+        for key, value in _own_beam(hdus, header, plane or 0, math.prod(hdu.shape[:-2])).items():
+            header[key] = value
         return Raster(label, header, hdu.shape[-2:], path, number, index, None if path else hdu.data[index])
 
     ours = str(hdus[0].header.get("CREATOR", "")).startswith("gpusources")  # its errors are those of calibration
@@ -184,10 +183,24 @@ def _kind_and_band(name: str) -> tuple[str, str]:
     return (found[1], found[2]) if found else (name, "")
 
 
-def _tabled_beam(hdus: Any, plane: int) -> dict[str, float]:
-    """The cards of a plane's beam in CASA's table, whose rows run over channels and then polarisations."""
+def _own_beam(hdus: Any, header: fits.Header, plane: int, planes: int) -> dict[str, tuple[Any, str]]:
+    """Return the cards of a plane's own beam, from a table or from cards like BMAJ1. They beat those of the cube."""
+    if tabled := _tabled_beam(hdus, plane, planes if "BMAJ" in header else None):
+        return {key: (value, "[deg]") for key, value in tabled.items()}
+    channels = sum(bool(re.fullmatch(r"BMAJ[1-9][0-9]*", key)) for key in header)
+    if not channels or (planes % channels and "BMAJ" in header):
+        return {}
+    own = {key: f"{key}{plane % channels + 1}" for key in ("BMAJ", "BMIN", "BPA")}
+    return {key: (header[name], header.comments[name]) for key, name in own.items() if name in header}
+
+
+def _tabled_beam(hdus: Any, plane: int, planes: int | None) -> dict[str, float]:
+    """Return a plane's beam in CASA's table, whose rows run over channels and then polarisations.
+
+    With a count of `planes`, it must have a row for each. A map that was made from a cube may still carry the table.
+    """
     table = next((hdu for hdu in hdus if hdu.name == "BEAMS" and isinstance(hdu, fits.BinTableHDU)), None)
-    if table is None:
+    if table is None or planes not in (None, table.header["NAXIS2"]):
         return {}
     try:
         rows = table.data[

@@ -5,29 +5,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-LARGE_PATCH = 100  # pixels of one value that cannot be chance
-CLIPPED_PATCH = 5  # and of the greatest value
+from gpusources.inputs.borders import mask_soft_border
+from gpusources.inputs.patches import LARGE_PATCH, patches
+
+CLIPPED_PATCH = 5  # pixels of the greatest value that cannot be chance
 NO_DATUM = 1e29  # no map has such values in any unit
 OUTLYING = 10.0  # spreads of the other pixels
 
 
-def patches(suspect: np.ndarray, missing: np.ndarray | None, large: int) -> np.ndarray:
-    """The patches of suspect pixels that are large or, if `missing` is given, touch the border or a missing pixel."""
-    if not suspect.any():
-        return suspect
-    labels, _ = ndimage.label(suspect)
-    chosen = np.bincount(labels[suspect]) >= large
-    if missing is not None:
-        for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
-            chosen[edge] = True
-        for near, beside in ((labels, missing), (labels.T, missing.T)):
-            chosen[near[1:][beside[:-1]]] = chosen[near[:-1][beside[1:]]] = True
-    chosen[0] = False
-    return chosen[labels]
-
-
 def mask_fills(image: np.ndarray, declared: object, tell: Callable[[str], None]) -> None:
-    """Set them to NaN. `declared` is the header's BLANK, which is no standard for floats but is often written."""
+    """Set fill values to NaN. `declared` is the header's BLANK, which is often written for floats too."""
 
     def fill(where: np.ndarray, value: float) -> bool:
         if found := bool(where.any()):
@@ -39,7 +26,10 @@ def mask_fills(image: np.ndarray, declared: object, tell: Callable[[str], None])
 
     if (zero := image == 0).any():
         exact = _is_continuous(_census(image)[1])
-        image[patches(zero, np.isnan(image), 2 if exact else LARGE_PATCH)] = np.nan
+        zero = patches(zero, np.isnan(image), 2 if exact else LARGE_PATCH)
+        image[zero] = np.nan
+    if mask_soft_border(image, zero if np.count_nonzero(zero) >= LARGE_PATCH else None):
+        tell("its border is nearly constant, or only partly covered, and is masked.")
     if isinstance(declared, int | float) and 0 < abs(declared) < NO_DATUM:
         fill(image == declared, declared)
     if not max(map(abs, extremes := _extremes(image))) < NO_DATUM:

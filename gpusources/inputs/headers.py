@@ -38,8 +38,11 @@ CAMERAS: dict[str, tuple[str, dict[float, float]]] = {
         r"MIRI",
         {5.6: 0.207, 7.7: 0.269, 10: 0.328, 11.3: 0.375, 12.8: 0.42, 15: 0.488, 18: 0.591, 21: 0.674, 25.5: 0.803},
     ),
+    "IRAC": (r"IRAC|SPITZER", {3.6: 1.66, 4.5: 1.72, 5.8: 1.88, 8.0: 1.98}),  # Fazio et al. 2004
     "MIPS": (r"MIPS|SPITZER", {24: 6.0, 70: 18.0, 160: 40.0}),  # Rieke et al. 2004
 }
+#: Spitzer's headers give a band by the number of its channel.
+CHANNELS = {"IRAC": {"1": 3.6, "2": 4.5, "3": 5.8, "4": 8.0}, "MIPS": {"1": 24.0, "2": 70.0, "3": 160.0}}
 NIKA2_BEAMS = {"FWHM_260": 1150.0, "FWHM_150": 2000.0}  # the cards of its pipeline, and their wavelengths
 KELVINS = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "uk": 1e-6}
 
@@ -60,12 +63,14 @@ def find_wavelength(header: Header) -> tuple[float, str] | None:
             return int(name[1]) / 100, "FILTER"
     if array := re.fullmatch(r"(?i)brightness_([12]mm|[123])", text(header, "EXTNAME")):  # of NIKA2
         return 2000.0 if array[1][0] == "2" else 1150.0, "EXTNAME"  # its arrays 1 and 3 are those of 1 mm
+    if microns := CHANNELS.get(text(header, "INSTRUME").upper(), {}).get(text(header, "CHNLNUM")):
+        return microns, "CHNLNUM"
     for key in WAVELENGTH_KEYS:
         value = text(header, key)
         if key in ("FILTER", "DETECTOR"):
             if array := re.search("|".join(SPIRE_ARRAYS), value.upper()):
                 return SPIRE_ARRAYS[array[0]], key
-            value = re.sub(r"(?i)^(pacs|spire|mips)[\s_-]*", "", value)
+            value = re.sub(r"(?i)^(pacs|spire|mips|irac)[\s_-]*", "", value)
         with contextlib.suppress(ValueError):  # 0 and other text stand for none
             number, unit = quantities.split(value)
             if key in ("FILTER", "DETECTOR") and not unit and number < 20:  # a slot in a wheel, or a chip

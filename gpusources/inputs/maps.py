@@ -3,7 +3,9 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -204,6 +206,7 @@ def _title(band: Band, raster: Raster, stem: str) -> str:
 
 
 def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -> Map:
+    _require_a_map(band, raster, name)
     label, wcs = raster.label, celestial_wcs(raster)
     if raster.wcs is None and (doubt := undeclared_distortion(raster.header)):
         warn(f"{label}: {doubt}")
@@ -249,7 +252,10 @@ def _understand(band: Band, raster: Raster, title: str, name: str, warn: Warn) -
         )
     layers = {"image": Layer(raster, wcs)}
     companions = {key: getattr(band, key) for key in BAND_IMAGES[1:]}
-    companions["primary_beam"], beam_file_origin = _primary_beam(band, raster, name, synthesised, warn)
+    check_noise = partial(primary_beam.check_flat_noise, raster, wavelength or math.inf, pixel, beam[1], name, warn)
+    companions["primary_beam"], beam_file_origin = _primary_beam(
+        band, raster, name, check_noise if synthesised else None, warn
+    )
     layers |= {key: _companion(given, key, layers["image"]) for key, given in companions.items() if given is not None}
     for kind in layers.keys() & POWERS.keys():
         if layers[kind].raster.shape != raster.shape:
@@ -288,25 +294,40 @@ def _is_interferometer(band: Band, raster: Raster, synthesised: bool) -> bool:
     return synthesised or str(raster.header.get("TELESCOP", "")).strip().upper() in INTERFEROMETERS
 
 
-def _primary_beam(band: Band, raster: Raster, name: str, synthesised: bool, warn: Warn) -> tuple[Any, str]:
-    """Return a band's primary beam or None, and how that was decided. The text is empty if nothing speaks of one."""
+def _require_a_map(band: Band, raster: Raster, name: str) -> None:
+    """Refuse what an interferometer's imager writes beside its map, unless the user says what unit it has."""
+    is_imaged = _is_interferometer(band, raster, str(raster.header.get("CTYPE1", "")).strip().endswith("SIN"))
+    if is_imaged and not band.unit and (what := primary_beam.other_product(raster.path)):
+        raise InputError(
+            f"{raster.label}: is named as {what}, and no map of flux. Give the file with image or tt0 in its name."
+            f" If it is such a map, give --unit {name}=Jy/beam."
+        )
+
+
+def _primary_beam(
+    band: Band, raster: Raster, name: str, check_noise: Callable[[], None] | None, warn: Warn
+) -> tuple[Any, str]:
+    """Return a band's primary beam or None, and how that was decided. The text is empty if nothing speaks of one.
+
+    Only a synthesised map has `check_noise`, which refuses one that plainly needs its primary beam.
+    """
     if is_none(band.primary_beam):
         found, origin = None, "none"
     elif band.primary_beam is not None:
         found, origin = band.primary_beam, "given"
     else:
-        found = primary_beam.beside(raster.path)
+        found = primary_beam.beside(raster.path, any_name=check_noise is not None)
         origin = "beside the map" if found else ""
     if found is None and band.pb_corrected is False:
         raise InputError(
             f"{raster.label}: cannot be corrected without its primary beam. Give --primary-beam {name}=FILE."
         )
-    is_flat = synthesised and band.pb_corrected is None and primary_beam.corrected_by_name(raster.path) is False
-    if is_flat and not origin:
-        warn(
-            f"{raster.label}: is named as a flat-noise map, so its fluxes are too low away from the centre."
-            f" Give --primary-beam {name}=FILE, or {name}=none to take it as it is."
-        )
+    if origin or check_noise is None or band.pb_corrected is not None:
+        return found, origin
+    remedy = f"Give --primary-beam {name}=FILE, or {name}=none to take it as it is."
+    check_noise()
+    if primary_beam.corrected_by_name(raster.path) is False:
+        warn(f"{raster.label}: is named as a flat-noise map, so its fluxes are too low away from the centre. {remedy}")
     return found, origin
 
 

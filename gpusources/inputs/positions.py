@@ -9,12 +9,14 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from gpusources.errors import InputError, Warn
-from gpusources.inputs.table_names import PARTS, plain_signs
+from gpusources.inputs.celestial import with_colons
+from gpusources.inputs.table_names import GALACTIC, PARTS, plain_signs, stated_frame
 from gpusources.inputs.tables import is_text, locate, numbers, require_column, texts_of
 from gpusources.method import ellipses
 from gpusources.method.data import Shapes
 from gpusources.sky.grid import Grid, jacobian
 
+FRAME_COLUMNS = "frame", "radesys", "equinox"
 MOST_CROWDED = 20  # positions that share a beam, on average
 _MARK = r"\s*[\s:hdm'\u00b0\u2032\u2019]\s*"
 _SEXAGESIMAL = re.compile(
@@ -42,6 +44,7 @@ def _degrees(table: Table, name: str, label: str) -> np.ndarray:
         return _joined(table, name, label)
     require_column(table, name, label, "deg")
     texts = texts_of(table, name) if is_text(table[name]) else []
+    texts = list(map(with_colons, texts)) if name == "dec" else texts
     if not re.search(rf"[0-9]{_MARK}[0-9]", "|".join(texts)):
         return numbers(table, name, label, "deg", has_thousands=False)
     texts = [plain_signs(text).replace(",", ".").strip() for text in texts]
@@ -75,10 +78,26 @@ def sky_positions(table: Table, label: str) -> SkyCoord:
                 f"{label}: row {row + 1} has a {name} beyond {most} degrees. "
                 "Correct the row, or check the order and the units of the columns."
             )
-    if equinox:  # a new object, as a transformed one would keep the old equinox
-        icrs = SkyCoord(lon, lat, unit="deg", frame=frame, equinox=equinox).icrs
-        return SkyCoord(icrs.ra, icrs.dec)
-    return SkyCoord(lon, lat, unit="deg", frame=frame)
+    if frame == "galactic":
+        return SkyCoord(lon, lat, unit="deg", frame=frame)
+    frames, ra, dec = _frames_by_row(table, label), lon.copy(), lat.copy()
+    for frame, equinox in set(frames) - {("icrs", "")}:
+        rows = np.array([own == (frame, equinox) for own in frames])
+        icrs = SkyCoord(lon[rows], lat[rows], unit="deg", frame=frame, **({"equinox": equinox} if equinox else {})).icrs
+        ra[rows], dec[rows] = icrs.ra.deg, icrs.dec.deg
+    return SkyCoord(ra, dec, unit="deg")
+
+
+def _frames_by_row(table: Table, label: str) -> list[tuple[str, str]]:
+    """Return the frame and the equinox of each row: those in its own cells, or else the table's."""
+    columns = [texts_of(table, name) for name in FRAME_COLUMNS if name in table.colnames]
+    if not columns:
+        return [table.meta["frame"]] * len(table)
+    said = [" ".join(cell for cell in cells if cell != "nan").strip() for cells in zip(*columns, strict=True)]
+    frames = {text: stated_frame(text) if text else table.meta["frame"] for text in set(said)}
+    for row in (row for row, text in enumerate(said) if frames[text] is None or frames[text] == GALACTIC):
+        raise InputError(f"{label}: row {row + 1} has the frame {said[row]!r}. Write ICRS, J2000 or B1950.")
+    return [frames[text] for text in said]  # type: ignore[misc]
 
 
 def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

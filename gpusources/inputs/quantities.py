@@ -10,12 +10,9 @@ ARCSEC |= dict.fromkeys(("deg", "degree", "degrees", "d", "\u00b0"), 3600.0) | {
 MICRONS = dict.fromkeys(("um", "\u00b5m", "\u03bcm", "mu", "micron", "microns", "micrometer", "micrometre"), 1.0)
 MICRONS |= {"nm": 1e-3, "angstrom": 1e-4, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "metre": 1e6}
 MICRONS |= {"millimeter": 1e3, "millimetre": 1e3}
-PARSECS = dict.fromkeys(("", "pc", "parsec", "parsecs"), 1.0) | {
-    "kpc": 1e3,
-    "mpc": 1e6,
-    "ly": 0.306601,
-    "lyr": 0.306601,
-}
+PARSECS = dict.fromkeys(("", "pc", "parsec", "parsecs"), 1.0) | dict.fromkeys(("kpc", "kiloparsec", "kiloparsecs"), 1e3)
+PARSECS |= {"mpc": 1e6, "kly": 306.601} | dict.fromkeys(("ly", "lyr", "light years", "light-years"), 0.306601)
+NEAREST = 30.0  # pc: no cloud is nearer
 PARSECS |= {"au": math.radians(1 / 3600), "km": 3.240779e-14, "m": 3.240779e-17, "cm": 3.240779e-19}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
@@ -76,10 +73,12 @@ def beam(value: object) -> tuple[float, float, float]:
 
 
 def distance(value: object) -> float:
-    """A positive distance in parsecs."""
+    """Return a positive distance in parsecs."""
     number, unit = split(value)
     if unit not in PARSECS:
         raise ValueError(f"{unit!r} is not a unit of distance; write it like 436, 436pc or 1.4kpc")
+    if isinstance(value, str) and not unit and 0 < number < NEAREST:
+        raise ValueError(f"so small a distance needs its unit; write it like {number:g}kpc or {number:g}pc")
     return _positive(number * PARSECS[unit])
 
 

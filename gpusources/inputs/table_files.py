@@ -9,6 +9,7 @@ from xml.parsers import expat
 
 from astropy.io import fits
 from astropy.table import Column, Table
+from astropy.utils.data import get_readable_fileobj
 
 from gpusources.inputs.parsing import decode
 from gpusources.inputs.table_cells import text_array
@@ -16,6 +17,7 @@ from gpusources.inputs.table_names import column_key, plain_signs
 from gpusources.inputs.table_units import table_unit, unit_in_name
 
 MOST_BYTES = 500 << 20
+PACKED = ".gz", ".bz2", ".xz"
 MOST_ROWS = 500_000
 MOST_DEPTH = 50  # of the elements of a VOTable
 HEADER_LINES = 300  # within which a text names its columns
@@ -45,13 +47,15 @@ def _require_rows(count: int) -> None:
 
 
 def read_file(path: Path) -> Table:
-    """A frame that the file states is in the table's metadata, as RADESYS and EQUINOX."""
+    """Return the table in a file. A frame that the file states is in the metadata, as RADESYS and EQUINOX."""
     path = path / "catalog.ecsv" if path.is_dir() else path
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLarge(f"it is larger than {MOST_BYTES >> 20} MB")
-    with path.open("rb") as file:
-        data = file.read(size or MOST_BYTES)  # a pipe has no size
-    if data.startswith((b"SIMPLE  =", b"\x1f\x8b")):
+    with path.open("rb") as raw, get_readable_fileobj(raw, encoding="binary") as file:  # it unpacks gzip and the like
+        data = file.read(MOST_BYTES + 1) if path.suffix.lower() in PACKED or not size else file.read()
+    if len(data) > MOST_BYTES:
+        raise TooLarge(f"it holds more than {MOST_BYTES >> 20} MB")
+    if data.startswith(b"SIMPLE  ="):
         return _read_fits(path)
     if b"<VOTABLE" in data[:2000]:
         return _read_votable(data)
@@ -60,8 +64,10 @@ def read_file(path: Path) -> Table:
     start = text[:100_000].lstrip()
     if "%ECSV" in start.partition("\n")[0]:
         return Table.read(text.strip() + "\n", format="ascii.ecsv")
+    if start.startswith("#CRTF") or path.suffix.lower() == ".crtf":
+        return _read_regions(text, "crtf")
     if path.suffix.lower() == ".reg" or "Region file format" in start.partition("\n")[0]:
-        return _read_regions(text)
+        return _read_regions(text, "ds9")
     if "Byte-by-byte Description" in start:
         return Table.read(text, format="ascii.cds")
     if re.match(r"(\\.*\n\s*)*\|.*\|\s*\n\|(\s*[a-z]+\s*\|)+\s*\n", start) and not re.search(
@@ -119,14 +125,18 @@ def _read_votable(data: bytes) -> Table:
     return table
 
 
-def _read_regions(text: str) -> Table:
+def _read_regions(text: str, form: str) -> Table:
+    """Return the centres and the names of the regions of DS9 or of CASA."""
     from regions import Regions, TextSkyRegion  # slow to import
 
-    shapes = Regions.parse(plain_signs(text), format="ds9")
+    shapes = Regions.parse(plain_signs(text), format=form)
     shapes = [shape for shape in shapes if hasattr(shape, "center") and not isinstance(shape, TextSkyRegion)]
     if not shapes or not all(hasattr(shape.center, "icrs") for shape in shapes):
         raise ValueError("it needs points, circles or ellipses, saved in sky coordinates")
-    places, names = [shape.center.icrs for shape in shapes], [str(shape.meta.get("text", "")) for shape in shapes]
+    places, names = (
+        [shape.center.icrs for shape in shapes],
+        [str(shape.meta.get("text") or shape.meta.get("label", "")) for shape in shapes],
+    )
     table = Table({"ra": [place.ra.deg for place in places], "dec": [place.dec.deg for place in places]})
     if any(names):
         table["id" if all(name.isdecimal() for name in names) else "name"] = names
@@ -162,10 +172,12 @@ def _read_text(text: str) -> Table:
     numeric = [k for k, name in enumerate(names) if column_key(name) in needed]
 
     def is_comment(line: str) -> bool:
-        """A row whose name starts with # is none."""
+        """Return whether a line is a comment. A row whose name starts with # is none."""
         if not line.lstrip().startswith("#"):
             return False
         (row,) = _rows([line], delimiter)
+        if "image" in needed:
+            return line.lstrip()[1:2].isspace() or column_key(names[0]) == "image" or len(row) <= max(numeric)
         return not (max(numeric) < len(row) <= len(names) and all(_is_number(row[k]) for k in numeric))
 
     body = [line for line in lines[number + 1 :] if not is_comment(line)]

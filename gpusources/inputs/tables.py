@@ -29,9 +29,9 @@ def as_it_stands(source: Any) -> tuple[Table, str]:
             raise TooLarge(f"it has more than {MOST_ROWS:,} rows")
     except TooLarge as error:
         raise InputError(f"{label}: is beyond the limits of a table, as {error}. Give a part of it.") from None
-    except (OSError, ValueError, TypeError, LookupError, OverflowError, RecursionError, csv.Error) as error:
+    except (OSError, ValueError, TypeError, LookupError, OverflowError, RecursionError, EOFError, csv.Error) as error:
         cause = str(getattr(error, "strerror", None) or error).strip().partition("\n")[0][:200]
-        remedy = "Give an ECSV, CSV, FITS, VOTable, IPAC, CDS or DS9 region file."
+        remedy = "Give an ECSV, CSV, FITS, VOTable, IPAC, CDS, DS9 or CASA region file."
         raise InputError(f"{label}: cannot be read as a table ({cause}). {remedy}") from None
     for column in table.itercols():
         if isinstance(column, Column) and not is_understood(column.unit):

@@ -15,6 +15,7 @@ FLANKS = 1.5  # beams: how far from the hole they reach
 #: The rim rises from all sides if this percentile of it lies above the opposite percentile of the surroundings.
 RIM_PERCENTILE = 20
 MOST_OFF_HOLE = 0.75  # pixels: a fitted peak that lies further outside the hole is a source beside a gap
+RAGGED = 1.5  # beams: a hole so near to the map's outside is no saturated peak
 
 
 class Hole(NamedTuple):
@@ -41,6 +42,7 @@ def mend(image: np.ndarray, beam_size: np.ndarray) -> tuple[np.ndarray, list[Hol
     if not _has_inner_gap(missing):
         return image, []
     labels, mended = ndimage.label(missing, np.ones((3, 3)))[0], image
+    outside = np.setdiff1d(np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]], 0)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         inside = all(side.start > 0 and side.stop < length for side, length in zip(box, image.shape, strict=True))
         if not inside or max(side.stop - side.start for side in box) > WIDEST * beam:
@@ -48,6 +50,9 @@ def mend(image: np.ndarray, beam_size: np.ndarray) -> tuple[np.ndarray, list[Hol
         margin = math.ceil(FLANKS * beam) + 1
         rows, columns = (slice(max(side.start - margin, 0), side.stop + margin) for side in box)
         hole, part = labels[rows, columns] == number, image[rows, columns].astype(float)
+        gap = ndimage.distance_transform_edt(~hole)[np.isin(labels[rows, columns], outside)]
+        if (gap < RAGGED * beam + 1).any():  # it is one of the gaps of a ragged edge
+            continue
         if (found := _fitted_peak(part, hole, beam_size)) is not None:
             model, peak = found
             mended = image.copy() if mended is image else mended

@@ -97,7 +97,7 @@ def _request_key(settings: Settings) -> str:
     """Return what stands for all that was asked of a field, and for its maps' primary beams, without opening a file."""
     options = {name: getattr(settings, name) for name in [*affecting("results", "masses", "files"), "overwrite"]}
     bands = [[getattr(band, item.name) for item in dataclass_fields(band)] for band in settings.bands]
-    beside = [primary_beam.beside(band.image) for band in settings.bands if isinstance(band.image, Path)]
+    beside = [primary_beam.beside(band.image, True) for band in settings.bands if isinstance(band.image, Path)]
     return digest(options, bands, settings.per_band, beside)
 
 

@@ -14,7 +14,7 @@ from gpusources.config.edits import FIELDS
 from gpusources.errors import InputError, Warn
 from gpusources.inputs.celestial import parse_center
 from gpusources.inputs.parsing import TRUTH, as_whole, as_words, checked
-from gpusources.inputs.positions import sky_positions
+from gpusources.inputs.positions import FRAME_COLUMNS, sky_positions
 from gpusources.inputs.tables import read_table, texts_of
 from gpusources.outputs.catalog import filled
 from gpusources.outputs.extraction import Extraction
@@ -27,7 +27,7 @@ from gpusources.run.monitor import Monitor
 _SET = "kind", "reliable", "temperature", "comment"
 _COLUMNS = "id", "action", *_SET
 _OF_A_SURVEY = "field", "field_id"
-PLACE_COLUMNS = "ra", "dec", "glon", "glat", "rah", "ram", "ras", "de-", "ded", "dem", "des"
+PLACE_COLUMNS = "ra", "dec", "glon", "glat", "rah", "ram", "ras", "de-", "ded", "dem", "des", *FRAME_COLUMNS
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,19 @@
 """Locks on a folder: for one writer, or for any number of readers."""
 
 import errno
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
-from filelock import FileLock, SoftFileLock, Timeout
+from filelock import FileLock, SoftFileLease, Timeout
 
 from gpusources.errors import InputError
 
 STATE = ".gpusources"  # within a folder: all that is not meant for its user
 #: What a file system without `flock` answers, as Lustre and NFS may be mounted.
 NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
-#: Seconds. There the lock is a file that its holder touches so often, and that lapses so long after the last touch.
-TOUCH, LIFETIME = 10.0, 120.0
+#: Seconds. There the lock is a file that its holder keeps fresh. It lapses when another has seen no change for so long.
+LEASE = 30.0
 
 
 @contextmanager
@@ -28,33 +27,16 @@ def writing(folder: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno not in NO_FLOCK:
                 raise
-            stack.enter_context(_leased(folder, folder / STATE / "lease"))
+            stack.enter_context(_lease(folder, folder / STATE / "lease"))
         yield
 
 
-@contextmanager
-def _leased(folder: Path, path: Path) -> Iterator[None]:
-    """Hold a lock that is only a file, and keep that fresh."""
-
-    def renew() -> None:
-        while not released.wait(TOUCH):
-            with suppress(OSError):
-                path.touch()
-
-    lock, released = SoftFileLock(path, timeout=0, lifetime=LIFETIME), threading.Event()
+def _lease(folder: Path, path: Path) -> AbstractContextManager[object]:
+    """Return a lock, already held, that is only a file."""
     try:
-        lock.acquire()
+        return SoftFileLease(path, lease_duration=LEASE).acquire(timeout=1.5 * LEASE)
     except Timeout:
-        raise InputError(
-            f"{folder}: another run is writing there. If that has died, wait {LIFETIME:.0f} seconds or remove {path}."
-        ) from None
-    (renewing := threading.Thread(target=renew, daemon=True)).start()
-    try:
-        yield
-    finally:
-        released.set()
-        renewing.join()
-        lock.release()
+        raise InputError(f"{folder}: another run is writing there, and holds {path}. Wait for it.") from None
 
 
 @contextmanager

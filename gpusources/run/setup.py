@@ -16,6 +16,7 @@ from gpusources.inputs.band_options import BAND_IMAGES
 from gpusources.inputs.field import Field, Prepared
 from gpusources.inputs.files import Raster
 from gpusources.inputs.maps import Map
+from gpusources.inputs.quantities import NEAREST
 from gpusources.outputs.catalog import band_facts
 from gpusources.outputs.kinds import kinds_of, planned_files
 from gpusources.run.density_plan import DensityPlan, corrected_bands, plan_for_extraction
@@ -24,7 +25,7 @@ from gpusources.run.monitor import Monitor
 from gpusources.sky.frame import DENSITY, DENSITY_UNIT, Correction, Frame
 from gpusources.sky.grid import Window
 
-NEAREST, FARTHEST = 30.0, 2e8  # pc
+FARTHEST = 2e8  # pc
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,7 @@ def test_free_free_emission_is_ionised_and_has_no_mass():
     assert words(rows, "kind").tolist() == ["core", "ionised"] * 3
     assert np.allclose(filled(rows, "spectral_index")[:5], indices[:5], atol=0.1)
     assert np.allclose(filled(rows, "mass")[::2], thin_mass(0.02, 30), rtol=0.03) and rows["mass"].mask[1::2].all()
-    census = {row["quantity"]: row["value"] for row in publish(result, prefix="T").census}
+    census = {row["quantity"]: row["value"] for row in publish(result, prefix="TEST").census}
     assert (census["count_cores"], census["count_ionised"]) == (3, 3)
     assert "spectral_index_err" in extract(maps).catalog.colnames
     with pytest.raises(InputError, match="--temperature"):

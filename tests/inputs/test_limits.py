@@ -28,5 +28,5 @@ def test_it_is_refused(small_sky, finished, tmp_path, name, text, cause):
 
 
 def test_an_odd_distance_is_warned_of(small_sky, tmp_path):
-    run = gpusources("extract", *small_sky, "--distance", 0.436, "--no-report", "-o", tmp_path)
+    run = gpusources("extract", *small_sky, "--distance", "0.436pc", "--no-report", "-o", tmp_path)
     assert run.status == 0 and "not that of a cloud" in run.err

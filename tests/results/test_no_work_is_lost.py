@@ -45,7 +45,7 @@ def template(tmp_path_factory):
     project = tmp_path_factory.mktemp("template")
     for number, name in enumerate("ABC"):
         write_field(project, name, np.linspace(0.03, 0.01, 6) / (1 + 0.1 * number), seed=number, ra=250 + number)
-    write_field(project, "D", places=PLACES[:2] + np.array([50, 0]), seed=7, ra=250 + 50 * PIXEL / 3600)
+    write_field(project, "D", places=PLACES[:2] + np.array([50, 0]), seed=8, ra=250 + 50 * PIXEL / 3600)
     assert batch(project, ROWS, into="plain").status == 0
     first, second = (source_of(load(project / "plain"), "A", place) for place in PLACES[:2])
     run("edit", project / "plain", "--drop", first, "--reliable", f"{second}=false", "-o", project / "survey")
