@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from gpusources.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gpusources.api import batch, completeness, cores, density, edit, extract, load, match, publish
+    from gpusources.api import batch, completeness, cores, decompose, density, edit, extract, load, match, publish
     from gpusources.inputs.request import Band
     from gpusources.results.result import Result
+    from gpusources.results.source import Source
     from gpusources.results.survey import Survey
 
 __version__ = "0.4.0"
@@ -17,11 +18,13 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Result",
+    "Source",
     "Survey",
     "__version__",
     "batch",
     "completeness",
     "cores",
+    "decompose",
     "density",
     "edit",
     "extract",
@@ -30,8 +33,9 @@ __all__ = [
     "publish",
 ]
 _HOMES = dict.fromkeys(
-    ("extract", "batch", "load", "completeness", "density", "cores", "edit", "match", "publish"), "api"
+    ("extract", "batch", "load", "completeness", "density", "decompose", "cores", "edit", "match", "publish"), "api"
 )
+_HOMES |= {"Source": "results.source"}
 _HOMES |= {"Result": "results.result", "Survey": "results.survey", "Band": "inputs.request"}
 
 

@@ -5,10 +5,13 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
+from astropy.coordinates import SkyCoord
 from astropy.io.fits import Header
+from astropy.table import Table
 from astropy.wcs import WCS
+from typing_extensions import TypeVar
 
 from gpusources.config.file import read_config
 from gpusources.config.options import OPTIONS
@@ -16,25 +19,23 @@ from gpusources.config.settings import Settings, with_options
 from gpusources.errors import InputError, InputWarning
 from gpusources.inputs.parsing import as_text, as_whole, checked
 from gpusources.inputs.request import Amount, Band, Image
+from gpusources.publishing.matching import Match, match_catalogs
+from gpusources.publishing.publication import Publication
 from gpusources.results import opening
 from gpusources.results.edit_requests import from_options
 from gpusources.results.extracting import extract_field
-from gpusources.results.finished import Workshop
+from gpusources.results.finished import Finished, Workshop
 from gpusources.results.result import Result
+from gpusources.results.survey import Survey
 from gpusources.run.dust_maps import DustMaps, make_dust_maps
 from gpusources.run.monitor import Monitor
 from gpusources.run.setup import Setup
+from gpusources.run.single_scales import SingleScales
 from gpusources.run.workers import Cluster
 
-if TYPE_CHECKING:
-    from astropy.coordinates import SkyCoord
-    from astropy.table import Table
-
-    from gpusources.publishing.matching import Match
-    from gpusources.publishing.publication import Publication
-    from gpusources.results.survey import Survey
-
-Run: TypeAlias = "Result | Survey | str | os.PathLike[str]"
+Run: TypeAlias = Result | Survey | str | os.PathLike[str]
+#: A revision of a `Result` is a `Result`, and that of a `Survey` a `Survey`. A folder may hold either.
+Same = TypeVar("Same", bound=Result | Survey, default=Result | Survey)
 Maps: TypeAlias = "Image | Band | Iterable[Image | Band] | Mapping[str | float, Image | Band]"
 _COMMAND_ONLY = [name for name, option in OPTIONS.items() if not option.python]
 
@@ -46,16 +47,16 @@ def extract(
     wcs: WCS | None = None,
     **options: object,
 ) -> Result:
-    """Find and measure the sources in maps of one field. No file is written.
+    """Return the `Result` of finding and measuring the sources in maps of one field. No file is written.
 
     Args:
         bands: One map, a list of maps, or a dict of maps by band name. A map is a path, an HDU, an `HDUList`, an
-            `NDData`, a pair (array, WCS or header), an array if `wcs` is given, or a `Band`.
+            `NDData`, a pair (array, WCS or header), a NumPy or CuPy array if `wcs` is given, or a `Band`.
         config: A config file. `bands` and the options override it.
         wcs: The WCS of the maps that are bare arrays.
         **options: The options of the command, with underscores, such as `preset`, `detect`, `device` and `save`;
             `method`, a dict of the parameters that `--set` changes; and, as one value or a dict by band name, `beam`,
-            `max_size`, `mask` and the other keywords of `Band`.
+            `max_size`, `mask` and the other keywords of `Band`. `positions` may also be a `SkyCoord` or a result.
 
     Raises:
         InputError: The input is wrong. What is only assumed gives an `InputWarning`.
@@ -83,16 +84,14 @@ def batch(
     Args:
         fields: A table with a row for each map, or its file. Or maps that are a field each, or config files.
         output: The folder. A survey may be larger than the memory, so it is always written.
-        overwrite: Replace the results of fields whose maps or settings have changed.
-        **options: Those of `extract`, for all fields, and `workers` or `scheduler` for Dask.
+        overwrite: Extract again the fields whose maps or settings have changed. Their edits and trials are kept.
+        **options: Those of `extract`, for all fields, and `workers` or `scheduler`.
 
     Example:
         >>> survey = gpusources.batch(["band250.fits", "band350.fits"], "survey")
         >>> list(survey.fields), "field" in survey.catalog.colnames
         (['band250', 'band350'], True)
     """
-    from astropy.table import Table
-
     from gpusources.config.fields import read_fields
     from gpusources.results.batch import run_batch
 
@@ -106,7 +105,30 @@ def batch(
     return survey
 
 
-def load(folder: str | os.PathLike[str]) -> Any:
+def decompose(
+    image: "Image | Band", *, scales: "Iterable[Amount] | None" = None, wcs: WCS | None = None, **options: object
+) -> SingleScales:
+    """Return the single scales of a map (Eq. 1 of the paper), each as an HDU, from the finest on.
+
+    Args:
+        image: One map, in any form that `extract` takes.
+        scales: The FWHM of the Gaussians, in arcsec. Without them, up to 99 run from 2 pixels to 3 maximum sizes.
+        wcs: The WCS of a bare array.
+        **options: Those of `extract` that say how a map is read, such as `beam`, `max_size` and `mask`, and `device`.
+
+    Example:
+        >>> scales = gpusources.decompose("band250.fits", scales=[20, 40, 80])
+        >>> [scale.header["SCALE"] for scale in scales]
+        [20.0, 40.0, 80.0]
+    """
+    monitor = Monitor()
+    setup = Setup.open(_settings(image, None, wcs, {"preset": "paper"} | options), monitor)
+    single = SingleScales(setup, scales, monitor)
+    _warn(monitor.warnings)
+    return single
+
+
+def load(folder: str | os.PathLike[str]) -> Result | Survey:
     """Return the `Result` of the run in a folder, or the `Survey`. Images are read when they are asked for.
 
     Example:
@@ -117,7 +139,7 @@ def load(folder: str | os.PathLike[str]) -> Any:
 
 
 def completeness(
-    run: Run,
+    run: Same | str | os.PathLike[str],
     *,
     trials: int = 10,
     sources: int | None = None,
@@ -130,7 +152,7 @@ def completeness(
     threads: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> Any:
+) -> Same:
     """Return a `Result` or a `Survey` with trials, on which its mass function then rests. No file is written.
 
     The arguments are the options of the command. `flux` is in Jy, and `size` in arcsec.
@@ -156,7 +178,7 @@ def density(
     wcs: WCS | None = None,
     **options: object,
 ) -> DustMaps:
-    """Make the column density and temperature maps. No file is written.
+    """Return the column density and temperature maps. No file is written.
 
     The arguments are those of `extract`. Of most use are `resolution`, `offset`, `opacity`, `beta` and `mu`.
 
@@ -171,7 +193,7 @@ def density(
 
 
 def cores(
-    run: Run,
+    run: Same | str | os.PathLike[str],
     *,
     distance: "Amount | None" = None,
     temperature: "Amount | None" = None,
@@ -183,8 +205,8 @@ def cores(
     sed_bands: Iterable[str | float] | str | None = None,
     colour_correction: bool | None = None,
     optical_depth: bool | None = None,
-) -> Any:
-    """A result, or the run in a folder, with masses, temperatures and kinds for this distance. No file is written.
+) -> Same:
+    """Return a run with masses, temperatures and kinds for this distance. No file is written.
 
     A survey gives a `Survey`. What is not given stays as the run had it.
     The mass function is in `catalog.meta["cores"]`.
@@ -199,7 +221,7 @@ def cores(
 
 
 def edit(
-    run: Run,
+    run: Same | str | os.PathLike[str],
     *,
     drop: int | Iterable[int] | None = None,
     add: "SkyCoord | str | Iterable[Any] | None" = None,
@@ -208,8 +230,8 @@ def edit(
     comment: Mapping[int, str] | None = None,
     temperature: "Mapping[int, Amount] | None" = None,
     table: "Table | str | os.PathLike[str] | None" = None,
-) -> Any:
-    """A new result, with sources dropped, added or reclassified. No file is written.
+) -> Same:
+    """Return a new result, with sources dropped, added or reclassified. No file is written.
 
     Args:
         run: A result, or the folder of a run. A survey gives a `Survey`.
@@ -234,7 +256,7 @@ def edit(
 def match(
     first: "Run | Table", second: "Run | Table", *, radius: "Amount | None" = None, reliable: bool = False
 ) -> "Match":
-    """Pair the sources of two catalogs one to one, the nearest first. No file is written.
+    """Return the `Match` of two catalogs, whose sources are paired one to one, the nearest first. No file is written.
 
     Args:
         first: A result, the folder of a run, or any table or file that `positions` takes.
@@ -247,35 +269,32 @@ def match(
         >>> len(found.pairs) > 10 * found.pairs.meta["chance"]
         True
     """
-    from gpusources.publishing.matching import match_catalogs
-
     found = match_catalogs(first, second, radius, reliable)
     _warn(found.warnings)
     return found
 
 
-def publish(run: Run, *, prefix: str, labels: str = "names") -> "Publication":
-    """A paper's tables for the reliable sources of a run. `write` on what it returns adds the figures.
+def publish(run: Run, *, prefix: str, labels: str = "names", atlas: bool = False) -> Publication:
+    """Return a paper's tables for the reliable sources of a run. `write` on what it returns adds the figures.
 
-    With `labels="cds"` the columns have the standard labels of the CDS, such as `RAdeg` and `e_S250`.
+    With `labels="cds"` the columns have the standard labels of the CDS, such as `RAdeg` and `e_S250`. With `atlas`, a
+    card is drawn for each source, which `write` saves as atlas.pdf.
 
     Example:
         >>> paper = gpusources.publish("out", prefix="HGBS")
         >>> str(paper.observed["name"][0])[:6]
         'HGBS_J'
     """
-    from gpusources.publishing.publication import Publication
-
-    return Publication(run, prefix, labels)
+    return Publication(run, prefix, labels, atlas)
 
 
-def _revised(run: Run, change: Callable[[Any], Any], workshop: Workshop) -> Any:
+def _revised(run: Same | str | os.PathLike[str], change: Callable[[Finished], Finished], workshop: Workshop) -> Same:
     """Return a run or a survey after a change, and warn of what is new."""
     with opening.opened(run) as before, workshop.cluster:
         after = change(before)
     new = [message for message in after.warnings if message not in before.warnings]
     _warn(list(dict.fromkeys(workshop.monitor.warnings + new)), stacklevel=4)
-    return after
+    return cast(Same, after)
 
 
 def _settings(
@@ -295,7 +314,8 @@ def _warn(messages: list[str], stacklevel: int = 3) -> None:
 def _as_bands(bands: Any, wcs: WCS | None) -> tuple[Band, ...] | None:
     def band(item: Any, name: Any = None) -> Band:
         item = item if isinstance(item, Band) else Band(item)
-        is_array = hasattr(item.image, "__array_interface__") and not hasattr(item.image, "wcs")
+        has_pixels = hasattr(item.image, "__array_interface__") or hasattr(item.image, "__cuda_array_interface__")
+        is_array = has_pixels and not hasattr(item.image, "wcs")
         return replace(
             item, name=item.name if name is None else name, wcs=wcs if is_array and item.wcs is None else item.wcs
         )

@@ -73,4 +73,4 @@ def _partly_covered(image: np.ndarray, border: np.ndarray, level: float, rings: 
         return np.zeros(image.shape, bool)
     usual = np.percentile(abs(by_ring[-1]), 97)
     partial = [ring for ring in range(1, rings + 1) if np.percentile(by_ring[ring - 1], 97) > STEP * usual]
-    return (depth > 0) & (depth <= max(partial, default=0))
+    return ndimage.maximum_filter(border, 2 * max(partial, default=0) + 1) & ~border

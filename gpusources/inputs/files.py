@@ -237,7 +237,8 @@ def _merged(*headers: fits.Header) -> fits.Header:
 
 def _from_array(source: Any, label: str, plane: int | None) -> Raster:
     is_nddata = hasattr(source, "meta") and hasattr(source, "wcs")
-    data = np.ma.asarray(source.data if is_nddata else getattr(source, "value", source))
+    pixels = source.data if is_nddata else getattr(source, "value", source)
+    data = np.ma.asarray(pixels.get() if hasattr(pixels, "__cuda_array_interface__") else pixels)
     if data.ndim < 2 or data.dtype.kind not in "biuf":
         raise InputError(f"{label}: is not an image. Give a path, an HDU, an NDData, or a 2-D array with wcs=.")
     if is_nddata and source.mask is not None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Pixels: TypeAlias = "np.ndarray | NDData | fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU | fits.HDUList"
 Image: TypeAlias = "str | os.PathLike[str] | Pixels | tuple[np.ndarray, WCS | fits.Header]"
 #: A number in the usual unit, a text such as "0.3arcmin", or a quantity.
-Amount: TypeAlias = "float | str | units.Quantity"
+Amount: TypeAlias = float | str | units.Quantity
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -20,7 +20,11 @@ from gpusources.inputs.table_units import is_understood, table_unit
 
 
 def as_it_stands(source: Any) -> tuple[Table, str]:
-    """Return a table with its own column names, and what messages call it, given a table or any file that holds one."""
+    """Return a table with its own column names, and what messages call it, given a table or any file that holds one.
+
+    A `SkyCoord` and a result count as tables too.
+    """
+    source = {"place": source.reshape(-1)} if isinstance(source, SkyCoord) else getattr(source, "catalog", source)
     label = str(source) if isinstance(source, str | os.PathLike) else "the table"
     try:
         with warnings.catch_warnings(action="ignore"):

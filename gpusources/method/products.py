@@ -33,7 +33,7 @@ class Cutout:
 def _table(plane: Plane, sources: Sources, band: int, fitted: bool) -> np.ndarray:
     """Return, for each source, the ellipse table of its fitted Gaussians or of its deblending shape."""
     if fitted:
-        return profiles.table(plane, sources, sources.parts[:, band] / plane.unit)
+        return profiles.table(plane.blurred_beam_parts, sources, sources.parts[:, band] / plane.unit)
     peak, size = abs(sources.peak[:, band]) / plane.unit, sources.size[:, band]
     return ellipses.table(sources.x, sources.y, sources.footprint[:, band], peak, size, ellipses.MOFFAT_WING)[:, None]
 

@@ -229,11 +229,16 @@ def ranked(catalog: Table) -> Table:
     return catalog[np.lexsort((filled(catalog, "x"), -filled(catalog, "significance")))]
 
 
-def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
-    """A band's FWHM ellipses as size matrices on the grid."""
-    major, minor, angle = (filled(catalog, f"{key}_{band}") for key in ("fwhm_major", "fwhm_minor", "pa"))
+def on_pixels(major: np.ndarray, minor: np.ndarray, angle: np.ndarray, to_sky: np.ndarray) -> np.ndarray:
+    """Return the size matrices on the grid of ellipses in arcsec, with angles in degrees east of north."""
     to_pixels = np.linalg.inv(to_sky)
-    return to_pixels @ ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle)) @ to_pixels.transpose(0, 2, 1)
+    return to_pixels @ ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle)) @ to_pixels.mT
+
+
+def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
+    """Return a band's FWHM ellipses as size matrices on the grid."""
+    major, minor, angle = (filled(catalog, f"{key}_{band}") for key in ("fwhm_major", "fwhm_minor", "pa"))
+    return on_pixels(major, minor, angle, to_sky)
 
 
 def source_jacobians(catalog: Table, wcs: WCS) -> np.ndarray:

@@ -15,16 +15,15 @@ from gpusources.outputs.cores import (
     SAMPLES,
     completeness_of,
     distance_text,
-    fitted_spectra,
     is_unresolved,
     kinds_of,
     main_samples,
     sample,
 )
 from gpusources.outputs.plotting import new_figure, rendered
+from gpusources.outputs.spectra import Spectra
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COLOURS = dict(zip(KINDS, ("#d55e00", "#0072b2", "#56b4e9", "#009e73"), strict=True)) | {"starless": "#777777"}
@@ -105,49 +104,32 @@ def mass_function(catalog: Table) -> Chart:
 
 
 def spectra(catalog: Table) -> "Figure":
+    """Return the figure of the spectra of the most massive cores."""
     figure, mass = new_figure((10, 6.4), None), filled(catalog, "mass")
     figure.subplots_adjust(0.05, 0.08, 0.99, 0.95, 0.05, 0.05)
-    bands = [band for band in catalog.meta["bands"] if band["is_flux"] and band["wavelength"]]
-    known = np.array([band["wavelength"] for band in bands])
-    along = np.geomspace(0.8 * known.min(initial=70), 1.2 * known.max(initial=500), 60)
     rows = np.flatnonzero(np.isin(words(catalog, "mass_from"), ("sed", "assumed")) & np.asarray(catalog["reliable"]))
     cores = catalog[rows[np.argsort(-mass[rows])][: np.prod(SPECTRA)]]
-    curves = fitted_spectra(cores, along)
-    top = 8 * np.nanmax(curves, initial=1e-3)
+    fitted = Spectra(cores)
+    top = np.log10(8 * np.nanmax(fitted.curves, initial=1e-3))
     for row, axes in enumerate(figure.subplots(*SPECTRA).flat):
-        axes.set(xlim=np.log10(along[[0, -1]]), ylim=(np.log10(top) - 4.5, np.log10(top)), xticks=[], yticks=[])
+        axes.set(xlim=np.log10(fitted.along[[0, -1]]), ylim=(top - 4.5, top), xticks=[], yticks=[])
         if row < len(cores):
-            _spectrum(axes, cores[[row]], bands, along, curves[row])
+            fitted.draw(axes, row, COLOURS.get(words(cores, "kind")[row], "black"))
+            kelvins = filled(cores, "temperature")[row]
+            verdict = f"{kelvins:.1f} K" + ": poor fit" * bool(fitted.misses[row]) if kelvins > 0 else "no fit"
+            label = f"{cores['id'][row]}: {filled(cores, 'mass')[row]:.3g} M☉, {verdict}"
+            axes.text(0.04, 0.9, label, transform=axes.transAxes)
         if row % SPECTRA[1] == 0:
-            powers = np.arange(np.ceil(np.log10(top) - 4.3), np.log10(top) - 0.2)
+            powers = np.arange(np.ceil(top - 4.3), top - 0.2)
             axes.set_yticks(powers, [f"{10**power:g}" for power in powers])
         if row >= np.prod(SPECTRA) - SPECTRA[1]:
-            axes.set_xticks(np.log10(known), [f"{wavelength:.0f}" for wavelength in known], rotation=90)
+            axes.set_xticks(np.log10(fitted.wavelengths), [f"{value:.0f}" for value in fitted.wavelengths], rotation=90)
     figure.suptitle(
         "The most massive cores. Open points are left out. A dashed curve is at an assumed temperature, or misses"
     )
     figure.supxlabel("Wavelength (µm)")
     figure.supylabel("Flux (Jy)", x=0.005)
     return figure
-
-
-def _spectrum(axes: "Axes", core: Table, bands: list[dict], along: np.ndarray, curve: np.ndarray) -> None:
-    """On axes of logarithms, which are far quicker to draw than logarithmic axes."""
-    known, about = np.array([band["wavelength"] for band in bands]), core.meta["cores"]
-    flux, error = (np.r_[*(filled(core, f"{key}_{b['name']}") for b in bands)] for key in ("flux", "flux_err"))
-    used = np.array([band["name"] in about.get("sed_bands", [band["name"]]) for band in bands])
-    model, kelvin = fitted_spectra(core, known)[0], filled(core, "temperature")[0]
-    # Calibration errors are 10 to 20%.
-    misses = (abs(model - flux) > 3 * np.hypot(error, 0.15 * flux))[used].any()
-    colour = COLOURS.get(words(core, "kind")[0], "black")
-    axes.plot(np.log10(along), np.log10(curve), "-" if kelvin > 0 and not misses else "--", color=colour)
-    low, middle, high = np.log10(np.maximum(flux + np.outer([-1, 0, 1], error), 1e-30))
-    axes.vlines(np.log10(known), low, high, "black", linewidth=0.7)
-    axes.scatter(
-        np.log10(known), middle, 9, np.where(used, "black", "white"), edgecolors="black", linewidths=0.5, zorder=3
-    )
-    verdict = "no fit" if not kelvin > 0 else f"{kelvin:.1f} K" + ": poor fit" * bool(misses)
-    axes.text(0.04, 0.9, f"{core['id'][0]}: {filled(core, 'mass')[0]:.3g} M☉, {verdict}", transform=axes.transAxes)
 
 
 CHARTS = {"mass-radius": mass_radius, "mass-function": mass_function}

@@ -12,7 +12,7 @@ from gpusources.dust import census, millimetre
 from gpusources.dust.census import Physics
 from gpusources.dust.cores import ALL_KINDS, CLUMP, CORE, IONISED, KINDS, MILLIMETRE_KINDS, is_upper_limit
 from gpusources.dust.limits import COMPLETE
-from gpusources.dust.mass_function import Completeness, fit_complete_slope, fit_lognormal, fit_slope
+from gpusources.dust.mass_function import Completeness, Slope, fit_complete_slope, fit_lognormal, fit_slope
 from gpusources.dust.model import Dust
 from gpusources.errors import ThickDust
 from gpusources.outputs.catalog import declared, filled, is_fitted, used_beam, words
@@ -185,14 +185,16 @@ def mass_functions(catalog: Table, found: Completeness | None) -> dict[str, Any]
     }
     about["completeness"] = found and {"masses": found.masses.tolist(), "shares": found.shares.tolist()}
     for name in SAMPLES:
-        masses = sample(catalog, name)
-        if is_local:
-            slope = fit_complete_slope(masses, *(sample(catalog, name, key) for key in ("mass_limit", "completeness")))
-        else:
-            slope = fit_slope(masses)
-        lognormal = fit_lognormal(masses, found)
+        slope, lognormal = sample_slope(catalog, name), fit_lognormal(sample(catalog, name), found)
         about |= {name: slope and slope._asdict(), f"{name}_lognormal": lognormal and lognormal._asdict()}
     return about
+
+
+def sample_slope(catalog: Table, name: str) -> Slope | None:
+    """Return the power law of one of the SAMPLES, or None if it has too few cores."""
+    if "mass_limit" not in catalog.colnames:
+        return fit_slope(sample(catalog, name))
+    return fit_complete_slope(*(sample(catalog, name, key) for key in ("mass", "mass_limit", "completeness")))
 
 
 def completeness_of(catalog: Table) -> Completeness | None:

@@ -4,6 +4,7 @@ import io
 from collections import UserDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 from astropy.table import Table
@@ -34,6 +35,11 @@ class Tables(UserDict[str, Any]):
         return Tables(self.data | tables)
 
 
+def _given(tables: Tables) -> Tables:
+    """Return the tables as they are."""
+    return tables
+
+
 @dataclass(frozen=True, eq=False)
 class Extraction:
     """The contents of a run's folder."""
@@ -42,6 +48,10 @@ class Extraction:
     images: Images
     tables: Callable[[], Tables]  # it makes them on its first call, and gives the same ever after
     log: dict[str, Any]  # the field's `title`, the `warnings`, and the `seconds` of each stage
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Return what a pickle holds, with the tables made."""
+        return Extraction, (self.catalog, self.images, partial(_given, self.tables()), self.log)
 
     def with_warnings(self, messages: list[str], without: tuple[type[Notice], ...] = ()) -> Self:
         """Return the extraction with more warnings, and `without` those of some types."""

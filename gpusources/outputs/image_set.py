@@ -1,9 +1,10 @@
 """A run's images, whether they are in memory, in files, or not yet made."""
 
+import io
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,14 @@ class Writing:
         return self.make()
 
 
+def _as_values(hdu: fits.PrimaryHDU | fits.HDUList) -> ImageSource:
+    """Return what makes an image again from plain values."""
+    if not isinstance(hdu, fits.HDUList):
+        return partial(fits.PrimaryHDU, hdu.data, hdu.header)
+    hdu.writeto(buffer := io.BytesIO())
+    return partial(fits.HDUList.fromstring, buffer.getvalue())
+
+
 class Images(Mapping[str, Any]):
     """FITS HDUs by the stem of their file. A `grid` that is given spares making an image only to read its header."""
 
@@ -44,6 +53,11 @@ class Images(Mapping[str, Any]):
             return fits.HDUList.fromstring(source.read_bytes())
         with fits.open(source, memmap=False) as hdus:
             return hdus[0].copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Return what a pickle holds: the files' paths, and the images that would have been made on request."""
+        made = {name: it if isinstance(it, Path) else _as_values(it()) for name, it in self.sources.items()}
+        return Images, (made, self._known_grid)
 
     def __contains__(self, name: object) -> bool:
         return name in self.sources

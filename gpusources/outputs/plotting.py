@@ -4,7 +4,8 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -60,13 +61,20 @@ def logarithmic(axes: "Axes", which: str) -> None:
         axis.set(major_locator=LogLocator(subs=steps), major_formatter=tick_label, minor_formatter=NullFormatter())
 
 
-def rendered(kind: str, draw: Callable[..., "Figure"], *arguments: object) -> bytes:
-    """The file, pdf or png, of the figure that `draw` makes of the arguments."""
+@contextmanager
+def in_style() -> Iterator[None]:
+    """Give the figures that are made and saved within it our style."""
     from matplotlib import rc_context
 
-    buffer = io.BytesIO()
     with _ONE_AT_A_TIME, rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
+        yield
+
+
+def rendered(kind: str, draw: Callable[..., "Figure"], *arguments: object) -> bytes:
+    """Return the file, pdf or png, of the figure that `draw` makes of the arguments."""
+    buffer = io.BytesIO()
+    with in_style():
         metadata = {"CreationDate": None} if kind == "pdf" else None
         draw(*arguments).savefig(buffer, format=kind, dpi=400 if kind == "pdf" else 220, metadata=metadata)
     return buffer.getvalue()

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from astropy.io import fits
 from PIL import Image
 
 from gpusources.errors import InputError
+from gpusources.sky.grid import Window
 
 STRIP_PIXELS = 4_000_000
 CACHED_ROWS = 128  # of a picture, which stay in the cache while they are worked on
@@ -29,37 +29,37 @@ class FilePlane:
             raise InputError(f"{path}: cannot be read ({error}). Run the extraction again.") from None
         self.path, self.header, self.shape = path, header, (header["NAXIS2"], header["NAXIS1"])
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
+    def __getitem__(self, part: slice | Window) -> np.ndarray:
+        rows, columns = part if isinstance(part, tuple) else (part, slice(None))
         with fits.open(self.path, memmap=False) as hdus:
-            return hdus[0].section[rows].astype(np.float32)
+            return hdus[0].section[rows][:, columns].astype(np.float32)
 
 
-@dataclass(frozen=True)
-class Pictures:
-    """One band's background and subtracted images, reduced, and a stamp of the observed image round each source."""
-
-    background: np.ndarray
-    subtracted: np.ndarray
-    stamps: np.ndarray
-
-
-def pictures(background: Any, subtracted: Any, factor: int, x: np.ndarray, y: np.ndarray, side: np.ndarray) -> Pictures:
-    """Reduce by `factor`. A stamp covers `side` pixels."""
-    height, width = background.shape
-    offsets = side[:, None] * (np.arange(STAMP) - (STAMP - 1) / 2) / STAMP
-    rows, columns = (np.rint(centre[:, None] + offsets).astype(int) for centre in (y, x))
-    stamps = np.full((len(x), STAMP, STAMP), np.nan, np.float32)
-    reduced: list[list[np.ndarray]] = [[], []]
+def reduced(plane: Any, factor: int) -> np.ndarray:
+    """Return the means of an image's squares of `factor` pixels."""
+    height, width = plane.shape
     step = max(STRIP_PIXELS // width // factor, 1) * factor
-    for top in range(0, height, step):
-        strips = [plane[top : min(top + step, height)] for plane in (background, subtracted)]
-        for parts, strip in zip(reduced, strips, strict=True):
-            parts.append(np.asarray(Image.fromarray(np.ascontiguousarray(strip, np.float32)).reduce(factor)))
-        source, row = np.nonzero((rows >= top) & (rows < top + len(strips[0])))
-        where = (rows[source, row, None] - top) * width + np.clip(columns[source], 0, width - 1)
-        inside = (columns[source] >= 0) & (columns[source] < width)
-        stamps[source, row] = np.where(inside, strips[0].take(where) + strips[1].take(where), np.nan)
-    return Pictures(np.concatenate(reduced[0]), np.concatenate(reduced[1]), stamps)
+    strips = (np.ascontiguousarray(plane[top : min(top + step, height)], np.float32) for top in range(0, height, step))
+    return np.concatenate([np.asarray(Image.fromarray(strip).reduce(factor)) for strip in strips])
+
+
+def sampled(planes: list[Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return some images' values on meshes of whole pixels, in the shape (images, meshes, down, across).
+
+    `x` has the columns of each mesh, in the shape (meshes, across), and `y` its rows. Values off the images are NaN.
+    """
+    height, width = planes[0].shape
+    values = np.full((len(planes), len(x), y.shape[1], x.shape[1]), np.nan, np.float32)
+    left, right = max(x.min(initial=width), 0), min(x.max(initial=-1) + 1, width)
+    end, step = min(y.max(initial=-1) + 1, height), max(STRIP_PIXELS // width, 1)
+    for top in range(max(y.min(initial=height), 0), end, step) if left < right else ():
+        bottom = min(top + step, end)
+        mesh, row = np.nonzero((y >= top) & (y < bottom))
+        where = (y[mesh, row, None] - top) * (right - left) + np.clip(x[mesh] - left, 0, right - left - 1)
+        is_inside = (x[mesh] >= 0) & (x[mesh] < width)
+        for plane, own in zip(planes, values, strict=True):
+            own[mesh, row] = np.where(is_inside, plane[top:bottom, left:right].take(where), np.nan)
+    return values
 
 
 def display_range(image: np.ndarray) -> tuple[float, float, float]:
@@ -80,16 +80,16 @@ def stretch(image: np.ndarray, low: float, soft: float, high: float) -> np.ndarr
     return grey
 
 
-def atlas(stamps: np.ndarray) -> np.ndarray:
-    """The stamps side by side, each from its own least value to the greatest near its centre."""
-    low = np.fmin.reduce(stamps, axis=(1, 2), keepdims=True)
-    middle = slice(STAMP // 3, 2 * STAMP // 3)
-    span = np.fmax.reduce(stamps[:, middle, middle], axis=(1, 2), keepdims=True) - low
-    levels = np.zeros((max(-(-len(stamps) // STAMPS_PER_ROW), 1) * STAMPS_PER_ROW, STAMP, STAMP), np.uint8)
-    levels[: len(stamps)] = np.fmax(
-        np.minimum((stamps - low) / np.where(span > 0, span, 1), 1) * (255 - 2 * BLANK) + 2 * BLANK, 0
-    )
-    return levels.reshape(-1, STAMPS_PER_ROW, STAMP, STAMP).swapaxes(1, 2).reshape(-1, STAMPS_PER_ROW * STAMP)
+def levels(shares: np.ndarray) -> np.ndarray:
+    """Return shares of a scale as grey levels from 2 * BLANK up, with 0 for NaN."""
+    return np.fmax(shares.clip(0, 1) * np.float32(255 - 2 * BLANK) + np.float32(2 * BLANK), 0).astype(np.uint8)
+
+
+def sheet(stamps: np.ndarray) -> np.ndarray:
+    """Return stamps of grey levels side by side, in rows of STAMPS_PER_ROW."""
+    padded = np.zeros((max(-(-len(stamps) // STAMPS_PER_ROW), 1) * STAMPS_PER_ROW, STAMP, STAMP), np.uint8)
+    padded[: len(stamps)] = stamps
+    return padded.reshape(-1, STAMPS_PER_ROW, STAMP, STAMP).swapaxes(1, 2).reshape(-1, STAMPS_PER_ROW * STAMP)
 
 
 def data_url(grey: np.ndarray, quality: int) -> str:

@@ -18,6 +18,7 @@ from gpusources.inputs.table_units import is_understood
 from gpusources.outputs.catalog import column, filled
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing.files import write_files
+from gpusources.publishing.flux_ratios import flux_lines, flux_ratios
 from gpusources.publishing.match_plot import match_figure
 from gpusources.publishing.sides import read_side
 from gpusources.sky.pairing import by_chance, paired
@@ -33,13 +34,15 @@ NO_RATIO = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """What `match` returns.
+    """Two catalogs, paired one to one. `match` returns it.
 
     Attributes:
         pairs: The `separation` and offsets of each pair, and the columns of both sides, ending in `_1` and `_2`. Its
             `meta` has the counts, the pairs expected by `chance`, and the median offsets with their scatter.
         only_first, only_second: The rows that found no counterpart.
         ratios: For each column that both have, the median and the 16th and 84th percentiles of second over first.
+        flux_ratios: For each band, the second's `flux` over the first's, and how much of that is due to the `peak`, the
+            `size`, the beam's `wings` and the `profile`. `aperture` is the ratio for plain sums.
         warnings: The cells and units that were not understood, and the limits that were masked.
     """
 
@@ -47,6 +50,7 @@ class Match:
     only_first: Table
     only_second: Table
     ratios: Table
+    flux_ratios: Table
     warnings: list[str]
     _values: dict[str, np.ndarray]
     _inputs: list[Path]
@@ -54,7 +58,10 @@ class Match:
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write all that the command writes."""
         tables = {"pairs": self.pairs, "only-first": self.only_first, "only-second": self.only_second}
-        files: dict[str, Any] = {f"{name}.ecsv": table for name, table in (tables | {"ratios": self.ratios}).items()}
+        files: dict[str, Any] = {
+            f"{name}.ecsv": table
+            for name, table in (tables | {"ratios": self.ratios, "flux-ratios": self.flux_ratios}).items()
+        }
         files["match.pdf"] = rendered("pdf", match_figure, self.pairs, self.ratios, self._values)
         write_files(folder, "match", files, self._inputs, overwrite)
 
@@ -67,7 +74,11 @@ class Match:
         if len(self.pairs):
             text += f"\nThe second lies {about['offset_east']:+.2f} arcsec east and {about['offset_north']:+.2f} north,"
             text += f" with a scatter of {about['scatter_east']:.2f} and {about['scatter_north']:.2f}."
-        return f"{text}\nPositions: {about['first_positions']} in the first, {about['second_positions']} in the second."
+        text += f"\nPositions: {about['first_positions']} in the first, {about['second_positions']} in the second."
+        if len(self.flux_ratios):
+            heading = f"Median ratios of {self.flux_ratios.meta['ratio']}:"
+            text = "\n".join([text, heading, *flux_lines(self.flux_ratios)])
+        return text
 
 
 def _counterparts(first: Table, second: Table) -> dict[str, str]:
@@ -141,4 +152,7 @@ def match_catalogs(first: Any, second: Any, radius: object, reliable: bool) -> M
     ]
     inputs = [Path(source) for source in (first, second) if isinstance(source, str | os.PathLike)]
     warnings = [*one.notes, *other.notes, *notes]
-    return Match(pairs, alone[0], alone[1], _ratios(values, left, right), warnings, values, inputs)
+    ratios, of_fluxes = _ratios(values, left, right), flux_ratios(left, right)
+    for table in (ratios, of_fluxes):
+        table.meta["ratio"] = f"{pairs.meta['second']} (the second) over {pairs.meta['first']} (the first)"
+    return Match(pairs, alone[0], alone[1], ratios, of_fluxes, warnings, values, inputs)

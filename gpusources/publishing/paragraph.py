@@ -246,8 +246,38 @@ def _edits(catalog: Table) -> list[str]:
     return [f"We edited the list of sources: {_listed(changes)}."] if changes else []
 
 
-def method_text(catalog: Table) -> str:
+def _false_sources(catalog: Table, false_count: int | None) -> list[str]:
+    """Return the sentences on what is known of false sources."""
+    if _is_at_positions(catalog):
+        return []
+    if false_count is not None:
+        return [
+            f"With their sign turned, the source-free maps give {_sources(false_count)} that would be reliable."
+            " That estimates the false sources from noise and artefacts, but not those from real structure."
+        ]
+    unknown = "The share of false sources in these maps was not measured."
+    if "listed" not in catalog.meta.get("parameters", {}):
+        return [unknown]
+    expected = np.nansum(1 - filled(catalog, "goodness")[np.asarray(catalog["reliable"])])
+    return [
+        f"{unknown} In simulated skies the goodness is about the chance that a source is true,"
+        f" which would make {expected:.0f} of the reliable ones false."
+        " A real cloud may have more, as knots of cirrus and of filaments pass for sources."
+    ]
+
+
+def _robustness(table: Table) -> list[str]:
+    """Return a sentence on how far the counts and the slope move with the cut, given the `robustness_table`."""
+    cuts, counts = table["goodness"], table["sources"]
+    sentence = f"Cuts in goodness from {cuts[0]:g} to {cuts[-1]:g} leave {counts[0]} to {counts[-1]} sources"
+    if "slope" in table.colnames and np.isfinite(slopes := filled(table, "slope")).any():
+        sentence += f", and give slopes from {np.nanmin(slopes):.2f} to {np.nanmax(slopes):.2f}"
+    return [f"{sentence}."]
+
+
+def method_text(catalog: Table, robustness: Table, false_count: int | None) -> str:
     """Return the paragraph, with one sentence a line. `catalog` has all the rows, also the tentative ones."""
-    sentences = _extraction(catalog) + _reliability(catalog) + _edits(catalog) + _physics(catalog)
+    sentences = _extraction(catalog) + _reliability(catalog) + _false_sources(catalog, false_count) + _edits(catalog)
+    sentences += _physics(catalog) + _robustness(robustness)
     sentences.append(f"The tables list the {int(catalog['reliable'].sum())} reliable sources.")
     return "\n".join(sentences) + "\n"

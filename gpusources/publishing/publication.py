@@ -18,6 +18,7 @@ from gpusources.outputs.charts import figure_of
 from gpusources.outputs.cores import BLIND, is_blind, is_unresolved
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing import figures
+from gpusources.publishing.atlas import atlas_pdf
 from gpusources.publishing.cloud import census_table, cloud_of
 from gpusources.publishing.files import Content, write_files
 from gpusources.publishing.latex import latex_sample
@@ -25,6 +26,7 @@ from gpusources.publishing.mrt import mrt_text
 from gpusources.publishing.names import checked_prefix, iau_names
 from gpusources.publishing.paragraph import method_text
 from gpusources.publishing.references import bibliography
+from gpusources.publishing.robustness import robustness, robustness_table
 from gpusources.publishing.sky_map import Backdrop, sky_map, survey_map
 from gpusources.publishing.table_notes import table_notes
 from gpusources.publishing.tables import as_table, derived_columns, finest_beam, labelled, observed_columns
@@ -33,33 +35,43 @@ from gpusources.results.migration import with_later_columns
 from gpusources.results.opening import opened
 from gpusources.results.result import Result
 from gpusources.results.survey import Survey
+from gpusources.run.monitor import Monitor
 
 MAP_SIDE = 1200  # pixels: 400 dots an inch
 LABELS = "names", "cds"
 
 
 class Publication:
-    """What `publish` returns. It has the run's reliable sources.
+    """A paper's tables for the reliable sources of a run. `publish` returns it.
 
     Attributes:
         observed: IAU names, positions, and what was measured in each band.
         derived: Sizes, masses, temperatures, densities and kinds. None if the run has no distance.
         census: Counts, masses, shares and the fits of the mass function, one row a `quantity`.
+        robustness: The counts, the total mass and the slope, with a row for each cut in `goodness`.
         method: The paragraph on the method, in LaTeX.
         notes: What is left out, and why, and what a reader must be told.
     """
 
-    def __init__(self, run: Result | Survey | str | os.PathLike[str], prefix: str, labels: str = "names") -> None:
+    def __init__(
+        self,
+        run: Result | Survey | str | os.PathLike[str],
+        prefix: str,
+        labels: str = "names",
+        atlas: bool = False,
+        monitor: Monitor | None = None,
+    ) -> None:
         if labels not in LABELS:
             raise InputError(f"--labels {labels!r} is not known. Give {' or '.join(LABELS)}.")
         self._labels = labels
         self._prefix, label = checked_prefix(prefix), "The run" if isinstance(run, Result | Survey) else str(run)
         with opened(run) as finished:
             result = Result(up_to_date(finished.run)) if isinstance(finished, Result) else None
-            self._read(with_later_columns((result or finished).catalog), result, label)
+            self._read(with_later_columns((result or finished).catalog), result, label, finished.false_count)
             self.notes += [] if result else finished.warnings
+            self._atlas = atlas and atlas_pdf(result or finished, self._catalog, self._names, monitor or Monitor())
 
-    def _read(self, catalog: Table, result: Result | None, label: str) -> None:
+    def _read(self, catalog: Table, result: Result | None, label: str, false_count: int | None) -> None:
         """Take from a run all that will be written, so that no later change to its folder can mix two states.
 
         A survey has a `catalog`, and no `result`.
@@ -83,7 +95,8 @@ class Publication:
         self.observed = as_table(self._tables["observed"])
         self.derived = as_table(self._tables["derived"]) if "cores" in meta else None
         self.census = census_table(catalog, self._cloud, result.tables.get("filaments") if result else None, self._dust)
-        self.method = method_text(whole)
+        self.robustness = robustness_table(whole)
+        self.method = method_text(whole, self.robustness, false_count)
         self.notes = self._notes()
         self._map = self._reduced_map()
 
@@ -140,6 +153,7 @@ class Publication:
             self._named("ra", "dec", "kind", "field", "distance"), about and about["distance"]
         )
         made: dict[str, tuple[Table, Any]] = {"separations": (gaps, figures.separations)}
+        made["robustness"] = self.robustness, robustness
         if self._map:
             made["map"] = self._named("ra", "dec", "x", "y", "kind"), self._map
         if about:
@@ -160,6 +174,7 @@ class Publication:
         files: dict[str, Content] = {"census.ecsv": self.census, "method.tex": self.method}
         files["references.bib"] = bibliography(self.method, self._catalog.meta["version"])
         files["notes.txt"] = "".join(f"{note}\n" for note in self.notes)
+        files |= {"atlas.pdf": self._atlas} if self._atlas else {}
         notes = table_notes(self._catalog)
         for name, columns in self._tables.items():
             title = f"{name.capitalize()} properties of the {len(self._catalog)} sources of {self._prefix}"

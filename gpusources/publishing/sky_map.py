@@ -9,7 +9,8 @@ from astropy.table import Table
 from gpusources.dust.cores import ALL_KINDS, RADIAN
 from gpusources.method import ellipses
 from gpusources.outputs import strips
-from gpusources.outputs.catalog import filled, words
+from gpusources.outputs.card_figure import name_axes
+from gpusources.outputs.catalog import filled, on_pixels, words
 from gpusources.outputs.core_plots import COLOURS
 from gpusources.outputs.plotting import COLUMN_WIDTH, MANY, new_figure
 from gpusources.sky.grid import Grid, central_jacobian
@@ -86,9 +87,8 @@ def _draw_image(figure: "Figure", axes: Any, backdrop: Backdrop) -> None:
 
 def _draw_coordinates(axes: Any, grid: Grid) -> None:
     """Label the axes in the map's own frame, and draw its grid if the map is rotated."""
-    names = ("Galactic longitude", "Galactic latitude") if grid.galactic else ("Right ascension", "Declination")
-    for coordinate, name in zip(axes.coords, names[:: 1 if grid.wcs.wcs.lng == 0 else -1], strict=True):
-        coordinate.set_axislabel(name, minpad=0.5)
+    name_axes(axes, grid)
+    for coordinate in axes.coords:
         coordinate.set_ticks(number=4, size=2.5)
         coordinate.set_ticklabel(size=6, exclude_overlapping=True)
         if coordinate.get_format_unit().name == "hourangle":
@@ -125,9 +125,8 @@ def _draw_beam(axes: Any, backdrop: Backdrop) -> None:
     from matplotlib.patches import Ellipse
 
     major, minor, angle = np.array(backdrop.beam)
-    on_sky = ellipses.from_eigen(major**2, minor**2, np.radians(90 - angle))
-    to_pixels = np.linalg.inv(central_jacobian(backdrop.grid.wcs, backdrop.grid.shape))
-    length, breadth, turn = map(float, ellipses.axes(to_pixels @ on_sky @ to_pixels.T))
+    size = on_pixels(major, minor, angle, central_jacobian(backdrop.grid.wcs, backdrop.grid.shape))
+    length, breadth, turn = map(float, ellipses.axes(size))
     drawing = AuxTransformBox(axes.transData)
     drawing.add_artist(Ellipse((0, 0), length, breadth, angle=math.degrees(turn), facecolor="black", linewidth=0))
     content = HPacker(children=[drawing, TextArea("beam")], align="center", pad=0, sep=2)

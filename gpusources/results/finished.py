@@ -73,6 +73,12 @@ class Finished(ABC):
             monitor.warn(f"The added source {number} is tentative, and will not be published. {remedy}")
         return edited
 
+    def row_of(self, id: int) -> int:
+        """Return the row of the catalog that has an id."""
+        if not len(rows := np.flatnonzero(self.catalog["id"] == id)):
+            raise InputError(f"No source has the id {id!r}. Give one from the catalog's column `id`.")
+        return int(rows[0])
+
     @abstractmethod
     def save(self, folder: Folder) -> None:
         """Write its files, within an update of a folder that is claimed for it."""
@@ -88,6 +94,11 @@ class Finished(ABC):
     @abstractmethod
     def trial_files(self) -> dict[str, Table | bytes]:
         """Return, by file, the tables of its trials."""
+
+    @property
+    @abstractmethod
+    def false_count(self) -> int | None:
+        """Return how many reliable sources its maps gave with their sign turned, or None if that was not tried."""
 
     def trial_pictures(self) -> dict[str, bytes]:
         """Return, by file, the picture of a lone run's trials."""

@@ -10,7 +10,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable, Table
 
+from gpusources.dust.census import pictured_band
 from gpusources.errors import InputError
+from gpusources.outputs.card_figure import draw_map, name_axes
+from gpusources.outputs.cards import Cards
 from gpusources.outputs.core_plots import figure_files
 from gpusources.outputs.kinds import TRIALS_FOLDER
 from gpusources.results import completeness
@@ -21,10 +24,13 @@ from gpusources.results.keeping import replace_run, set_aside
 from gpusources.results.masses import revised
 from gpusources.results.migration import with_later_columns
 from gpusources.results.record import Run
+from gpusources.results.source import Source
 from gpusources.run.folder import Folder
 from gpusources.run.monitor import Monitor
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from gpusources.simulation.injection import Request
 
 
@@ -83,6 +89,37 @@ class Result(Finished):
         header["CONTENT"] = "The map on the working grid"
         return fits.PrimaryHDU(np.asarray(self.images.map(name), np.float32), header)
 
+    def source(self, id: int) -> Source:
+        """Return the source with this id, with its image, model and residual in every band.
+
+        Example:
+            >>> source = gpusources.load("out").source(1)
+            >>> int(source.row["id"]), source.residual(250).header["BUNIT"]
+            (1, 'MJy/sr')
+        """
+        place = self.row_of(id)
+        return Source(self, self._cards(), place, self.catalog[place])
+
+    def plot(self, band: str | float | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw a band's map with the ellipses of the sources, and return the Matplotlib axes.
+
+        Args:
+            band: Without it, the column density is drawn, or else the middle band.
+            ax: Axes in pixels of the working grid. Without them, pyplot makes new ones with the sky's coordinates.
+        """
+        name = pictured_band(self.catalog.meta["bands"])["name"] if band is None else self.band_name(band)
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.figure(figsize=(8, 8)).add_subplot(projection=self.images.grid.wcs)
+            ax.set_title(f"{self._extraction.log['title']} {name}".strip(), parse_math=False)
+            name_axes(ax, self.images.grid)
+        draw_map(ax, self._cards(), name)
+        return ax
+
+    def _cards(self) -> Cards:
+        return Cards(with_later_columns(Table(self.catalog)), self.images)
+
     def with_masses(self, options: Mapping[str, object], workshop: Workshop) -> Self:
         return type(self)(revised(self.run, options))
 
@@ -108,6 +145,10 @@ class Result(Finished):
     def figure_files(self) -> dict[str, bytes]:
         page = report_text(self.run).encode(errors="backslashreplace")
         return {"report.html": page} | figure_files(with_later_columns(self.catalog)) | self.trial_pictures()
+
+    @property
+    def false_count(self) -> int | None:
+        return self.record.trials.injected.meta.get("false_sources") if self.record.trials else None
 
     def trial_pictures(self) -> dict[str, bytes]:
         pictures = completeness.trial_picture(self.record.trials) if self.record.trials else {}

@@ -29,6 +29,7 @@ from gpusources.results.merging import Merged, Merger, Place, some
 from gpusources.results.migration import index_of_summary
 from gpusources.results.record import Run
 from gpusources.results.result import Result
+from gpusources.results.source import Source
 from gpusources.results.survey_edits import by_field
 from gpusources.run.checkpoints import Checkpoints
 from gpusources.run.folder import Folder, finish_update
@@ -145,6 +146,13 @@ class Survey(Finished):
             }
         )
 
+    def source(self, id: int) -> Source:
+        """Return the source with this id of the survey, as its own field shows it. Its `row` is the survey's."""
+        row = self.catalog[self.row_of(id)]
+        source = self.fields[str(row["field"])].source(row["field_id"])
+        source.row = row
+        return source
+
     @staticmethod
     @contextmanager
     def open_folder(path: Path) -> Iterator[Folder]:
@@ -155,6 +163,10 @@ class Survey(Finished):
                 folder.adopt([name for name in FILES if (path / name).exists()])
             folder.claim(FILES, [])
             yield folder
+
+    @property
+    def false_count(self) -> int | None:
+        return sum(self._false_counts) if len(self._false_counts) == len(self.fields) else None
 
     def with_masses(self, options: Mapping[str, object], workshop: Workshop) -> Self:
         parsed(options)

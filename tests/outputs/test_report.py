@@ -62,7 +62,7 @@ def test_the_table_the_map_and_the_source_are_linked(browse, finished):
     x, y = page.evaluate("([x, y]) => toScreen(x, y)", [source["x"], source["y"]])
     page.click("#map", position={"x": x, "y": y})
     assert page.inner_text("#source-title").startswith("Source 5 ")
-    assert (page.locator("#stamps canvas").count(), page.locator("#sed circle, #sed path").count()) == (4, 3)
+    assert (page.locator("#stamps canvas").count(), page.locator("#sed circle, #sed path").count()) == (12, 3)
     assert page.evaluate("([x, y]) => toSky(x, y)", [source["x"], source["y"]]) == pytest.approx(
         [source["ra"], source["dec"]], abs=1e-5
     )

@@ -6,10 +6,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import Band, InputError, edit, extract, load
+from gpusources import Band, InputError, edit, extract, load, publish
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled, words
-from gpusources.publishing.paragraph import method_text
 from gpusources.simulation.scoring import match
 from tests import pointings
 from tests.helpers import SOURCES, found, rows_for, sky_map
@@ -121,7 +120,9 @@ def test_a_beam_too_wide_for_cores_gives_clumps_also_when_one_is_added(shared):
 
 def test_the_paragraph_claims_only_the_corrections_that_were_made():
     options = {"distance": 300, "temperature": 15}
-    corrected, thin = (method_text(extract(sky_map(), optical_depth=on, **options).catalog) for on in (True, False))
+    corrected, thin = (
+        publish(extract(sky_map(), optical_depth=on, **options), prefix="TEST").method for on in (True, False)
+    )
     assert "corrected for the optical depth" in corrected and "optically thin" in thin
     assert "No colour correction was made" in corrected
 

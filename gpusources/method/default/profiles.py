@@ -82,15 +82,15 @@ def half_maximum(plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray
     return ellipses.from_eigen(fwhm[0] ** 2, fwhm[1] ** 2, angle)
 
 
-def table(plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
-    """Return, for each source, the ellipse table of its Gaussians, as the plane's lattice shows them."""
-    sizes, peaks = gaussians(plane.blurred_beam_parts, shapes)
+def table(beam: BeamParts, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
+    """Return, for each source, the ellipse table of its Gaussians under a beam."""
+    sizes, peaks = gaussians(beam, shapes)
     peaks = np.einsum("ngc,nc->ng", peaks, fluxes)
     return ellipses.table(shapes.x[:, None], shapes.y[:, None], PAINTED**2 * sizes, peaks, sizes)
 
 
 def paint(backend: Backend, plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> Array:
     """Return the image of the sources alone, on the plane's lattice."""
-    rows = table(plane, shapes, fluxes)
+    rows = table(plane.blurred_beam_parts, shapes, fluxes)
     with_light = rows[rows[..., 2] != 0]
     return backend.paint(plane.image.shape, plane.lattice.ellipses(with_light))

@@ -13,10 +13,10 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from jinja2 import Environment, FileSystemLoader
 
-from gpusources.method import ellipses
 from gpusources.method.flags import DOUBTS, GLOBAL_MEANINGS, MEANINGS
 from gpusources.outputs import core_plots, strips
-from gpusources.outputs.catalog import filled, pixel_sizes, source_jacobians, words
+from gpusources.outputs.cards import Cards
+from gpusources.outputs.catalog import filled, words
 from gpusources.outputs.charts import on_page
 from gpusources.outputs.cores import fitted_spectra
 from gpusources.outputs.extraction import Extraction
@@ -24,8 +24,7 @@ from gpusources.outputs.filaments import crest_lines
 
 MAP_PIXELS = 6_300_000  # for one view of all the bands, which bounds the size of the file
 LONGEST_SIDE = 1600
-STAMP_SIZES = 4.0  # FWHM
-MOST_STAMPS = 45_000  # of all bands together; fainter sources get their cut-outs from the reduced maps
+MOST_STAMPS = 24_000  # of all bands together; fainter sources get only their images, from the reduced maps
 MESH = 17
 BANDS_AT_ONCE = 2
 OF_EACH_BAND = "significance", "flag", "peak", "peak_err", "flux", "flux_err", "fwhm_major", "fwhm_minor", "pa"
@@ -38,25 +37,23 @@ def report_html(run: Extraction, settings: str, threads: int = 1) -> str:
     """Return the page of a run, whose `settings` are given as text."""
     catalog, images, tables, record = run.catalog, run.images, run.tables(), run.log
     wcs, plane = images.grid.wcs, images.rows
-    meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
-    x, y = filled(catalog, "x"), filled(catalog, "y")
-    shape = plane(f"background-{meta['bands'][0]['name']}").shape
+    meta, cards, shape = catalog.meta, Cards(catalog, images), images.grid.shape
     factor = math.ceil(max(max(shape) / LONGEST_SIDE, math.sqrt(math.prod(shape) * len(meta["bands"]) / MAP_PIXELS)))
-    sizes = [ellipses.axes(pixel_sizes(catalog, band["name"], to_sky)) for band in meta["bands"]]
-    side = STAMP_SIZES * np.fmax(np.fmax.reduce([size[0] for size in sizes]) * 0.8, 4)
-    stamped = slice(MOST_STAMPS // len(sizes))
+    stamped = np.arange(min(len(catalog), MOST_STAMPS // len(meta["bands"])))
 
-    def band_data(band: dict[str, Any], size: tuple[np.ndarray, ...]) -> dict[str, Any]:
-        """Return a band's facts, pictures and columns, given the axes and angles of its sources."""
+    def band_data(band: dict[str, Any]) -> dict[str, Any]:
+        """Return a band's facts, pictures and columns."""
         name = band["name"]
-        images = plane(f"background-{name}"), plane(f"subtracted-{name}")
-        seen = strips.pictures(*images, factor, x[stamped], y[stamped], side[stamped])
+        views = _views(*(strips.reduced(image, factor) for image in cards.planes(name)))
+        panels = cards.stamps(name, stamped, strips.STAMP).grey()
+        cards.release(name)
+        views["stamps"] = [strips.data_url(strips.sheet(grey), 75) for grey in panels]
         columns = {key: filled(catalog, f"{key}_{name}") for key in OF_EACH_BAND}
-        columns |= dict(zip(("major", "minor", "angle"), size, strict=True))
-        return band | _views(seen) | {"columns": {key: _packed(values) for key, values in columns.items()}}
+        columns |= dict(zip(("major", "minor", "angle"), cards.axes[name], strict=True))
+        return band | views | {"columns": {key: _packed(values) for key, values in columns.items()}}
 
     with ThreadPoolExecutor(min(threads, BANDS_AT_ONCE)) as pool:
-        bands = list(pool.map(band_data, meta["bands"], sizes))
+        bands = list(pool.map(band_data, meta["bands"]))
     general = {
         key: filled(catalog, key)
         for key in ("id", "x", "y", "ra", "dec", "significance", "goodness", "flag", "reliable")
@@ -77,13 +74,8 @@ def report_html(run: Extraction, settings: str, threads: int = 1) -> str:
         "mesh": _mesh(wcs, shape, wcs.wcs.lngtyp == "GLON"),
         "icrsMesh": _mesh(wcs, shape, False),
         "bands": bands,
-        "columns": {key: _packed(values, "<f8") for key, values in (general | {"side": side}).items()},
-        "stamp": {
-            "size": strips.STAMP,
-            "perRow": strips.STAMPS_PER_ROW,
-            "count": len(x[stamped]),
-            "blank": strips.BLANK,
-        },
+        "columns": {key: _packed(values, "<f8") for key, values in (general | {"side": cards.side}).items()},
+        "stamp": {"size": strips.STAMP, "perRow": strips.STAMPS_PER_ROW, "count": len(stamped), "blank": strips.BLANK},
         "flags": {int(flag): words for flag, words in MEANINGS.items()},
         "globalFlags": GLOBAL_MEANINGS,
         "thresholds": _curves(tables["thresholds"], "scale", "threshold"),
@@ -103,15 +95,16 @@ def report_html(run: Extraction, settings: str, threads: int = 1) -> str:
     )
 
 
-def _views(seen: strips.Pictures) -> dict[str, Any]:
-    observed = seen.background + seen.subtracted
+def _views(background: np.ndarray, subtracted: np.ndarray) -> dict[str, Any]:
+    """Return the pictures of a band's reduced images, and the ranges of their stretches."""
+    observed = background + subtracted
     whole = strips.display_range(observed)
-    sample = seen.subtracted.ravel()[:: observed.size // 200_000 | 1]
+    sample = subtracted.ravel()[:: observed.size // 200_000 | 1]
     top = float(np.percentile(sample[sample > 0], 99.5)) if (sample > 0).any() else 1.0
     ranges = {"observed": whole, "background": whole, "subtracted": (0.0, top / 30, top)}
-    images = {"observed": observed, "background": seen.background, "subtracted": seen.subtracted}
+    images = {"observed": observed, "background": background, "subtracted": subtracted}
     views = {key: strips.data_url(strips.stretch(images[key], *ranges[key]), 82) for key in images}
-    return {"views": views, "ranges": ranges, "stamps": strips.data_url(strips.atlas(seen.stamps), 75)}
+    return {"views": views, "ranges": ranges}
 
 
 def _temperature(image: Any, factor: int) -> dict[str, Any]:

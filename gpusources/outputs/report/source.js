@@ -25,21 +25,41 @@ async function choose(i, fromTable) {
     if (flagged.length) say(flagged.length === run.bands.length ? "All bands" : flagged.map(band => band.title).join(", "), words);
   }
   if (!$("flags").children.length) element("li", "No flags in any band.", $("flags"));
-  $("stamps").replaceChildren();
-  await Promise.all(run.bands.map(band => drawStamp(element("figure", "", $("stamps")), band, i)));
+  await drawCard(i);
 }
 
-async function drawStamp(figure, band, i) {
-  const size = 200, pen = Object.assign(element("canvas", "", figure), { width: size, height: size }).getContext("2d");
-  element("figcaption", band.label, figure);
+const PANELS = ["Image", "Model", "Residual"];
+
+async function drawCard(i) {
+  const grid = $("stamps"), half = sources.side[i] / 2, neighbours = [], drawn = [];
+  for (let j = 0; j < count; j++) {
+    if (j !== i && Math.abs(sources.x[j] - sources.x[i]) < half && Math.abs(sources.y[j] - sources.y[i]) < half) neighbours.push(j);
+  }
+  grid.replaceChildren();
+  grid.style.setProperty("--bands", run.bands.length);
+  element("span", "", grid);
+  for (const band of run.bands) element("span", band.label, grid);
+  PANELS.slice(0, i < run.stamp.count ? 3 : 1).forEach((title, panel) => {
+    element("span", title, grid).className = "upright";
+    for (const band of run.bands) drawn.push(drawPanel(element("canvas", "", grid), band, panel, i, neighbours));
+  });
+  await Promise.all(drawn);
+}
+
+async function drawPanel(canvas, band, panel, i, neighbours) {
+  const size = 200, pen = Object.assign(canvas, { width: size, height: size, title: `${PANELS[panel]}, ${band.label}` }).getContext("2d");
   const { size: n, perRow } = run.stamp, side = sources.side[i], own = i < run.stamp.count;
-  const picture = await coloured(own ? band.stamps : band.views.observed);
+  const picture = await coloured(own ? band.stamps[panel] : band.views.observed);
   const area = own ? [i % perRow * n + 0.5, Math.floor(i / perRow) * n + 0.5, n - 1, n - 1]  // or neighbours would bleed in
     : [sources.x[i] + 0.5 - side / 2, sources.y[i] + 0.5 - side / 2, side, side].map(v => v / run.factor);
   pen.setTransform(1, 0, 0, -1, 0, size);
-  const inset = own ? size / n / 2 : 0;
+  const inset = own ? size / n / 2 : 0, zoom = size / side;
   pen.drawImage(picture, ...area, inset, inset, size - 2 * inset, size - 2 * inset);
-  Object.assign(pen, { strokeStyle: isSeen(band, i) ? "#19c8ec" : "#ffffff80", lineWidth: 3 }).beginPath();
-  pen.ellipse(size / 2, size / 2, band.major[i] / side * size / 2, band.minor[i] / side * size / 2, band.angle[i], 0, 2 * Math.PI);
-  pen.stroke();
+  for (const j of PANELS[panel] === "Model" ? [] : [...neighbours, i]) {
+    Object.assign(pen, { strokeStyle: j !== i ? "#8cf26b" : isSeen(band, i) ? "#19c8ec" : "#ffffffa0", lineWidth: 3 }).beginPath();
+    pen.setLineDash(j !== i ? [9, 6] : []);
+    const x = size / 2 + (sources.x[j] - sources.x[i]) * zoom, y = size / 2 + (sources.y[j] - sources.y[i]) * zoom;
+    pen.ellipse(x, y, band.major[j] * zoom / 2, band.minor[j] * zoom / 2, band.angle[j], 0, 2 * Math.PI);
+    pen.stroke();
+  }
 }
