@@ -14,7 +14,7 @@ from astropy.table import Table, vstack
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from bench.common import DATA, ROOT, print_table
+from bench.common import ROOT, print_table
 from bench.peers import PEERS, run_peer
 from gpusources import extract
 from gpusources.backends import available_threads
@@ -23,8 +23,9 @@ from gpusources.outputs.catalog import filled
 from gpusources.simulation import scoring
 from gpusources.simulation.skies import simulate
 
-SKIES = ("cirrus", "filaments", "empty")
 FRESH = tuple(f"seed {seed}" for seed in range(101, 121))  # no constant may be chosen on these
+SKIES = FRESH[:4]  # all methods run on these
+EMPTY = "seed 121"  # cirrus and noise, with no source
 LARGE = 80.0  # arcsec, the true FWHM at 250 microns
 ISOLATED = 80 / 3  # pixels to the nearest true source
 
@@ -35,11 +36,9 @@ def has_filaments(seed: str) -> bool:
 
 @cache
 def sky(name: str) -> tuple[list[fits.PrimaryHDU], Table]:
-    if name in FRESH:
-        made = simulate(seed=int(name.split()[1]), filaments=has_filaments(name))
-        return list(made.maps.values()), made.truth
-    maps = [fits.PrimaryHDU(*fits.getdata(path, header=True)) for path in sorted((DATA / "sky" / name).glob("*.fits"))]
-    return maps, Table.read(DATA / "sky" / name / "truth.ecsv")
+    """Return the maps and the truth of one of the FRESH skies, or of the EMPTY one."""
+    made = simulate(seed=int(name.split()[1]), filaments=has_filaments(name), **{"sources": 0} if name == EMPTY else {})
+    return list(made.maps.values()), made.truth
 
 
 def catalog_of(method: str, name: str) -> tuple[Table, Any]:
@@ -94,12 +93,9 @@ def print_spread(catalogs: dict[str, Table]) -> None:
 def print_bias(catalogs: dict[str, Table]) -> None:
     """The default preset's median flux ratio by kind of source."""
     kinds = ("core", "large core", "protostar")
-    rows: list[tuple[Any, ...]] = [("Skies", "Cores", "Large cores", "Protostars")]
-    for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
-        table = pooled(catalogs, names)
-        table = table[table["snr"] >= scoring.CLEAR]
-        rows.append((title, *(np.nanmedian(np.array(table["ratio"][table["kind"] == kind])) for kind in kinds)))
-    print_table(rows)
+    table = pooled(catalogs, FRESH)
+    table = table[table["snr"] >= scoring.CLEAR]
+    print_table([kinds, [np.nanmedian(np.array(table["ratio"][table["kind"] == kind])) for kind in kinds]])
 
 
 def draw(rows: dict[str, Table]) -> None:
@@ -131,50 +127,31 @@ def draw(rows: dict[str, Table]) -> None:
 
 
 def main() -> None:
-    jobs = [(method, name) for method in PRESETS for name in SKIES]
-    jobs += [(peer, name) for peer in PEERS for name in SKIES[:2]] + [("default", name) for name in FRESH]
-    with ProcessPoolExecutor(available_threads()) as pool:
-        results = dict(zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True))
-    rows = [("Sky", "Method", "F1", "Completeness", "Rows", "False", "Fluxes within 20%", "Median ratio")]
-    for name in SKIES[:2]:
-        for method in (*PRESETS, *PEERS):
-            if (method, name) in results:
-                catalog, setting = results[method, name]
-                marks = scoring.score(catalog, sky(name)[1])
-                fluxes = (marks.flux_within_20pc, marks.flux_ratio) if method != "astrodendro" else ("", "")
-                rows.append(
-                    (
-                        name,
-                        f"{method} {setting}".strip(),
-                        f"{marks.f1:.3f}",
-                        marks.completeness,
-                        len(catalog),
-                        marks.spurious,
-                        *fluxes,
-                    )
-                )
-    print_table(rows)
+    jobs = [(method, name) for method in PRESETS for name in (*SKIES, EMPTY)]
+    jobs += [(peer, name) for peer in PEERS for name in SKIES] + [("default", name) for name in FRESH[len(SKIES) :]]
     catalogs: dict[str, dict[str, Table]] = {}
-    for (method, name), (catalog, _) in results.items():
-        catalogs.setdefault(method, {})[name] = catalog
+    with ProcessPoolExecutor(available_threads()) as pool:
+        for (method, name), (catalog, _) in zip(jobs, pool.map(catalog_of, *zip(*jobs, strict=True)), strict=True):
+            catalogs.setdefault(method, {})[name] = catalog
+    rows: list[tuple[Any, ...]] = [("Method", "F1", "Recall", "False rows a sky", "Within 20%", "Median ratio")]
+    for method, own in catalogs.items():
+        marks = [scoring.score(own[name], sky(name)[1]) for name in SKIES]
+        means = np.mean([(m.f1, m.completeness, m.spurious, m.flux_within_20pc, m.flux_ratio) for m in marks], axis=0)
+        rows.append((method, *means))
+    print_table(rows)
     print_spread(catalogs["default"])
     print_bias(catalogs["default"])
-    print_table([("Preset", "Sources on `empty`"), *((m, len(results[m, "empty"][0])) for m in PRESETS)])
+    print_table([("Preset", "Sources on a sky with none"), *((m, len(catalogs[m][EMPTY])) for m in PRESETS)])
 
-    rows = [("Skies", "Preset", "Isolated: within one error", "Blended: within one error")]
-    for title, names in (("cirrus, filaments", SKIES[:2]), ("fresh seeds", FRESH)):
-        for method in PRESETS if names != FRESH else ("default",):
-            table = pooled(catalogs[method], names)
-            table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
-            rows.append(
-                (
-                    title,
-                    method,
-                    *((abs(table["pull"][table["isolated"] == alone]) <= 1).mean() for alone in (True, False)),
-                )
-            )
+    rows = [("Preset", "Isolated: within one error", "Blended: within one error")]
+    for method in PRESETS:
+        table = pooled(catalogs[method], FRESH if method == "default" else SKIES)
+        table = table[np.isfinite(table["pull"]) & (table["snr"] >= 5)]
+        rows.append(
+            (method, *((abs(table["pull"][table["isolated"] == alone]) <= 1).mean() for alone in (True, False)))
+        )
     print_table(rows)
-    draw({method: pooled(catalogs[method], SKIES[:2]) for method in (*PRESETS, *PEERS)})
+    draw({method: pooled(catalogs[method], SKIES) for method in (*PRESETS, *PEERS)})
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from astropy import units
 from astropy.table import Table
 from scipy.spatial import KDTree
 
-from bench.common import DATA, print_table
+from bench.common import print_table
+from bench.public import aquila_maps
 from gpusources import Result, extract
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.filaments import TEMPERATURE, crest_scores
@@ -66,8 +67,12 @@ def filfinder(result: Result, setting: tuple[float, ...]) -> tuple[np.ndarray, f
 
 
 def aquila() -> None:
-    result = extract(sorted((DATA / "aquila").glob("aquila-*.fits")), distance=260, filaments=True)
-    catalog, table, seconds = Table(result.catalog), result.tables["filaments"], dict(result.extraction.log["seconds"])
+    result = extract(aquila_maps(), distance=260, filaments=True)
+    catalog, table, seconds = (
+        Table(result.catalog),
+        result.tables["filaments"],
+        dict(result.run.extraction.log["seconds"]),
+    )
     owner = filled(catalog, "filament")[(words(catalog, "kind") == "prestellar") & catalog["reliable"]]
     heavy = np.isin(owner, table["id"][table["supercritical"]]).mean()
     print(f"Aquila at 260 pc: {len(table)} filaments, of which {table['supercritical'].sum()} are supercritical.")
@@ -92,7 +97,7 @@ def main() -> None:
         ]
         width, mass = np.median([row for pair in zip(results, skies, strict=True) for row in ratios(*pair)], axis=0)
         mass *= 1 if band == "density" else column_density(1.0, 250, TEMPERATURE)
-        seconds = np.median([result.extraction.log["seconds"]["filaments"] for result in results])
+        seconds = np.median([result.run.extraction.log["seconds"]["filaments"] for result in results])
         rows.append((f"gpusources, {band}, {sources} sources", *np.mean(marks, axis=0), width, mass, seconds))
     if not options.no_peer:
 

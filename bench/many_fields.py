@@ -2,21 +2,18 @@
 
 import argparse
 import shutil
-import sys
 
-from bench.common import DATA, SCRATCH, print_table, timed_command
-
-sys.path.append(str(DATA.parent / "tools"))
+from bench.common import SCRATCH, print_table, timed_command
+from bench.interferometer import OPACITY, write_survey
 
 
 def batch_of(fields: int) -> tuple[int, float, float]:
     """Return the count of fields, the seconds for each, and the peak memory in GB of the largest process."""
-    import pointings
-
     folder = SCRATCH / f"survey-{fields}"
     shutil.rmtree(folder, ignore_errors=True)
-    pointings.survey(1, folder, fields)
-    seconds, memory, _ = timed_command("batch", folder / "fields.csv", "--opacity", "0.01@1.3mm", "-o", folder / "out")
+    seconds, memory, _ = timed_command(
+        "batch", write_survey(folder, fields), "--opacity", OPACITY, "-o", folder / "out"
+    )
     shutil.rmtree(folder)
     return fields, seconds / fields, memory
 

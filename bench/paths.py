@@ -2,7 +2,6 @@
 
 import argparse
 import shutil
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,13 +11,13 @@ import numpy as np
 from astropy.table import Table
 
 import gpusources
-from bench.common import DATA, SCRATCH, paper_field, print_table, timed_command
+from bench.common import SCRATCH, paper_field, print_table, timed_command
+from bench.interferometer import OPACITY, write_survey
+from bench.public import aquila_maps
 from bench.speed import positions
 
-sys.path.append(str(DATA.parent / "tools"))
 #: What was timed, its seconds, the yardstick, and the seconds of that.
 Row = tuple[str, float, str, float]
-OPACITY = "--opacity", "0.01@1.3mm"
 
 
 def fresh(name: str) -> Path:
@@ -40,17 +39,15 @@ def clocked(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def survey() -> Iterator[Row]:
-    """Yield the commands on 40 interferometer fields, and on additions to their survey."""
-    import pointings
-
-    pointings.survey(1, folder := fresh("pointings"), 40)
-    maps = sorted(folder.glob("*.pbcor.fits"))
+def survey(table: Path | None = None) -> Iterator[Row]:
+    """Yield the commands on a table of interferometer fields, or on 40 of our own, and additions to their survey."""
+    table = table or write_survey(fresh("pointings"), 40)
+    maps = [table.parent / name for name in Table.read(table)["image"]]
     catalogs = min(
         clocked(lambda: [gpusources.extract(path, threads=1, device="cpu") for path in maps]) for _ in range(2)
     )
     yardstick = "their catalogs on one thread", catalogs
-    yield "`batch` of 40 fields", command("batch", folder / "fields.csv", *OPACITY), *yardstick
+    yield f"`batch` of {len(maps)} fields", command("batch", table, "--opacity", OPACITY), *yardstick
     yield "`cores` on that survey", timed_command("cores", SCRATCH / "out", "--distance", 3000)[0], *yardstick
     whole = gpusources.load(SCRATCH / "out")
     own = whole.catalog[whole.catalog["field"] == whole.catalog["field"][0]][0]
@@ -61,7 +58,7 @@ def survey() -> Iterator[Row]:
 
 def distance() -> Iterator[Row]:
     """Yield the command on Aquila with a distance."""
-    maps = sorted(DATA.glob("aquila/aquila-*.fits"))
+    maps = aquila_maps()
     plain, with_masses = np.min(
         [[command("extract", *maps, *more) for more in ((), ("--distance", 436))] for _ in range(3)], 0
     )
@@ -87,8 +84,11 @@ CASES = {"survey": survey, "distance": distance, "rows": many_rows}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--fields", type=Path, help="A table of fields, in the place of the simulated survey.")
+    asked = parser.parse_args()
+    cases = CASES | {"survey": lambda: survey(asked.fields)}
     command("extract", *paper_field(300, 12))  # compiles the loops
-    rows = (row for name in parser.parse_args().cases for row in CASES[name]())
+    rows = (row for name in asked.cases for row in cases[name]())
     heads = "Path", "Seconds", "Over", "Its seconds", "Ratio"
     print_table([heads, *((*row, row[1] / row[3]) for row in rows)])
 

@@ -14,12 +14,10 @@ from pathlib import Path
 from astropy.table import Table
 
 import gpusources
-from bench.common import DATA, SCRATCH, print_table
+from bench.common import SCRATCH, print_table
+from bench.interferometer import OPACITY, write_survey
 from gpusources.results.experiment import seed_of
 from gpusources.results.survey import Status
-
-sys.path.append(str(DATA.parent / "tools"))
-OPACITY = "0.01@1.3mm"
 
 
 def seconds_of(*arguments: object) -> float:
@@ -50,8 +48,6 @@ def in_memory(folder: Path) -> tuple[Table, str]:
 
 
 if __name__ == "__main__":
-    import pointings
-
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slopes", type=float, nargs="+", default=[1.0, 1.35, 1.7])
     parser.add_argument("--seeds", type=int, nargs="+", default=[21])
@@ -61,7 +57,7 @@ if __name__ == "__main__":
     for slope in asked.slopes:
         for seed in asked.seeds:
             shutil.rmtree(folder := SCRATCH / f"slopes-{slope}-{seed}", ignore_errors=True)
-            pointings.survey(seed, folder, 40, slope=slope)
+            write_survey(folder, 40, seed, slope)
             census, ratio = (in_memory if asked.in_memory else by_commands)(folder)
             found = {row["quantity"]: row for row in census}
             fit, cores = found["slope_cores"], found["slope_cores_cores"]["value"]

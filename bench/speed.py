@@ -1,7 +1,8 @@
-"""Time and peak memory, beside sep. Each time is the median of several runs, taken in turn."""
+"""Time and peak memory, beside sep and SExtractor. Each time is the median of several runs, taken in turn."""
 
 import argparse
 import shutil
+import subprocess
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -66,6 +67,25 @@ def sep_on_own_grids(device: str) -> Timing:
     return Timing(time.perf_counter() - start)
 
 
+def sextractor(maps: Callable[[], list[Path]], device: str) -> Timing:
+    """Return the time of the program SExtractor on each of some files in turn, with the settings that sep has."""
+    (folder := SCRATCH / "sextractor").mkdir(exist_ok=True)
+    (folder / "default.param").write_text("X_IMAGE\nY_IMAGE\nFLUX_ISO\nFLUXERR_ISO\nA_IMAGE\nB_IMAGE\nTHETA_IMAGE\n")
+    (folder / "default.conv").write_text("CONV NORM\n1 2 1\n2 4 2\n1 2 1\n")
+    (threshold, mesh), seconds = PEER_SETTINGS["sep"], 0.0
+    for path in maps():
+        header = fits.getheader(path)
+        beam = header["BMAJ"] / WCS(header).proj_plane_pixel_scales()[0].to_value("deg")
+        options = {"DETECT_THRESH": threshold, "ANALYSIS_THRESH": threshold, "BACK_SIZE": round(mesh * beam)}
+        options |= {"DETECT_MINAREA": max(round(beam**2 / 2), 5), "DEBLEND_MINCONT": 1e-4, "WEIGHT_TYPE": "BACKGROUND"}
+        options |= {"MEMORY_PIXSTACK": header["NAXIS1"] * header["NAXIS2"], "NTHREADS": 2}
+        words = [str(word) for key, value in options.items() for word in (f"-{key}", value)]
+        start = time.perf_counter()
+        subprocess.run(["source-extractor", path, *words], cwd=folder, check=True, capture_output=True)
+        seconds += time.perf_counter() - start
+    return Timing(seconds)
+
+
 def command(maps: Callable[[], list[Path]], *options: object, compiling: bool = False) -> Callable[[str], Timing]:
     """Return what times the whole command with its default outputs. An option may be a function that gives it."""
 
@@ -84,6 +104,8 @@ def command(maps: Callable[[], list[Path]], *options: object, compiling: bool = 
 CASES = {
     "sep": Case(partial(peer, "sep")),
     "sep-archive": Case(sep_on_own_grids),
+    "sextractor": Case(partial(sextractor, paper_field)),
+    "sextractor-archive": Case(partial(sextractor, archive_field)),
     "catalog": Case(lambda device: Timing(catalog_seconds(in_memory(paper_field()), device))),
     "catalog-archive": Case(lambda device: Timing(catalog_seconds(in_memory(archive_field()), device))),
     "outside-backend": Case(lambda device: Timing(seconds_outside_backend(in_memory(archive_field())))),
@@ -101,6 +123,9 @@ CASES = {
 }
 
 
+DEFAULT = [name for name in CASES if shutil.which("source-extractor") or not name.startswith("sextractor")]
+
+
 def warm_up(device: str) -> None:
     """Fill the caches of compiled code, and import and load all that this process will use."""
     for preset in PRESETS:
@@ -112,7 +137,7 @@ def warm_up(device: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", default=DEFAULT, help=", ".join(CASES))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--runs", type=int, default=3)
     options, runs = parser.parse_args(), defaultdict(list)
