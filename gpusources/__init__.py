@@ -40,7 +40,7 @@ _HOMES |= {"Result": "results.result", "Survey": "results.survey", "Band": "inpu
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `gpusources --help` need not wait for astropy and numba."""
+    """Return a public name, imported on first use, so that `gpusources --help` need not wait for astropy and numba."""
     if name not in _HOMES:
         raise AttributeError(f"module 'gpusources' has no attribute {name!r}")
     return getattr(import_module(f"gpusources.{_HOMES[name]}"), name)

@@ -84,7 +84,7 @@ def is_sooner_on_cpu(seconds: float, threads: int) -> bool:
 
 
 def device_index(device: str) -> int | None:
-    """The GPU's number, or None for `cpu` and `auto`."""
+    """Return the GPU's number, or None for `cpu` and `auto`."""
     if device in ("cpu", "auto"):
         return None
     if not (match := re.fullmatch(r"cuda(?::([0-9]+))?", device)):
@@ -93,7 +93,7 @@ def device_index(device: str) -> int | None:
 
 
 def open_cuda(index: int) -> "Backend | str":
-    """A working CUDA backend, or the reason why there is none."""
+    """Return a working CUDA backend, or the reason why there is none."""
     if index in _kept.by_index:
         return _kept.by_index[index]
     try:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def private_folder() -> Path | None:
-    """A temporary folder that only this user can write: the cache holds code that will be run."""
+    """Return a temporary folder that only this user can write: the cache holds code that will be run."""
     owner = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
     folder = Path(tempfile.gettempdir()) / f"gpusources-cache-{owner}"
     try:

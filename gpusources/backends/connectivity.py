@@ -7,7 +7,7 @@ from gpusources.backends.jit import inlined
 
 @inlined
 def root(parent: np.ndarray, node: int) -> int:
-    """The representative of a node's set. Halves the path on the way."""
+    """Return the representative of a node's set. Halves the path on the way."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -16,7 +16,7 @@ def root(parent: np.ndarray, node: int) -> int:
 
 @inlined
 def neighbours_above(index: np.ndarray, width: int) -> np.ndarray:
-    """For rising flat pixel indices, the place in `index` of the pixel one row earlier, or -1."""
+    """Return, for rising flat pixel indices, the place in `index` of the pixel one row earlier, or -1."""
     upper = np.empty(len(index), np.int64)
     other = 0
     for p in range(len(index)):

@@ -57,6 +57,7 @@ def sample_data(shape: Shape, sources: int, seed: int = 0) -> dict[str, np.ndarr
 
 
 def sample_zone() -> Zone:
+    """Return a zone of seeded random points."""
     return Zone(np.random.default_rng(1).integers(-12, 13, (ZONE_POINTS, 2), np.int32), softness=0.25, normal=0.562)
 
 

@@ -59,7 +59,7 @@ def _with_cache(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A part of a loop, which Python must not call.
+    """Return a function compiled as a part of a loop, which Python must not call.
 
     As a function of its own it would have two copies that order their sums differently. The run that compiles it
     would call one and later runs the other, and their catalogs would differ in the last digits.
@@ -77,7 +77,7 @@ class _FirstCompilation(event.Listener):
             self.pending.pop()()
 
     def on_end(self, event: event.Event) -> None:
-        """Only the start is of interest."""
+        """Do nothing, as only the start of a compilation is of interest."""
 
 
 @contextmanager

@@ -97,6 +97,7 @@ class Display(Monitor):
 
 
 def table_text(rows: Iterable[Sequence[object]]) -> str:
+    """Return rows as lines of aligned cells."""
     cells = [[plain(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(

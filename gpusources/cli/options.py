@@ -53,7 +53,7 @@ def takes(*names: str) -> Callable[[Command], Command]:
 
 
 def settings_from(arguments: dict[str, Any]) -> "Settings":
-    """Settings from a command's options, by name."""
+    """Return the settings that a command's options give."""
     from gpusources.config.file import read_config
     from gpusources.config.settings import with_options
     from gpusources.inputs.request import Band
@@ -92,6 +92,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def output_folder(given: "str | os.PathLike[str] | None") -> Path:
+    """Return the path that -o gives, or refuse a call without one."""
     if given is None:
         raise InputError("No output folder is named. Give one with -o, such as -o out.")
     return Path(given)

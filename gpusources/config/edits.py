@@ -41,6 +41,7 @@ FIELDS: dict[str, Callable[[object], object]] = {
 
 
 def as_edits(value: object) -> tuple[dict[str, Any], ...]:
+    """Return the edits of a config file, with each value parsed."""
     entries: list[Any] = list(value) if isinstance(value, Iterable) else [value]
     for entry in entries:
         if not isinstance(entry, Mapping) or not {"action", "ra", "dec"} <= set(entry) <= set(FIELDS):

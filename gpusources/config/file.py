@@ -45,7 +45,10 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    """The parser takes time and memory as the square of a dotted key's parts, and the stack limits its depth."""
+    """Return a config file's values.
+
+    The parser's cost goes as the square of a dotted key's parts, so those are limited.
+    """
     for number, line in enumerate(text.split("\n"), 1):
         dots = re.sub(r'"[^"]*"|#.*', "", line[:LONGEST_LINE]).count(".")
         if len(line) > LONGEST_LINE or dots > MOST_DOTS:
@@ -169,7 +172,7 @@ def edits_text(edits: Iterable[Mapping[str, Any]]) -> str:
 
 
 def _relative(path: str, folder: Path | None) -> str:
-    """Relative where the two share a folder below the root, so that they can move together."""
+    """Return a path, which is relative if the two share a folder below the root, so that they can move together."""
     if folder is None:
         return Path(path).name
     target, base = Path(path), folder.resolve()

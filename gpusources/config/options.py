@@ -41,12 +41,13 @@ def option(
     flags: tuple[str, ...] = (),
     python: bool = True,
 ) -> Any:
+    """Return the field of a dataclass that declares an option."""
     declared = Option(text, parse, affects, bool if parse is as_switch else typed, metavar, flags, python)
     return field(default_factory=lambda: default, metadata={"option": declared})
 
 
 def as_assignments(value: object) -> dict[str, object]:
-    """A table of values by name, or texts like NAME=VALUE, several to a text if they have commas between them."""
+    """Return values by name, given a table of them, or texts like NAME=VALUE with commas between them."""
     if isinstance(value, Mapping):
         return {str(name): item for name, item in value.items()}
     texts = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
@@ -57,7 +58,7 @@ def as_assignments(value: object) -> dict[str, object]:
 
 
 def _shares(value: object) -> dict[str, float]:
-    """By band, with "all" for a bare value."""
+    """Return shares by band, with "all" for a bare value."""
     if not isinstance(value, Mapping):
         value = [word if "=" in word else f"all={word}" for word in as_words(value)]
     return {band: as_number(0.001, 1)(share) for band, share in as_assignments(value).items()}
@@ -271,4 +272,5 @@ PHYSICS = (*DUST, *(name for name, item in OPTIONS.items() if item.affects == "m
 
 
 def affecting(*effects: Effect) -> list[str]:
+    """Return the names of the options that have one of these effects."""
     return [name for name, item in OPTIONS.items() if item.affects in effects]

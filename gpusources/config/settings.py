@@ -20,6 +20,7 @@ MOST_BANDS = 32
 
 
 def physics_of(options: Options) -> Physics | None:
+    """Return what turns fluxes into masses, or None if the options have no distance."""
     if not options.distance:
         return None
     return Physics(
@@ -36,6 +37,7 @@ def physics_of(options: Options) -> Physics | None:
 
 
 def parsed(values: Mapping[str, object]) -> dict[str, Any]:
+    """Return options by name with their values parsed, or raise an InputError that names the wrong one."""
     return {name: checked(name, value, OPTIONS[name].parse) for name, value in values.items()}
 
 
@@ -71,15 +73,17 @@ class Settings(Options):
 
     @property
     def request(self) -> FieldRequest:
+        """Return the settings that say which maps are read, and onto what grid."""
         return FieldRequest(**{item.name: getattr(self, item.name) for item in fields(FieldRequest)})
 
     @property
     def tuning(self) -> Tuning:
+        """Return the preset's parameters with the user's changes."""
         return tuned(self.preset, self.method)
 
     @property
     def steps(self) -> Preset:
-        """The preset as a value, with the user's parameters."""
+        """Return the preset as a value, with the user's parameters."""
         parameters = replace(self.tuning.preset, point_sources=True) if self.point_sources else self.tuning.preset
         return replace(preset_named(self.preset), parameters=parameters)
 
@@ -93,7 +97,7 @@ class Settings(Options):
 
 
 def with_options(base: Mapping[str, Any], options: Mapping[str, Any]) -> Settings:
-    """Settings from a config file's values, overridden by the options that are not None."""
+    """Return the settings of a config file's values, overridden by the options that are not None."""
     values, per_band = dict(base), {key: dict(table) for key, table in base.get("per_band", {}).items()}
     for key, value in options.items():
         if key not in (*OPTIONS, *PER_BAND, "bands"):

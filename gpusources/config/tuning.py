@@ -53,7 +53,7 @@ def _with_values(defaults: Any, given: Mapping[str, object]) -> Any:
 
 
 def parameter_groups() -> dict[str, Any]:
-    """The defaults of each preset, and of the filaments."""
+    """Return the defaults of each preset, and of the filaments."""
     return {name: preset_named(name).parameters for name in PRESETS} | {"filaments": FilamentParameters()}
 
 

@@ -88,7 +88,10 @@ def camera_profiles(camera: str, wavelength: float, nominal: float) -> list[Prof
 
 
 def beam_off_axis(beam: headers.Beam, wcs: WCS, matrix: np.ndarray, raster: Raster, warn: Warn) -> headers.Beam:
-    """At the map's centre. A synthesised beam is constant in the pixels of SIN, and is stated at the tangent point."""
+    """Return the beam at the map's centre.
+
+    A synthesised beam is constant in SIN's pixels, and stated at the tangent point.
+    """
     stretch = matrix @ np.linalg.inv(3600 * wcs.pixel_scale_matrix)
     growth = abs(np.linalg.det(stretch)) * relative_areas(wcs, raster.shape)
     if growth.max() > 1.02:

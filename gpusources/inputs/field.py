@@ -95,7 +95,7 @@ class Field:
         return replace(item, layers={key: moved(layer) for key, layer in item.layers.items()})
 
     def is_in_memory(self, band: int) -> bool:
-        """Whether a band or one of its masks was given as pixels, and not as a file."""
+        """Return whether a band or one of its masks was given as pixels, and not as a file."""
         return band < len(self.maps) and any(layer.raster.path is None for layer in self.maps[band].layers.values())
 
     def primary_beam_at(self, item: Map, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class Field:
         return np.where(values > 0, values, np.nan)
 
     def beam_size(self, item: Map) -> np.ndarray:
-        """The beam's size matrix on the grid. Its position angle counts from north in the map's own frame."""
+        """Return the beam's size matrix on the grid. Its position angle counts from north in the map's own frame."""
         major, minor, turn = item.beam[0], item.beam[1], np.radians(item.beam[2])
         if major == minor:
             return (major / self.grid.pixel) ** 2 * np.eye(2)
@@ -153,6 +153,7 @@ class Field:
         )
 
     def frame(self) -> Frame:
+        """Return the grid and the facts of the bands."""
         galactic = self.grid.galactic or any(item.image.wcs.wcs.lngtyp == "GLON" for item in self.maps)
         title = str(self.maps[0].image.raster.header.get("OBJECT", "")).strip()
         return Frame(self.grid, [self.facts(item) for item in self.maps], galactic, title)

@@ -51,7 +51,7 @@ class Raster:
     quality: tuple[str, "Raster"] | None = None  # the plane that tells its noise, and its kind
 
     def read(self, window: Window = (slice(None), slice(None))) -> np.ndarray:
-        """A float32 copy, with NaN for all that is not finite."""
+        """Return a float32 copy, with NaN for all that is not finite."""
         if self.array is not None:
             data = self.array[window]
         else:
@@ -218,7 +218,7 @@ def _tabled_beam(hdus: Any, plane: int, planes: int | None) -> dict[str, float]:
 
 
 def _merged(*headers: fits.Header) -> fits.Header:
-    """The readable cards of the headers, the later winning. Only the last header with a WCS gives the WCS."""
+    """Return the readable cards of the headers, the later winning. Only the last header with a WCS gives the WCS."""
     merged = fits.Header()
     with warnings.catch_warnings(action="ignore"):
         for header in headers:

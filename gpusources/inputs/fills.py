@@ -47,7 +47,7 @@ def mask_fills(image: np.ndarray, declared: object, tell: Callable[[str], None])
 
 
 def _census(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values of some rows, and how often each occurs."""
+    """Return the distinct values of some rows, and how often each occurs."""
     sample = image[:: max(image.size // 100_000, 1)]
     return np.unique(sample[np.isfinite(sample)], return_counts=True)
 
@@ -57,14 +57,18 @@ def _extremes(image: np.ndarray) -> tuple[float, float]:
 
 
 def _is_continuous(counts: np.ndarray) -> bool:
-    """Whether equal values are rare, as they are not in counts, or in a map whose pixels were copied to enlarge it."""
+    """Return whether equal values are rare, as they are not in counts, or in a map whose pixels were copied to enlarge
+    it.
+    """
     return bool(2 * (counts == 1).sum() > len(counts))
 
 
 def _suspects(
     image: np.ndarray, extremes: tuple[float, float], values: np.ndarray, counts: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """The extremes that lie far from all other values, and the commonest value where it makes patches with a step."""
+    """Yield the extremes that lie far from all other values, and the commonest value where it makes patches with a
+    step.
+    """
     low, high = np.interp([0.02, 0.98], np.linspace(0, 1, len(values)), values)  # percentiles, as they are sorted
     spread = high - low
     for value in extremes:

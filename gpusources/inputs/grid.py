@@ -19,7 +19,10 @@ LEAST_OWN_PIXELS = 1.45
 
 
 def outline(shape: tuple[int, int], wcs: WCS, onto: WCS) -> tuple[np.ndarray, np.ndarray]:
-    """The pixel coordinates in `onto` of a mesh of points over an image, edges included. NaN where it has none."""
+    """Return the pixel coordinates in `onto` of a mesh of points over an image, edges included.
+
+    NaN where it has none.
+    """
     x, y = np.meshgrid(np.linspace(-0.5, shape[1] - 0.5, 17), np.linspace(-0.5, shape[0] - 0.5, 17))
     u, v = transform_between(wcs, onto)(x.ravel(), y.ravel())
     return u, v
@@ -34,7 +37,7 @@ def _overlap(one: Layer, other: Layer) -> bool:
 
 
 def choose_grid(maps: list[Map], request: FieldRequest, warn: Warn) -> Grid:
-    """The lattice of the map with the finest pixels, made square and fine enough, over all the detection bands."""
+    """Return the grid of the finest map's pixels, made square and fine enough, over all the detection bands."""
     named = [item for item in maps if "grid" in item.origins]
     reference = named[0] if named else min(maps, key=lambda item: round(math.log(item.pixel), 2))
     joined, apart = [reference], [item for item in maps if item is not reference]
@@ -81,7 +84,7 @@ def choose_grid(maps: list[Map], request: FieldRequest, warn: Warn) -> Grid:
 
 
 def _square(reference: Map) -> tuple[Grid, float]:
-    """The map's own grid if its pixels are square, else an undistorted north-up one with its finer pixel."""
+    """Return the map's own grid if its pixels are square, else an undistorted north-up one with its finer pixel."""
     layer = reference.image
     wide, narrow = np.linalg.svd(reference.pixel_matrix, compute_uv=False)
     if wide < 1.01 * narrow and not layer.wcs.has_distortion:
@@ -98,7 +101,7 @@ def _square(reference: Map) -> tuple[Grid, float]:
 
 
 def _covering(grid: Grid, layers: list[Layer]) -> Grid:
-    """The window of a lattice that holds the layers.
+    """Return the window of a lattice that holds the layers.
 
     One too wide for the projection, such as all the sky, adds nothing.
     """

@@ -48,13 +48,13 @@ KELVINS = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "uk": 1e-6}
 
 
 def text(header: Header, key: str) -> str:
-    """A value as text, without the comment that some writers put inside it."""
+    """Return a value as text, without the comment that some writers put inside it."""
     value = header.get(key)
     return re.split(r"\s+/", str(value))[0].strip() if isinstance(value, str | int | float) else ""
 
 
 def find_wavelength(header: Header) -> tuple[float, str] | None:
-    """The wavelength in microns, and the keyword that gave it."""
+    """Return the wavelength in microns, and the keyword that gave it."""
     if header.get(SEVERAL_PLANES):
         return header[PLANE_WAVELENGTH], "CRVAL, of its plane"
     if "JWST" in text(header, "TELESCOP").upper():  # its filters are named in hundredths of a micron
@@ -97,7 +97,7 @@ def _likely_unit(number: float) -> str:
 
 
 def find_telescope(header: Header) -> str:
-    """`Herschel`, the name of another telescope or instrument, or nothing."""
+    """Return `Herschel`, the name of another telescope or instrument, or an empty text."""
     names = [text(header, key) for key in ("TELESCOP", "INSTRUME")]
     names = [name for name in names if name.lower() not in ("", "unknown", "none", "n/a")]
     herschel = r"(?i)(?<!william )herschel|^HSO$|^PACS|^SPIRE|^P[SML]W$"
@@ -107,7 +107,7 @@ def find_telescope(header: Header) -> str:
 
 
 def find_beam(header: Header, wavelength: float | None = None) -> tuple[Beam, str] | None:
-    """The header's beam, and where it stands. Raises ValueError for one that cannot be right."""
+    """Return the header's beam, and where it stands. Raises ValueError for one that cannot be right."""
     if "BMAJ" in header:
         factor = "arcsec" if "arcsec" in header.comments["BMAJ"].lower() else "deg"
         wide, narrow = (quantities.split(text(header, key) or text(header, "BMAJ")) for key in ("BMAJ", "BMIN"))
@@ -129,12 +129,12 @@ def find_beam(header: Header, wavelength: float | None = None) -> tuple[Beam, st
 
 
 def _typed(value: float) -> float:
-    """As a person would type it: headers hold degrees, often in single precision."""
+    """Return an angle as a person would type it: headers hold degrees, often in single precision."""
     return float(f"{value:.6g}")
 
 
 def camera_beam(header: Header, telescope: str, wavelength: float | None) -> tuple[float, str] | None:
-    """The FWHM of a camera that the header or the user names, and its name."""
+    """Return the FWHM of a camera that the header or the user names, and its name."""
     names = " ".join([telescope, text(header, "TELESCOP"), text(header, "INSTRUME")])
     for camera, (pattern, beams) in CAMERAS.items():
         for band, fwhm in beams.items():
@@ -144,19 +144,19 @@ def camera_beam(header: Header, telescope: str, wavelength: float | None) -> tup
 
 
 def brightness_unit(unit: str, wavelength: float) -> str | None:
-    """A unit of brightness temperature as one of Jy/sr, by the Rayleigh-Jeans law. None for any other unit."""
+    """Return a unit of brightness temperature as one of Jy/sr, by the Rayleigh-Jeans law. None for any other unit."""
     match = re.fullmatch(r"(?i)\s*(\w+?)(?:[\s_]*\(?\s*(?:RJ|T_?mb|T_?b)\)?)?\s*", unit)
     kelvins = KELVINS.get(match[1].lower()) if match else None
     return (kelvins and f"{kelvins * 2 * 1.380649e-23 / (1e-6 * wavelength) ** 2 * 1e26:.9g} Jy/sr") or None
 
 
 def herschel_band(wavelength: float | None) -> int | None:
-    """The Herschel band within 3% of a wavelength."""
+    """Return the Herschel band within 3% of a wavelength."""
     return next((band for band in PARALLEL_BEAMS if wavelength and abs(wavelength / band - 1) < 0.03), None)
 
 
 def herschel_beam(band: int, header: Header) -> tuple[float, str]:
-    """The instrument's FWHM, which for PACS depends on how the field was scanned, and the reason for it."""
+    """Return the instrument's FWHM, which for PACS depends on how the field was scanned, and the reason for it."""
     if band in SPIRE_AREAS:
         return PARALLEL_BEAMS[band], "Herschel SPIRE"
     mode = " ".join(text(header, key) for key in ("OBS_MODE", "INSTMODE", "CUSMODE")).lower()
@@ -169,5 +169,5 @@ def herschel_beam(band: int, header: Header) -> tuple[float, str]:
 
 
 def is_herschel_beam(band: int, fwhm: float) -> bool:
-    """Whether a map is at the instrument's own resolution, and not smoothed."""
+    """Return whether a map is at the instrument's own resolution, and not smoothed."""
     return 0.9 * NOMINAL_PACS_BEAMS.get(band, PARALLEL_BEAMS[band]) <= fwhm <= 1.1 * PARALLEL_BEAMS[band]

@@ -76,7 +76,7 @@ class Map:
 
 
 def slug(title: str) -> str:
-    """Letters, digits and underscores, which FITS columns and every file system take."""
+    """Return a name in letters, digits and underscores, which FITS columns and every file system take."""
     plain = (
         unicodedata.normalize("NFKD", re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", title)).encode("ascii", "ignore").decode()
     )
@@ -91,6 +91,7 @@ class _Options:
         self.unused = {(key, name) for key, table in self.tables.items() for name in table if name}
 
     def apply(self, band: Band, names: set[str], label: str) -> Band:
+        """Return a band with the options that name it applied."""
         changes: dict[str, Any] = {}
         for key, table in self.tables.items():
             matched = [name for name in table if name and _bare(name) in names]
@@ -104,12 +105,12 @@ class _Options:
 
 
 def _bare(name: str) -> str:
-    """`070` and `70.0` name the band 70."""
+    """Return a band's name in its shortest form, so that `070` and `70.0` name the band 70."""
     return f"{float(name):g}" if re.fullmatch(r"[0-9]{1,6}(\.[0-9]*)?", name) else name
 
 
 def describe(request: FieldRequest, warn: Warn) -> list[Map]:
-    """Understand every band, or raise the first InputError."""
+    """Return what is understood of every band, or raise the first InputError."""
     options, maps, aliases = _Options(request), [], []
     said: list[str] = []
     for number, band in enumerate(request.bands, 1):
@@ -148,7 +149,7 @@ def describe(request: FieldRequest, warn: Warn) -> list[Map]:
 
 
 def merged(messages: list[str], labels: list[str]) -> list[str]:
-    """One message for all the files of which the same is said."""
+    """Return the messages, with one for all the files of which the same is said."""
     files: dict[str, list[str]] = {}
     for message in messages:
         label = next((label for label in labels if message.startswith(f"{label}: ")), "")
@@ -332,7 +333,7 @@ def _primary_beam(
 
 
 def _companion(source: Any, key: str, image: Layer) -> Layer:
-    """A mask or detection image. One with no WCS of its own must have the map's shape."""
+    """Return a mask or detection image. One with no WCS of its own must have the map's shape."""
     raster = open_raster(source, f"the {key.replace('_', ' ')} of {image.raster.label}")
     if key == "psf":  # it has no place on the sky
         return Layer(raster, image.wcs)

@@ -37,14 +37,14 @@ def decode(data: bytes, errors: str = "strict") -> str:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or all of them."""
+    """Return a sentence that offers the nearest known word, or all of them."""
     known = list(known)
     close = difflib.get_close_matches(word.lower().replace("-", "_"), known, 1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
 
 
 def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
-    """Parse a setting, or say which one is wrong."""
+    """Return a setting parsed, or raise an InputError that names it."""
     try:
         return None if value is None else parse(value)
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
@@ -56,12 +56,15 @@ def checked(name: str, value: object, parse: Callable[[object], T]) -> T | None:
 
 
 def as_switch(value: object) -> bool:
+    """Return a setting as true or false."""
     if not (isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")):
         raise ValueError("it must be true or false, without quotes")
     return bool(value)
 
 
 def as_whole(least: int, most: int = 10**6) -> Callable[[object], int]:
+    """Return a parser of whole numbers within some bounds."""
+
     def parse(value: object) -> int:
         whole = isinstance(value, numbers.Integral | str) and re.fullmatch(r"\s*[0-9]+\s*", str(value))
         if not whole or not least <= int(str(value)) <= most:
@@ -72,6 +75,8 @@ def as_whole(least: int, most: int = 10**6) -> Callable[[object], int]:
 
 
 def as_number(least: float, most: float) -> Callable[[object], float]:
+    """Return a parser of numbers within some bounds."""
+
     def parse(value: object) -> float:
         with suppress(ValueError):
             if least <= (number := float(str(value))) <= most:
@@ -82,17 +87,21 @@ def as_number(least: float, most: float) -> Callable[[object], float]:
 
 
 def as_text(value: object) -> str:
+    """Return a setting as text, in which 250.0 is 250."""
     if isinstance(value, bool | list | dict) or not str(value).strip():
         raise ValueError("it must be a text that is not empty")
     return f"{value:g}" if isinstance(value, float) else str(value).strip()
 
 
 def as_words(value: object) -> tuple[str, ...]:
+    """Return the words of a list, or of a text with commas."""
     items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     return tuple(word.strip() for item in items for word in as_text(item).split(",") if word.strip())
 
 
 def as_choices(known: Iterable[str]) -> Callable[[object], tuple[str, ...]]:
+    """Return a parser of lists whose words must be `known`."""
+
     def parse(value: object) -> tuple[str, ...]:
         for word in (words := tuple(word.lower() for word in as_words(value))):
             if word not in known:

@@ -101,6 +101,7 @@ def _frames_by_row(table: Table, label: str) -> list[tuple[str, str]]:
 
 
 def pixel_positions(table: Table, label: str, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y of a table's rows on a grid."""
     places = sky_positions(table, label)
     names = ("glon", "glat") if places.frame.name == "galactic" else ("ra", "dec")
     x, y = grid.wcs.world_to_pixel(places if names[0] == "glon" else places.icrs)
@@ -120,7 +121,7 @@ class Positions:
 
 
 def _shapes(table: Table, label: str, x: np.ndarray, y: np.ndarray, grid: Grid) -> Shapes:
-    """A row with a blank among the columns of the model has none."""
+    """Return the shapes that a table states. A row with a blank among the columns of the model has none."""
     shapes = Shapes.unknown(x, y)
     known, outline = _stated(table, label, {"model_major": "arcsec", "model_minor": "arcsec", "model_pa": "deg"})
     major, minor, angle = outline.T
@@ -138,7 +139,7 @@ def _shapes(table: Table, label: str, x: np.ndarray, y: np.ndarray, grid: Grid) 
 
 
 def _stated(table: Table, label: str, units: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows have a value in all these columns, and their values."""
+    """Return which rows have a value in all these columns, and their values."""
     known = np.full(len(table), set(units) <= set(table.colnames))
     for name in units if known.any() else ():
         known &= [text not in ("", "nan") for text in texts_of(table, name)]
@@ -148,7 +149,7 @@ def _stated(table: Table, label: str, units: dict[str, str]) -> tuple[np.ndarray
 
 
 def _require_apart(x: np.ndarray, y: np.ndarray, beam: float, label: str) -> None:
-    """Neighbours are measured together, so the work grows as the square of the number within a beam."""
+    """Refuse crowded positions. Neighbours are measured together, so the work grows as the square of their number."""
     counts = np.unique(x // beam + 1j * (y // beam), return_counts=True)[1]
     if (counts**2).sum() > MOST_CROWDED * max(len(x), 500):
         raise InputError(
@@ -158,7 +159,9 @@ def _require_apart(x: np.ndarray, y: np.ndarray, beam: float, label: str) -> Non
 
 
 def read_positions(source: Any, grid: Grid, beam: float, warn: Warn) -> Positions:
-    """The table's own ids are kept: as ids if they are distinct whole numbers, and else as names.
+    """Return a table's positions on a grid.
+
+    Its own ids stay ids if they are distinct whole numbers, and else are names.
 
     `beam` is the coarsest, in pixels.
     """

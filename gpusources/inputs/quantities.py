@@ -18,7 +18,7 @@ HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 
 def split(value: object) -> tuple[float, str]:
-    """The number, and the unit in lower case, of a number, a text or an astropy quantity."""
+    """Return the number, and the unit in lower case, of a number, a text or an astropy quantity."""
     match = re.fullmatch(r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(.*?)\s*", str(value))
     if not match or not math.isfinite(float(match[1])):
         raise ValueError("it is not a number")
@@ -32,7 +32,7 @@ def _positive(number: float) -> float:
 
 
 def angle(value: object) -> float:
-    """A positive angle in arcsec."""
+    """Return a positive angle in arcsec."""
     number, unit = split(value)
     if unit not in ARCSEC:
         raise ValueError(f"{unit!r} is not a unit of angle; write it like 18.2, 18.2arcsec or 0.3arcmin")
@@ -40,7 +40,7 @@ def angle(value: object) -> float:
 
 
 def area(value: object) -> float:
-    """A positive solid angle in square arcsec."""
+    """Return a positive solid angle in square arcsec."""
     number, unit = split(value)
     side = "rad" if unit == "sr" else re.sub(r"(\^|\*\*)?2$", "", unit)
     if side not in ARCSEC or (unit and side == unit):
@@ -49,7 +49,7 @@ def area(value: object) -> float:
 
 
 def wavelength(value: object) -> float:
-    """A wavelength in microns, from a length or a frequency."""
+    """Return a wavelength in microns, from a length or a frequency."""
     number, unit = split(value)
     if unit in HERTZ:
         return SPEED_OF_LIGHT / _positive(number * HERTZ[unit])
@@ -60,7 +60,7 @@ def wavelength(value: object) -> float:
 
 
 def beam(value: object) -> tuple[float, float, float]:
-    """Major and minor FWHM in arcsec and the position angle in degrees, from `18.2`, `54x25@30` or a list."""
+    """Return the two FWHM in arcsec and the position angle in degrees, given `18.2`, `54x25@30` or a list."""
     parts = list(value) if isinstance(value, list | tuple) else re.split(r"[x\u00d7@]", str(value))
     if len(parts) == 1:
         return angle(parts[0]), angle(parts[0]), 0.0
@@ -83,7 +83,7 @@ def distance(value: object) -> float:
 
 
 def temperature(value: object) -> float:
-    """A temperature of dust or gas in K."""
+    """Return a temperature of dust or gas in K."""
     number, unit = split(value)
     if unit not in ("", "k"):
         raise ValueError(f"{unit!r} is not a unit of temperature; write it like 12.5 or 12.5K")

@@ -90,7 +90,7 @@ class Reader:
 
     @property
     def reduction(self) -> float:
-        """The pixels that `pixels` gives along one of the map: a very fine map is averaged as it is read."""
+        """Return the pixels that `pixels` gives along one of the map: a very fine map is averaged as it is read."""
         return 1 / self._averaging(FINEST)
 
     def _averaging(self, finest: float) -> int:

@@ -17,12 +17,12 @@ NODES = 128  # along the longer side
 
 
 def spacing(grid: Grid) -> float:
-    """Pixels between the nodes."""
+    """Return the count of pixels between the nodes."""
     return max(max(grid.shape) / NODES, 1.0)
 
 
 def _at_nodes(layer: Layer, grid: Grid) -> np.ndarray:
-    """Only some rows are read, so a value may come from up to half a spacing away."""
+    """Return a map's values at the nodes. Only some rows are read, so one may come from half a spacing away."""
     step, (height, width) = spacing(grid), layer.raster.shape
     nodes = np.meshgrid(*(np.arange(step / 2 - 0.5, n - 0.5, step) for n in grid.shape[::-1]))
     whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
@@ -40,13 +40,13 @@ def _at_nodes(layer: Layer, grid: Grid) -> np.ndarray:
 
 
 def sample(item: Map, grid: Grid) -> np.ndarray:
-    """In MJy/sr, with NaN where the map has no data."""
+    """Return a map's values at the nodes in MJy/sr, with NaN where it has no data."""
     values = _at_nodes(item.image, grid) * item.unit.to_working(item.beam_area, item.pixel**2)
     return np.where(np.isnan(_at_nodes(item.layers["mask"], grid)), np.nan, values) if "mask" in item.layers else values
 
 
 def given_offset(item: Map, values: np.ndarray, grid: Grid) -> float:
-    """The user's offset, or NaN. From a calibrated map it is the mean difference, which no beam changes."""
+    """Return the user's offset, or NaN. From a calibrated map it is the mean difference, which no beam changes."""
     if not isinstance(item.offset, Path):
         return np.nan if item.offset is None else item.offset
     raster = open_raster(item.offset, "")

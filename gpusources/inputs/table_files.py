@@ -144,7 +144,7 @@ def _read_regions(text: str, form: str) -> Table:
 
 
 def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    """A quoted cell may run over several lines."""
+    """Return the cells of each row. A quoted cell may run over several lines."""
     if delimiter in " |":
         lines = [line.replace("\t", " ").strip().strip(delimiter) for line in lines]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=False)
@@ -152,7 +152,7 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The last line before the data that names known columns. It may be a comment, or under a title."""
+    """Return the last line before the data that names known columns. It may be a comment, or under a title."""
     for number, line in reversed(list(enumerate(lines[:HEADER_LINES]))):
         for delimiter in DELIMITERS if len(line) < 100_000 else "":
             (names,) = _rows([line.lstrip("#")], delimiter)

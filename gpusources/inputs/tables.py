@@ -53,7 +53,7 @@ class Located(NamedTuple):
 
     @property
     def said(self) -> str:
-        """The columns that give the positions, and their frame, in words."""
+        """Return the columns that give the positions, and their frame, in words."""
         names = list(self.coordinates.values())
         columns = " and ".join(names) if len(names) == 2 else f"{names[0]} to {names[-1]}"
         frame = "Galactic" if self.frame == GALACTIC else " ".join(self.frame).strip().upper()

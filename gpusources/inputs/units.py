@@ -32,15 +32,16 @@ class Unit:
 
     @property
     def is_flux(self) -> bool:
+        """Return whether it is a unit of flux, with no further factor as a moment map has."""
         return bool(self.per) and not self.times
 
     @property
     def working(self) -> str:
-        """What the map has after `to_working`."""
+        """Return the unit that the map has after `to_working`."""
         return self.text if not self.per else "MJy km / (sr s)" if self.times else "MJy/sr"
 
     def to_working(self, beam_area: float, pixel_area: float) -> float:
-        """The factor to the working unit. Areas are in square arcsec."""
+        """Return the factor to the working unit. Areas are in square arcsec."""
         if not self.per:
             return 1.0
         if self.per == "sr":
@@ -49,7 +50,7 @@ class Unit:
 
 
 def parse_unit(text: str) -> Unit:
-    """Raises ValueError for a flux unit that cannot be read with certainty."""
+    """Return the unit that a text names, or raise ValueError for a flux unit that cannot be read with certainty."""
     plain = re.sub(r"(?i)jansk(ys|ies|y)", "Jy", text.strip().strip("[]'\""))
     velocity = _VELOCITY.search(plain) if re.search(r"(?i)jy\s*/", plain) else None
     flux = plain[: velocity.start()] if velocity else plain
@@ -69,7 +70,7 @@ def parse_unit(text: str) -> Unit:
 
 
 def _by_astropy(text: str) -> tuple[float, str, str] | None:
-    """In any order and at any scale."""
+    """Return the parts of a unit that astropy knows, in any order and at any scale."""
     try:
         with warnings.catch_warnings(action="ignore"):
             unit = units.Unit(text)
@@ -84,7 +85,7 @@ def _by_astropy(text: str) -> tuple[float, str, str] | None:
 
 
 def _by_spelling(text: str) -> tuple[float, str, str]:
-    """For what astropy does not know: other letter cases, words, and a comment after the unit."""
+    """Return the parts of a unit that astropy does not know: other letter cases, words, or a comment after it."""
     text = re.sub(r"^10\s*(?:\^|\*\*)\s*[({]?([-+]?[0-9]+)[)}]?", r"1e\1", text.replace("\u00b2", "2"))
     text = re.sub(r"(?i)(?<=[a-z])(?:\^|\*\*)[({]?(-?[12])[)}]?", r"\1", text)
     text = re.sub(r"(?i)\(([a-z0-9 ]+)\)", r"\1", text)

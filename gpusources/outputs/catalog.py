@@ -35,7 +35,7 @@ EQUATION_16 = (
 
 @cache
 def known_unit(text: str) -> units.UnitBase | None:
-    """The unit, if FITS can state it."""
+    """Return the unit, if FITS can state it."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return units.Unit(units.Unit(text).to_string("fits"), format="fits")
@@ -44,14 +44,14 @@ def known_unit(text: str) -> units.UnitBase | None:
 
 
 def column(values: np.ndarray, unit: Any, description: str) -> Column:
-    """Masked where the values are NaN."""
+    """Return a column that is masked where the values are NaN."""
     if not np.isnan(values).any():
         return Column(values, unit=unit, description=description)
     return MaskedColumn(values, mask=np.isnan(values), unit=unit, description=description, fill_value=np.nan)
 
 
 def declared(name: str, values: np.ndarray) -> Column:
-    """A column with its declared unit and description. NaN and empty text are masked."""
+    """Return a column with its declared unit and description. NaN and empty text are masked."""
     about = COLUMNS[name]
     if isinstance(values, Column):
         values.description = about.description
@@ -62,12 +62,12 @@ def declared(name: str, values: np.ndarray) -> Column:
 
 
 def ranking(sources: Sources, detect: np.ndarray) -> np.ndarray:
-    """The rows in order of falling significance."""
+    """Return the rows in order of falling significance."""
     return np.lexsort((sources.x, -quality.in_quadrature(sources.significance, detect)))
 
 
 def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool, meta: dict[str, Any]) -> Table:
-    """`meta` has the device and the settings."""
+    """Return the catalog of some sources. `meta` has the device and the settings."""
     detect, wcs = frame.detect, frame.grid.wcs
     place = wcs.pixel_to_world(sources.x, sources.y)
     values = {"id": ids, "x": sources.x, "y": sources.y, "ra": place.icrs.ra.deg, "dec": place.icrs.dec.deg}
@@ -93,13 +93,13 @@ def build_catalog(frame: Frame, sources: Sources, ids: np.ndarray, fitted: bool,
 
 
 def _on_sky(size: np.ndarray, to_sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The axes in arcsec and the position angle in degrees."""
+    """Return the axes in arcsec and the position angle in degrees."""
     major, minor, from_east = ellipses.axes(to_sky @ size @ to_sky.mT)
     return major, minor, np.round(90 - np.degrees(from_east), 6) % 180
 
 
 def _model_columns(sources: Sources, to_sky: np.ndarray) -> dict[str, Column]:
-    """With these, `--positions` gives the catalog again."""
+    """Return the columns of the sources' models. With these, `--positions` gives the catalog again."""
     major, minor, angle = _on_sky(sources.model, to_sky)
     values = {"major": major, "minor": minor, "pa": angle, "edge": sources.profile[:, 0], "cusp": sources.profile[:, 1]}
     return {f"model_{key}": declared(f"model_{key}", v) for key, v in (values | {"point": sources.enveloped}).items()}
@@ -154,7 +154,7 @@ def add_primary_beam(catalog: Table, band: str, values: np.ndarray) -> None:
 
 
 def band_facts(item: BandFacts) -> dict[str, Any]:
-    """What the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
+    """Return what the catalog's metadata says of a band. Angles are in arcsec and the wavelength is in microns."""
     facts: dict[str, Any] = {"name": item.name, "title": item.title, "wavelength": item.wavelength, "unit": item.unit}
     facts |= {"is_flux": item.is_flux, "beam": list(item.beam), "beam_area": item.beam_area, "detect": item.detect}
     if item.beam_share != 1:
@@ -187,14 +187,14 @@ def is_fitted(catalog: Table) -> bool:
 
 
 def filled(table: Table, name: str) -> np.ndarray:
-    """A column as plain floats, with NaN where it is masked."""
+    """Return a column as plain floats, with NaN where it is masked."""
     values = table[name]
     values = values.astype(float).filled(np.nan) if hasattr(values, "mask") else values
     return np.array(getattr(values, "value", values), float)
 
 
 def words(table: Table, name: str) -> np.ndarray:
-    """A column as plain text, with "" where it is masked."""
+    """Return a column as plain text, with "" where it is masked."""
     return np.ma.filled(np.ma.asarray(table[name]).astype(str), "")
 
 
@@ -242,6 +242,7 @@ def pixel_sizes(catalog: Table, band: str, to_sky: np.ndarray) -> np.ndarray:
 
 
 def source_jacobians(catalog: Table, wcs: WCS) -> np.ndarray:
+    """Return, for each source, the matrix from offsets in pixels to arcsec east and north."""
     return jacobian(wcs, filled(catalog, "x"), filled(catalog, "y"))
 
 
@@ -285,7 +286,7 @@ def _without_rows(table: Table) -> Table:
 
 
 def _as_text(texts: Column) -> list[str | None]:
-    """A spreadsheet would run a cell that starts with one of these signs, unless an apostrophe comes first."""
+    """Return the cells, with an apostrophe before any that a spreadsheet would run as a formula."""
     return [f"'{text}" if text and text.lstrip()[:1] in ("=", "+", "-", "@") else text for text in texts.tolist()]
 
 
@@ -302,6 +303,7 @@ def _describe(document: Any, bands: list[str]) -> None:
 
 
 def read_catalog(path: Path) -> QTable:
+    """Return the catalog in an ECSV file, unless that is no catalog or has a later format."""
     try:
         catalog = QTable.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
         version = catalog.meta["format"]

@@ -58,7 +58,7 @@ def mass_radius(catalog: Table) -> Chart:
 
 
 def mass_function_table(catalog: Table) -> Table:
-    """The counts of each of the SAMPLES in bins of mass, and the completeness there if it was measured."""
+    """Return the counts of each of the SAMPLES in bins of mass, and the completeness there if it was measured."""
     every = np.log10(masses) if len(masses := sample(catalog, "cores")) else np.zeros(1)
     edges = 10 ** (BIN * np.arange(np.floor(every.min() / BIN), np.floor(every.max() / BIN) + 2))
     table = Table({"low": column(edges[:-1], "solMass", "Edge of the bin")})

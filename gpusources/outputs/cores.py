@@ -198,7 +198,7 @@ def sample_slope(catalog: Table, name: str) -> Slope | None:
 
 
 def completeness_of(catalog: Table) -> Completeness | None:
-    """As its mass function was corrected for it."""
+    """Return the completeness that a catalog's mass function was corrected for, or None."""
     stored = catalog.meta["cores"].get("completeness")
     return stored and Completeness(np.array(stored["masses"]), np.array(stored["shares"]))
 
@@ -210,7 +210,7 @@ def sample(catalog: Table, name: str, column: str = "mass") -> np.ndarray:
 
 
 def fitted_spectra(catalog: Table, wavelengths: np.ndarray) -> np.ndarray:
-    """In Jy, by source and wavelength. NaN where no spectrum gave the mass."""
+    """Return the fitted fluxes in Jy, by source and wavelength. They are NaN where no spectrum gave the mass."""
     about, column = catalog.meta["cores"], partial(filled, catalog)
     temperature = column("mass_temperature")
     dust = Dust(about["opacity"], about["beta"], about["mu"])

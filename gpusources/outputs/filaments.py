@@ -35,7 +35,7 @@ FILAMENT_COLUMNS = {
 
 
 def filament_tables(frame: Frame, band: BandFacts, filaments: list[Filament]) -> dict[str, Table]:
-    """By the keys of FILAMENT_TABLES."""
+    """Return the tables of the filaments, by the keys of FILAMENT_TABLES."""
     pixel, unit, ids = frame.grid.pixel, known_unit(band.unit), np.arange(1, len(filaments) + 1)
 
     def each(name: str) -> np.ndarray:
@@ -74,7 +74,7 @@ def filament_tables(frame: Frame, band: BandFacts, filaments: list[Filament]) ->
 
 
 def with_line_masses(filaments: Table, physics: Physics, temperature: float | None) -> Table:
-    """A copy. A flux band needs a `temperature`, and without one the columns are masked."""
+    """Return a copy with line masses. A flux band needs a `temperature`, and without one those are masked."""
     filaments, band, dust = filaments.copy(), filaments.meta["band"], physics.dust
     per_molecule = 1 / column_scale(band, dust) if is_density_unit(band["unit"]) else np.nan
     if dust_bands([band]) and temperature:
@@ -107,7 +107,7 @@ def add_filaments(catalog: Table, tables: Mapping[str, Table], pixel: float) -> 
 
 
 def crest_lines(crests: Table, columns: tuple[str, str], every: int) -> dict[int, np.ndarray]:
-    """By filament, its ends and `every` so many points between them."""
+    """Return, by filament, its ends and `every` so many points between them."""
     ids, starts, counts = np.unique(np.asarray(crests["filament"]), return_index=True, return_counts=True)
     points = np.c_[filled(crests, columns[0]), filled(crests, columns[1])]
     return {
@@ -117,7 +117,7 @@ def crest_lines(crests: Table, columns: tuple[str, str], every: int) -> dict[int
 
 
 def crest_regions(crests: Table) -> str:
-    """As plain lines, which DS9, CARTA and the regions package all read."""
+    """Return a region file of the crests as plain lines, which DS9, CARTA and the regions package all read."""
     text = ["# Region file format: DS9", "global color=cyan", "icrs"]
     for number, line in crest_lines(crests, ("ra", "dec"), 5).items():
         for k, ends in enumerate(np.c_[line[:-1], line[1:]].tolist()):

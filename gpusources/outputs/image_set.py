@@ -85,7 +85,7 @@ class Images(Mapping[str, Any]):
 
     @cached_property
     def grid(self) -> Grid:
-        """The working grid, as the images' headers state it."""
+        """Return the working grid, as the images' headers state it."""
         if self._known_grid:
             return Grid(WCS(self._known_grid.header(), fix=False), self._known_grid.shape)
         on_grid = [name for name in self if not name.startswith(("scales/", "cutouts"))]

@@ -36,21 +36,23 @@ class Picture(NamedTuple):
 
     @property
     def scratch(self) -> bool:
+        """Return whether it serves only the run, and is not written."""
         return self.kind not in IMAGES
 
     @property
     def on_request(self) -> bool:
+        """Return whether only `--save` asks for it."""
         return IMAGES[self.kind].save is not None
 
     @property
     def name(self) -> str:
-        """Of its file, without the extension."""
+        """Return the name of its file, without the extension."""
         stem = f"{self.kind}-{self.band}" if self.band and IMAGES[self.kind].by_band else self.kind
         return f"scales/{stem}-{self.number:02d}" if self.scale else stem
 
 
 def header_text(text: str) -> str:
-    """Printable ASCII, with escapes for the rest."""
+    """Return a text in printable ASCII, with escapes for the rest."""
     return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -85,9 +87,11 @@ class ImageMaker:
         return header
 
     def hdu(self, kind: str, band: str, data: np.ndarray) -> fits.PrimaryHDU:
+        """Return pixels on the field's grid with the header of their kind and band."""
         return fits.PrimaryHDU(data, self.header(kind, band))
 
     def hdu_of(self, picture: Picture) -> fits.PrimaryHDU:
+        """Return a picture as an HDU. A single scale gets the WCS of its own coarser grid."""
         if not picture.scale:
             return self.hdu(picture.kind, picture.band, picture.pixels)
         grid = self.grid.rescaled(picture.step)

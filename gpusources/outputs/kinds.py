@@ -64,13 +64,13 @@ FORMAT_FILES = {"csv": "catalog.csv", "votable": "catalog.xml", "getsources": "c
 
 
 def saves(preset: str | None = None) -> tuple[str, ...]:
-    """The words of `--save`: all, or those of one preset."""
+    """Return the words of `--save`: all, or those of one preset."""
     words = (kind.save for kind in IMAGES.values() if preset is None or preset in kind.presets)
     return tuple(dict.fromkeys(filter(None, words)))
 
 
 def kinds_of(origin: str, save: tuple[str, ...] = ()) -> list[str]:
-    """The images of one origin that a run with these words of `--save` writes."""
+    """Return the images of one origin that a run with these words of `--save` writes."""
     return [name for name, kind in IMAGES.items() if kind.origin == origin and kind.save in (None, *save)]
 
 

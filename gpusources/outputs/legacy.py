@@ -34,6 +34,7 @@ DEFAULT_NOTES = """\
 
 
 def legacy_text(catalog: Table, wcs: WCS, fitted: bool) -> str:
+    """Return a catalog as the text table that getsources writes."""
     meta, to_sky = catalog.meta, source_jacobians(catalog, wcs)
     comments = [
         f"Catalog of gpusources {meta['version']}, preset {meta['settings']['preset']}, in the layout of getsources."

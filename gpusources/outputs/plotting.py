@@ -30,6 +30,7 @@ _ONE_AT_A_TIME = threading.Lock()  # the style is global
 
 
 def new_figure(size: tuple[float, float] = (COLUMN_WIDTH, 2.7), layout: Any = "constrained") -> "Figure":
+    """Return an empty figure of a size in inches, which pyplot does not know of."""
     from matplotlib.figure import Figure  # slow to import
 
     return Figure(figsize=size, layout=layout)

@@ -8,7 +8,7 @@ from gpusources.outputs.catalog import filled
 
 
 def region_text(catalog: Table, galactic: bool) -> str:
-    """One ellipse a source, from the detection band where it is most significant. Tentative sources are yellow."""
+    """Return a region file with each source's ellipse in its best detection band. Tentative sources are yellow."""
     bands = [band["name"] for band in sorted(catalog.meta["bands"], key=lambda band: not band["detect"])]
     detecting = sum(band["detect"] for band in catalog.meta["bands"])
     significance, major, minor, angle = (

@@ -63,7 +63,7 @@ def sampled(planes: list[Any], x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def display_range(image: np.ndarray) -> tuple[float, float, float]:
-    """The low end, the softening and the high end of an asinh stretch."""
+    """Return the low end, the softening and the high end of an asinh stretch."""
     sample = image.ravel()[:: image.size // 40_000 | 1]
     sample = sample[np.isfinite(sample)]
     low, middle, high = np.percentile(sample, (0.5, 70, 99.95)).tolist() if sample.size else (0.0, 0.0, 0.0)
@@ -72,7 +72,7 @@ def display_range(image: np.ndarray) -> tuple[float, float, float]:
 
 
 def stretch(image: np.ndarray, low: float, soft: float, high: float) -> np.ndarray:
-    """Grey levels from 2 * BLANK up, or 0 for NaN."""
+    """Return an image as grey levels from 2 * BLANK up, with 0 for NaN."""
     grey, gain = np.empty(image.shape, np.uint8), np.float32((255 - 2 * BLANK) / np.arcsinh((high - low) / soft))
     for rows in (slice(top, top + CACHED_ROWS) for top in range(0, len(image), CACHED_ROWS)):
         height = (image[rows].clip(np.float32(low), np.float32(high)) - np.float32(low)) / np.float32(soft)
@@ -93,6 +93,7 @@ def sheet(stamps: np.ndarray) -> np.ndarray:
 
 
 def data_url(grey: np.ndarray, quality: int) -> str:
+    """Return grey levels as the data URL of a JPEG."""
     buffer = io.BytesIO()
     Image.fromarray(grey).save(buffer, "JPEG", quality=quality)
     return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -30,7 +30,7 @@ DIAGNOSTICS: dict[str, dict[str, tuple[str | None, str]]] = {
 
 
 def colours(catalog: Table) -> Table:
-    """The ratio of total fluxes for every pair of flux bands, where both are above their errors."""
+    """Return the ratio of total fluxes for every pair of flux bands, where both are above their errors."""
     columns = {"id": catalog["id"]}
     for first, second in combinations([band["name"] for band in catalog.meta["bands"] if band["is_flux"]], 2):
         flux, error = (
@@ -46,7 +46,7 @@ def colours(catalog: Table) -> Table:
 
 
 def intensities(catalog: Table, sources: Sources, profiles: list[np.ndarray]) -> Table:
-    """Peaks and the background under them, in the unit of the images."""
+    """Return the table of the peaks and the background under them, in the unit of the images."""
     columns = {"id": catalog["id"]}
     for number, (band, profile) in enumerate(zip(catalog.meta["bands"], profiles, strict=True)):
         unit, name = known_unit(band["unit"]), band["name"]
@@ -60,7 +60,7 @@ def intensities(catalog: Table, sources: Sources, profiles: list[np.ndarray]) ->
 
 
 def profile_table(catalog: Table, profiles: list[np.ndarray], pixel: float) -> Table:
-    """One row a source, with a vector over radius in each cell."""
+    """Return the table of radial profiles, with a row for each source and a vector over radius in each cell."""
     columns = {"id": catalog["id"]}
     for band, profile in zip(catalog.meta["bands"], profiles, strict=True):
         columns[f"radius_{band['name']}"] = Column(profile[:, 0] * pixel, unit="arcsec", dtype="f4")
@@ -70,6 +70,7 @@ def profile_table(catalog: Table, profiles: list[np.ndarray], pixel: float) -> T
 
 
 def diagnostics(name: str, rows: list[dict[str, Any]], pixel: float) -> Table:
+    """Return the rows that the method noted as a table, with its scales in arcsec."""
     columns = {}
     for key, (unit, description) in DIAGNOSTICS[name].items():
         if key in ("stage", "band", "iteration"):

@@ -27,7 +27,10 @@ class Cloud(NamedTuple):
 
 
 def cloud_of(result: Result, dust: Dust) -> Cloud | None:
-    """From the run's column density, a strip at a time. Pixels that are masked or not positive do not count."""
+    """Return the distribution of a run's column density, or None.
+
+    Pixels that are masked or not positive do not count.
+    """
     band = density_band(result.catalog.meta["bands"])
     if not band or not result.images.has_map(band["name"]):
         return None
@@ -53,7 +56,7 @@ class Entry(NamedTuple):
 
 
 def census_table(catalog: Table, cloud: Cloud | None, filaments: Table | None, dust: Dust) -> Table:
-    """One row a quantity. `catalog` has the reliable sources."""
+    """Return the census, with a row for each quantity. `catalog` has the reliable sources."""
     entries = [Entry("sources", len(catalog), "Reliable sources")]
     if cloud:
         entries.append(Entry("area", cloud.areas.sum() / 3600**2, "Of the column density map", "deg2"))

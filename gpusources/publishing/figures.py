@@ -47,6 +47,7 @@ def distribution_table(cloud: Cloud) -> Table:
 
 
 def distribution(table: Table) -> "Figure":
+    """Return the figure of a `distribution_table`."""
     axes = (figure := new_figure()).subplots()
     axes.stairs(table["probability"], _edges(table), color="black")
     logarithmic(axes, "xy")
@@ -57,7 +58,7 @@ def distribution(table: Table) -> "Figure":
 
 
 def background_table(catalog: Table, cloud: Cloud, dust: Dust) -> Table:
-    """Of the prestellar cores, with the candidates. With no distance all sources are counted, and no mass."""
+    """Return the counts and masses of prestellar cores by their background. With no distance it counts all sources."""
     edges, about = EDGES[::JOINED], catalog.meta.get("cores")
     table, sums = _bins(edges, "cm-2"), cloud.sums.reshape(-1, JOINED).sum(axis=1)
     table.meta["sample"] = "Prestellar cores and candidates" if about else "Sources"
@@ -74,6 +75,7 @@ def background_table(catalog: Table, cloud: Cloud, dust: Dust) -> Table:
 
 
 def background(table: Table) -> "Figure":
+    """Return the figure of a `background_table`."""
     axes = (figure := new_figure()).subplots()
     axes.stairs(table["cores"], _edges(table), color=COLOURS["prestellar"], fill=True, alpha=0.5)
     logarithmic(axes, "x")
@@ -104,6 +106,7 @@ def separation_table(sources: Table, distance: float | None) -> Table:
 
 
 def separations(table: Table) -> "Figure":
+    """Return the figure of a `separation_table`."""
     axes, name = (figure := new_figure()).subplots(), table.colnames[-1]
     gaps = filled(table, name)[filled(table, name) > 0]
     edges = 10 ** np.histogram_bin_edges(np.log10(gaps), 16)

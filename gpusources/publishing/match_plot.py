@@ -17,6 +17,7 @@ PANEL = 1.9  # inches
 
 
 def match_figure(pairs: Table, ratios: Table, values: dict[str, np.ndarray]) -> "Figure":
+    """Return the figure of the pairs' offsets, and of the ratios of each column that was compared."""
     about, shown = pairs.meta, ratios[: MOST_PANELS - 1]
     down = len(shown) // ACROSS + 1
     figure = new_figure((ACROSS * PANEL, down * PANEL + 0.5), layout=None)

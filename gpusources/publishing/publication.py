@@ -147,7 +147,7 @@ class Publication:
         return partial(sky_map, Backdrop(image, factor, images.grid, label, used_beam(band), distance))
 
     def _figures(self) -> dict[str, tuple[Table, Any]]:
-        """By name: the numbers, and what draws them."""
+        """Return, by the name of each figure, its numbers and what draws them."""
         catalog, about = self._catalog, self._catalog.meta.get("cores")
         gaps = figures.separation_table(
             self._named("ra", "dec", "kind", "field", "distance"), about and about["distance"]

@@ -40,6 +40,7 @@ class Published:
 
     @property
     def is_text(self) -> bool:
+        """Return whether its values are words."""
         return self.values.dtype.kind in "US"
 
     def numbers(self) -> np.ndarray:

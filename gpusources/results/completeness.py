@@ -145,13 +145,16 @@ def _curves(injected: Table, against: list[str]) -> Table:
 
 
 def _counted(injected: Table, against: str) -> Table:
-    """Protostars are found at any mass, so the curve against mass is that of starless cores."""
+    """Return the models that count in a curve.
+
+    Protostars are found at any mass, so that against mass leaves them out.
+    """
     starless = np.asarray(injected["kind"] == "core")
     return injected[starless] if against == "mass" else injected
 
 
 def binned(injected: Table, name: str) -> Table:
-    """Completeness with its 68% binomial (Wilson) interval, and the flux bias, in bins of equal count."""
+    """Return the completeness with its 68% binomial (Wilson) interval, and the flux bias, in bins of equal count."""
     from astropy.stats import binom_conf_interval  # slow to import
 
     injected = injected[np.isfinite(injected[name])]
@@ -205,7 +208,7 @@ def _rising(curve: Table, column: str) -> np.ndarray:
 
 
 def limit(curve: Table, level: float, column: str = "completeness") -> float:
-    """The flux at which the curve, made monotonic, crosses a level. NaN if it does not."""
+    """Return the flux at which the curve, made monotonic, crosses a level. NaN if it does not."""
     share = _rising(curve, column) if len(curve) else np.empty(0)
     above = int(np.searchsorted(share, level))
     if not 0 < above < len(share):
@@ -214,7 +217,9 @@ def limit(curve: Table, level: float, column: str = "completeness") -> float:
 
 
 def subsets(injected: Table) -> list[tuple[str, Any]]:
-    """All sources, then those of each kind, and each third of the starless cores by size and by background."""
+    """Return the named subsets of the models: all, each kind, and each third of the starless cores by size and
+    background.
+    """
     core = np.asarray(injected["kind"] == "core")
     chosen = [("all", np.ones(len(injected), bool)), ("protostars", ~core)]
     for name, among, title in (
@@ -232,7 +237,10 @@ def subsets(injected: Table) -> list[tuple[str, Any]]:
 
 
 def limit_table(injected: Table) -> Table:
-    """The limits of each subset, with the range that the binomial intervals allow. Masses are of starless cores."""
+    """Return the limits of each subset, with the range that the binomial intervals allow.
+
+    Masses are of starless cores.
+    """
     rows, columns = [], ("completeness", "completeness_high", "completeness_low")
     prefixes = {key: prefix for key, prefix in (("flux", ""), ("mass", "mass_")) if key in injected.colnames}
     for label, chosen in subsets(injected):

@@ -105,7 +105,7 @@ def benchmark(device: str, say: Say) -> None:
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """The second call, so that compiling is left out."""
+    """Return the result and the seconds of a second call, so that compiling is left out."""
     call()
     start = time.perf_counter()
     return call(), 1e3 * (time.perf_counter() - start)

@@ -99,7 +99,7 @@ class Survey(Finished):
         ids: dict[Place, int],
         briefs: Mapping[str, Brief] | None = None,
     ) -> None:
-        """`briefs` are those of the fields that are revised, and wait to take their places."""
+        """Merge the fields. `briefs` are those of the fields that are revised, and wait to take their places."""
         self.fields, self.statuses, self.ids = Fields(sources), statuses, dict(ids)
         self._circles, self._false_counts, rows, merger = dict[str, list[float]](), list[int](), {}, Merger()
         for name, source in sources.items():

@@ -116,7 +116,7 @@ class DeviceBands:
 
     @cached_property
     def dust(self) -> DustFit:
-        """The fits that give the column density. Saturated peaks are left blank in them."""
+        """Return the fits that give the column density. Saturated peaks are left blank in them."""
         plan = self.setup.density
         assert plan is not None
         pairs = zip(plan.bands, plan.recipe.beams, strict=True)

@@ -28,13 +28,13 @@ class Canvas(Protocol):
         """Take what makes a whole file."""
 
     def blank(self, picture: Picture, dtype: str) -> np.ndarray:
-        """An image of zeros to draw into."""
+        """Return an image of zeros to draw into."""
 
     def pixels(self, name: str) -> np.ndarray:
-        """Of a scratch image that was put."""
+        """Return the pixels of a scratch image that was put."""
 
     def finish(self) -> dict[str, ImageSource]:
-        """All the images, by name."""
+        """Return all the images, by name."""
 
 
 class WholeCanvas(ExitStack):
@@ -111,7 +111,7 @@ class TiledCanvas(ExitStack):
         return self._paths[picture.name]
 
     def put(self, tile: Tile, picture: Picture) -> None:
-        """`picture` has the tile's core."""
+        """Write a `picture` of the tile's core into the field's file."""
         write_window(self._path(picture, picture.pixels.dtype), tile.core, picture.pixels)
 
     def add(self, name: str, make: Callable[[], Any]) -> None:

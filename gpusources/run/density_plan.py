@@ -35,7 +35,7 @@ class DensityPlan:
 
 
 def usable_bands(settings: Settings, field: Field) -> list[int]:
-    """The maps that can give a temperature together, in order of beam. There may be none."""
+    """Return the maps that can give a temperature together, in order of beam. There may be none."""
     maps = field.maps
     wavelengths = [item.wavelength if item.unit.is_flux else None for item in maps]
     numbers = {item.name: n for n, item in enumerate(maps) if wavelengths[n]}
@@ -47,7 +47,7 @@ def usable_bands(settings: Settings, field: Field) -> list[int]:
 
 
 def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray], monitor: Monitor) -> list[int]:
-    """The bands without those from the ground that lack the large scales of one from space."""
+    """Return the bands without those from the ground that lack the large scales of one from space."""
     at = {n: field.maps[n].wavelength or 0.0 for n in samples}
     from_space = [n for n in at if at[n] < SHORTEST_FROM_GROUND or field.maps[n].camera == "Herschel"]
     if settings.density_bands or not from_space:
@@ -69,7 +69,7 @@ def _unfiltered(settings: Settings, field: Field, samples: dict[int, np.ndarray]
 
 
 def plan_for_extraction(settings: Settings, field: Field, monitor: Monitor) -> DensityPlan | None:
-    """None if the user has a column density or wants none, or the maps give none."""
+    """Return the plan of the column density, or None if the user has one or wants none, or the maps give none."""
     if any(item.name.lower() == DENSITY or is_density_unit(item.unit.text) for item in field.maps):
         if DENSITY in (settings.detect or ()) and not any(item.name == DENSITY for item in field.maps):
             raise InputError(f"--detect names 'density', but the bands are: {', '.join(m.name for m in field.maps)}.")
@@ -84,7 +84,7 @@ def plan_for_extraction(settings: Settings, field: Field, monitor: Monitor) -> D
 
 
 def plan_density(settings: Settings, field: Field, monitor: Monitor, asked: bool) -> DensityPlan | None:
-    """None if the maps show no cloud, unless the user `asked`."""
+    """Return the plan of the column density. It is None if the maps show no cloud, unless the user `asked`."""
     sampled = {n: sampling.sample(field.maps[n], field.grid) for n in usable_bands(settings, field)}
     bands = _unfiltered(settings, field, sampled, monitor)
     if not gives_temperature([field.maps[n].wavelength or 0.0 for n in bands]):
@@ -188,7 +188,7 @@ def _facts(recipe: Recipe, maps: list[Map], origins: list[str], detect: bool) ->
 
 
 def corrected_bands(plan: DensityPlan, field: Field) -> tuple[int, ...]:
-    """Those of the recipe that are searched as column densities. A user's own detection image stays."""
+    """Return the bands of the recipe that are searched as column densities. A user's own detection image stays."""
     maps = [field.maps[n] for n in plan.bands]
     return tuple(
         n

@@ -55,6 +55,7 @@ class DustMaps:
 
 
 def make_dust_maps(settings: Settings, monitor: Monitor) -> DustMaps:
+    """Return the column density and temperature maps that some settings ask for."""
     field = Field.open(settings.request, monitor.warn)
     plan = plan_density(settings, field, monitor, asked=True)
     assert plan is not None

@@ -21,7 +21,7 @@ def measure_field(
     alone: np.ndarray,
     parameters: FilamentParameters,
 ) -> dict[str, Table]:
-    """The tables. `skeleton` and `alone` come as zeros, and are drawn into."""
+    """Return the tables of the filaments. `skeleton` and `alone` come as zeros, and are drawn into."""
     facts = frame.bands[band]
     beam = facts.fwhm / frame.grid.pixel
     widest = parameters.filament_widest * frame.max_size(facts)

@@ -24,7 +24,7 @@ ENVELOPE_WAVELENGTH = 40.0
 
 
 def measured_beams(frame: Frame, sources: Sources) -> list[float | None]:
-    """In arcsec, where the compact sources show one."""
+    """Return each band's beam in arcsec as its compact sources show it, or None where they do not."""
     pixel = frame.grid.pixel
     found = (
         measured_beam(widths, band.fwhm / pixel, band.pixel / pixel)

@@ -21,7 +21,7 @@ DEVICE_BASE = 100e6
 
 
 def estimate(setup: Setup, shape: tuple[int, int] | None = None, gpu: bool = True) -> tuple[float, float]:
-    """Bytes on the host and on the device, for the field or for a tile of `shape`."""
+    """Return the bytes needed on the host and on the device, for the field or for a tile of `shape`."""
     pixels, bands = math.prod(shape or setup.field.grid.shape), len(setup.frame.bands)
     extra = OWN_DETECTION_BYTES * sum(
         bool({"detection_image", "detection_mask"} & item.layers.keys()) for item in setup.field.maps
@@ -36,7 +36,7 @@ def estimate(setup: Setup, shape: tuple[int, int] | None = None, gpu: bool = Tru
 
 
 def cgroup_limits(membership: Path, root: Path) -> list[int]:
-    """Those of the process's groups and of all their parents, where SLURM and systemd set them."""
+    """Return the memory limits of the process's groups and their parents, where SLURM and systemd set them."""
     groups, limits = [PurePosixPath()], []
     with suppress(OSError):
         groups += [PurePosixPath(line.split(":", 2)[2].lstrip("/")) for line in membership.read_text().splitlines()]
@@ -48,7 +48,7 @@ def cgroup_limits(membership: Path, root: Path) -> list[int]:
 
 
 def host_available() -> float:
-    """What the system, a container's limit and a batch scheduler's leave to this process, with what it has already."""
+    """Return the bytes that the system, a container and a scheduler leave to this process, with those that it has."""
     limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
     limits += cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
     with suppress(AttributeError):  # not on all systems

@@ -25,22 +25,24 @@ class Monitor(Observer):
         self.current = ""
 
     def warn(self, message: str) -> None:
+        """Record and show a warning, unless it has been given before."""
         if message not in self.warnings:
             self.warnings.append(message)
             self.show_warning(message)
 
     def show_warning(self, message: str) -> None:
-        """Each is shown once."""
+        """Show a warning. Each comes here only once."""
 
     def alert(self, message: str) -> None:
         """Warn of something that cannot wait for the end of the work."""
         warnings.warn(message, InputWarning, stacklevel=2)
 
     def say(self, message: str) -> None:
-        """News that is no warning."""
+        """Show news that is no warning."""
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Count the time within it toward the stage of this name."""
         start, self.current = time.perf_counter(), name
         yield
         self.seconds[name] += time.perf_counter() - start

@@ -154,7 +154,7 @@ def _put_off_products(setup: Setup, canvas: Canvas, found: Merged, bands: Callab
 
 
 def _make_products(setup: Setup, windows: Windows, found: Merged) -> tuple[Profiles, list[Points]]:
-    """The images go to the canvas. Gives each band's profiles, and the points of crests."""
+    """Return each band's profiles, and the points of crests. The images go to the canvas."""
     sources, bands = found.sources, setup.frame.bands
     x, y = setup.frame.grid.nearest(sources.x, sources.y)
     near = {tile: np.flatnonzero(tile.holds(x, y)) for tile in windows.tiles}
@@ -189,7 +189,7 @@ def _measure_filaments(setup: Setup, windows: Windows, band: int, points: list[P
 
 
 def catalog_of(setup: Setup, found: Merged) -> Table:
-    """Given positions bring their names, and keep their places even if they lie far off the map."""
+    """Return the catalog. Given positions bring their names, and keep their places even if they lie far off the map."""
     sources, settings, positions = found.sources, setup.settings, setup.field.positions
     parameters = asdict(settings.tuning.preset) | (asdict(settings.tuning.filaments) if settings.filaments else {})
     meta = {"device": found.device, "settings": setup.stored_settings(), "parameters": parameters}

@@ -96,12 +96,12 @@ class Setup:
         return [f"{key} {band.correction}" for key, band in zip(keys, self.frame.bands, strict=True)]
 
     def files(self) -> list[Path]:
-        """The files that the run reads."""
+        """Return the files that the run reads."""
         paths = [layer.raster.path for item in self.field.maps for layer in item.layers.values()]
         return [Path(path) for path in (*paths, self.settings.positions) if isinstance(path, str | Path)]
 
     def resolved(self) -> dict[str, Any]:
-        """Every setting that shapes the results, in the form of a config file. Images in memory are left out."""
+        """Return every setting that shapes the results, in the form of a config file. Images in memory are left out."""
         settings, maps = self.settings, self.field.maps
         names = affecting("results", "files", "nothing") + (affecting("masses") if settings.distance else [])
         run = {name: getattr(settings, name) for name in names}
@@ -122,7 +122,7 @@ class Setup:
         return plain_values({name: value for name, value in run.items() if name not in unused}) | {"band": bands}
 
     def stored_settings(self) -> dict[str, Any]:
-        """The resolved ones, in which the run's own copies stand for maps that came from memory."""
+        """Return the resolved settings, in which the run's own copies stand for maps that came from memory."""
         settings = self.resolved()
         for number, (item, entry) in enumerate(zip(self.field.maps, settings["band"], strict=True)):
             if self.field.is_in_memory(number):
@@ -155,7 +155,7 @@ class Setup:
         return digest(files, settings, self.frame.grid.header().tostring(), self.frame.grid.shape)
 
     def own_files(self) -> list[str]:
-        """The files that the run will write."""
+        """Return the files that the run will write."""
         names, save = [band.name for band in self.frame.bands], self.settings.save
         kinds = [*kinds_of("product", save), *(kind for kind in kinds_of("method", save) if kind in save)]
         saved = [f"{kind}-{name}.fits" for kind in kinds + ["cutouts"] * ("cutouts" in save) for name in names]
@@ -163,7 +163,7 @@ class Setup:
 
 
 def filament_band(frame: Frame, name: str | None) -> int:
-    """The named band, else the column density, else the detection band nearest to 250 microns."""
+    """Return the named band, else the column density, else the detection band nearest to 250 microns."""
     names = [band.name for band in frame.bands]
     if name is not None:
         named = [n for n, band in enumerate(frame.bands) if name in (band.name, band.title)]

@@ -24,6 +24,7 @@ BEYOND = 99  # pixels: a position far off the image is as uncovered just beyond 
 
 
 def survey(asked: Survey, known: dict[str, np.ndarray], window: Window) -> Outcome:
+    """Return a window's part of what the preset needs of the whole field."""
     return {"part": asked.measure(window.job(known=known), window.setup.settings.steps.parameters, window.tile)}, None
 
 
@@ -55,7 +56,7 @@ def find(known: dict[str, np.ndarray], window: Window) -> Outcome:
 
 
 def products(sources: Sources, window: Window) -> Outcome:
-    """Emit the images of each band. Gives the profiles, the cut-outs, and the points of crests."""
+    """Return the profiles, the cut-outs and the points of crests, and emit the images of each band."""
     setup, (top, left) = window.setup, window.tile.origin
     sources, arrays, bands = sources.moved(-left, -top), {}, window.bands
 
@@ -79,7 +80,10 @@ def products(sources: Sources, window: Window) -> Outcome:
 
 
 def _crests(window: Window, sources: Sources, band: int) -> np.ndarray:
-    """The rows of `Points` in the tile's core. Tentative sources stay in the image, as many are bits of filaments."""
+    """Return the rows of `Points` in the tile's core.
+
+    Tentative sources stay in the image, as many are bits of filaments.
+    """
     backend, settings, plane = window.backend, window.setup.settings, window.bands.on_grid(band)
     light = shapes_of(backend, plane, sources[sources.reliable], band, settings.steps.fitted)
     image, unit = without_sources(backend, plane, light), np.float32(plane.unit)

@@ -81,12 +81,13 @@ class Tiles(ExitStack):
         self._key = digest(self._key, [band.correction for band in setup.frame.bands])
 
     def bands_for_later(self) -> None:
-        """No tile stays open."""
+        """Return None, as no tile stays open."""
 
     def release(self) -> None:
-        """The workers stay until the run ends."""
+        """Do nothing, as the workers stay until the run ends."""
 
     def drop_large_checkpoints(self) -> None:
+        """Remove the checkpoints that hold the tiles' images."""
         for stage in self._large:
             for tile in self.tiles:
                 self._checkpoints.remove(f"{stage}-{tile.name}")
@@ -97,7 +98,7 @@ class Tiles(ExitStack):
     def _run(
         self, stage: str, task: Callable[[Tile], Callable[[], Outcome]], depends: object = None
     ) -> Iterator[tuple[Tile, Outcome]]:
-        """Each tile's outcome, from its checkpoint or from a new task."""
+        """Yield each tile's outcome, from its checkpoint or from a new task."""
         monitor, tiles, key, todo = self._monitor, self.tiles, digest(self._key, depends), {}
         with monitor.stage(stage):
             for number, tile in enumerate(tiles):
@@ -120,7 +121,7 @@ def _contents(setup: Setup, tile: Tile) -> Outcome:
 
 
 def _in_window(setup: Setup, tile: Tile, step: Step) -> Outcome:
-    """On a worker: the step's outcome with the cores of its images, and its warnings."""
+    """Return, on a worker, a step's outcome with the cores of its images, and its warnings."""
     monitor, pictures = Monitor(), {}
 
     def emit(picture: Picture) -> None:

@@ -67,7 +67,7 @@ class Window:
 
     @cached_property
     def bands(self) -> DeviceBands:
-        """The bands on the device."""
+        """Return the bands on the device."""
         return DeviceBands(self.backend, self.setup, self.tile, self._read, kept=self.lot.folder is None)
 
     def use(self, setup: Setup) -> None:
@@ -119,7 +119,7 @@ class Windows(Protocol):
         """Return what gives the whole field's bands after the run, if its images can wait until they are asked for."""
 
     def release(self) -> None:
-        """No more visits follow."""
+        """Let go of the windows, as no more visits follow."""
 
 
 class WholeField(ExitStack):

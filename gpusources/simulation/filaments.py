@@ -26,15 +26,17 @@ class Filament:
 
     @property
     def heights(self) -> np.ndarray:
-        """Along the spine. The ends fade."""
+        """Return the heights along the spine, which fade toward its ends."""
         return self.crest * np.sin(np.pi * (np.arange(len(self.spine)) + 0.5) / len(self.spine)) ** 0.7
 
     def across(self, distance: np.ndarray) -> np.ndarray:
+        """Return its height at some distances from the spine, in pixels, as a share of the crest's."""
         q = (2 * distance / self.fwhm) ** 2
         return 2.0**-q if self.profile == "gaussian" else np.maximum(1 / (1 + q) - 1 / (1 + 4 * EXTENT**2), 0)
 
 
 def draw_filament(rng: np.random.Generator, size: int, pixel: float) -> Filament:
+    """Return a random filament for a map of `size` pixels."""
     length = int(rng.uniform(500, 1200) / pixel)
     bends = np.interp(np.arange(length), np.linspace(0, length, 6), rng.normal(0, pixel / 400, 6))
     heading = rng.uniform(0, 2 * np.pi) + np.cumsum(bends)
@@ -44,6 +46,7 @@ def draw_filament(rng: np.random.Generator, size: int, pixel: float) -> Filament
 
 
 def paint_filaments(filaments: list[Filament], size: int) -> np.ndarray:
+    """Return the image of some filaments alone."""
     image = np.zeros((size, size), np.float32)
     for line in filaments:
         margin = EXTENT * line.fwhm
@@ -57,7 +60,8 @@ def paint_filaments(filaments: list[Filament], size: int) -> np.ndarray:
 def filament_truth(
     filaments: list[Filament], cloud: np.ndarray, wcs: WCS, pixel: float, beam: float
 ) -> tuple[Table, Table]:
-    """The filaments and the points of their crests that lie on the map, as column densities under a `beam` in arcsec.
+    """Return the filaments and the points of their crests that lie on the map, as column densities under a `beam` in
+    arcsec.
 
     `cloud` is the column density without them.
     """
@@ -89,8 +93,8 @@ def filament_truth(
 
 
 def crest_scores(true: Table, found: np.ndarray, beam: float) -> tuple[float, float]:
-    """The share of the true crest of a contrast above 1 that has `found` points (x, y) within half a beam, in pixels,
-    and the share of those points that are over 2 beams from any true crest.
+    """Return the share of the true crest of a contrast above 1 that has `found` points (x, y) within half a beam, in
+    pixels, and the share of those points that are over 2 beams from any true crest.
     """
     places = np.c_[true["x"], true["y"]]
     near = KDTree(found.reshape(-1, 2)).query(places[true["contrast"] > 1])[0] <= beam / 2

@@ -192,7 +192,7 @@ class Ground:
     of_cores: np.ndarray
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Places whose backgrounds are distributed as the cores' are. With few cores, any place is as likely."""
+        """Return places whose backgrounds are distributed as the cores' are. With few cores, any place is as likely."""
         rows = rng.integers(len(self.x), size=count)
         if len(self.of_cores) >= LEAST_CORES:
             order = np.argsort(self.level, kind="stable")
@@ -204,6 +204,7 @@ class Ground:
 
 
 def draw_models(plan: Plan, frame: Frame, ground: Ground, trial: int) -> Table:
+    """Return the table of one trial's random models."""
     rng, count = np.random.default_rng([plan.seed, trial]), plan.count
     drawn = {
         key: np.exp(rng.uniform(math.log(max(span[0], 1e-9)), math.log(max(span[1], 1e-9)), count))
@@ -241,7 +242,7 @@ def _model(row: Any, pixel: float) -> Model:
 
 
 def observed_sizes(frame: Frame, truth: Table, band: int) -> np.ndarray:
-    """The models' FWHM with the beam, in arcsec."""
+    """Return the models' FWHM with the beam, in arcsec."""
     pixel, item = frame.grid.pixel, frame.bands[band]
     stamps = (_model(row, pixel).stamp(item.fwhm / pixel, item.wavelength or math.inf)[0] for row in truth)
     return pixel * np.array([half_maximum_width(stamp) for stamp in stamps])

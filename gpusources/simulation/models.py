@@ -19,20 +19,20 @@ _HC_OVER_K = 14387.77  # micron K
 def greybody(
     wavelength: float, temperature: float | np.ndarray, reference: float = 250.0, index: float = EMISSIVITY_INDEX
 ) -> np.ndarray:
-    """Brightness of optically thin dust at `wavelength`, relative to that at `reference` (microns)."""
+    """Return the brightness of optically thin dust at `wavelength`, relative to that at `reference` (microns)."""
     planck = np.expm1(_HC_OVER_K / (reference * temperature)) / np.expm1(_HC_OVER_K / (wavelength * temperature))
     return (reference / wavelength) ** (3 + index) * planck
 
 
 def column_density(brightness: float, wavelength: float, temperature: float) -> float:
-    """H2 molecules per cm2 that give a brightness in MJy/sr, with 0.1 cm2/g at 300 microns and 2.8 H masses each."""
+    """Return the H2 molecules per cm2 that give a brightness in MJy/sr, for 0.1 cm2/g at 300 microns and mu = 2.8."""
     planck = 3.97289e13 / wavelength**3 / np.expm1(_HC_OVER_K / (wavelength * temperature))  # MJy/sr
     return brightness / (planck * 0.1 * (300 / wavelength) ** EMISSIVITY_INDEX * 2.8 * 1.6735e-24)
 
 
 @cache
 def _projected(kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Projected profile of a unit sphere: a critical Bonnor-Ebert core, or an r^-2 envelope."""
+    """Return the projected profile of a unit sphere: a critical Bonnor-Ebert core, or an r^-2 envelope."""
     radius = np.linspace(0, 1, 257)
     if kind == "core":
         xi = np.maximum(radius * CRITICAL_RADIUS, 1e-6)
@@ -59,7 +59,7 @@ class Model:
     angle: float = 0.0
 
     def spectrum(self, wavelength: float, reference: float = 250.0) -> float:
-        """Total flux relative to that at `reference`."""
+        """Return the total flux relative to that at `reference`."""
         return float(greybody(wavelength, self.temperature, reference))
 
     def stamp(self, beam: float | BeamParts, wavelength: float) -> tuple[np.ndarray, int, int]:
@@ -90,7 +90,7 @@ class Model:
 
 
 def half_maximum_width(stamp: np.ndarray) -> float:
-    """Diameter in pixels of the circle with the area that a stamp has above half its peak."""
+    """Return the diameter in pixels of the circle with the area that a stamp has above half its peak."""
     share = np.clip((stamp / stamp.max() - 0.5) / 0.2 + 0.5, 0, 1)  # a soft edge counts parts of pixels
     return float(2 * np.sqrt(share.sum() / np.pi))
 

@@ -35,16 +35,17 @@ def match(truth: Table, catalog: Table, radius: np.ndarray) -> np.ndarray:
 
 
 def best_snr(truth: Table) -> np.ndarray:
+    """Return each true source's highest signal-to-noise ratio in any band."""
     return np.max([filled(truth, name) for name in truth.colnames if name.startswith("snr_")], axis=0)
 
 
 def at_matches(catalog: Table, name: str, found: np.ndarray) -> np.ndarray:
-    """A column at each true source, with NaN where that was missed."""
+    """Return a column at each true source, with NaN where that was missed."""
     return np.r_[filled(catalog, name), np.nan][found]
 
 
 def score(catalog: Table, truth: Table) -> Marks:
-    """Marks for the reliable sources. A match lies within a third of the true FWHM at 250 microns."""
+    """Return the marks of the reliable sources. A match lies within a third of the true FWHM at 250 microns."""
     catalog = catalog[np.asarray(catalog["reliable"])]
     found = match(truth, catalog, filled(truth, "fwhm_250") / 3)
     matched, detectable = int((found >= 0).sum()), best_snr(truth) >= DETECTABLE

@@ -121,13 +121,13 @@ def write_sky(path: Path, overwrite: bool, **options: Any) -> list[Path]:
 
 
 def _cirrus_power(frequency: np.ndarray, pixel: float) -> np.ndarray:
-    """Power of the logarithm of the column density per unit area of frequency (cycles per pixel)."""
+    """Return the power of the logarithm of the column density, per unit area of frequency (cycles per pixel)."""
     knee = pixel / OUTER_SCALE
     return CIRRUS_CONTRAST**2 * knee / (2 * np.pi) * (frequency**2 + knee**2) ** -1.5
 
 
 def cirrus(rng: np.random.Generator, size: int, pixel: float) -> np.ndarray:
-    """Log-normal column density around 1. It is cut from a larger field, so it is not periodic."""
+    """Return a log-normal column density around 1. It is cut from a larger field, so it is not periodic."""
     n = fft.next_fast_len(size + size // 8, real=True)
     frequency = np.hypot(fft.fftfreq(n)[:, None], fft.rfftfreq(n)).astype(np.float32)
     modes = fft.rfft2(rng.standard_normal((n, n), np.float32)) * np.sqrt(_cirrus_power(frequency, pixel))
@@ -143,7 +143,7 @@ def _smooth(image: np.ndarray, fwhm: float) -> np.ndarray:
 
 
 def _population(rng: np.random.Generator, count: int, size: int, pixel: float, spines: list[np.ndarray]) -> list[Model]:
-    """Sources on filaments, in clusters, in the field, and as close companions of one another."""
+    """Return sources on filaments, in clusters, in the field, and as close companions of one another."""
     clusters = rng.uniform(0.2, 0.8, (max(1, count // 60), 2)) * size
     margin = min(60 / pixel, size / 4)
     placed = np.empty((count, 2))
@@ -189,6 +189,7 @@ class _Gauge:
         self.noise_variance = np.trapezoid(weight, frequency) * noise**2
 
     def best(self, stamp: np.ndarray, y: float, x: float, cirrus: float) -> float:
+        """Return a source's highest signal-to-noise ratio in any single scale."""
         offset = np.arange(len(stamp))
         squared = np.rint(4 * ((offset[:, None] - y) ** 2 + (offset - x) ** 2)).astype(int)
         rings = np.bincount(squared.ravel(), stamp.ravel())

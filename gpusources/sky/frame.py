@@ -23,7 +23,7 @@ HYDROGEN_MASS = 1.6735e-24  # g
 
 @cache
 def density_factor(unit: str, mu: float = 2.8) -> float | None:
-    """The H2 molecules per cm2 in a unit of column density. None for any other unit."""
+    """Return the H2 molecules per cm2 in a unit of column density. None for any other unit."""
     from astropy import units  # the method imports this module, and has no use for it
 
     plain = re.sub(r"(?i)N?[ _(]*H_?2\)?", " ", unit).replace("{", "(").replace("}", ")")
@@ -39,6 +39,7 @@ def density_factor(unit: str, mu: float = 2.8) -> float | None:
 
 
 def is_density_unit(unit: str) -> bool:
+    """Return whether a unit is one of column density."""
     return density_factor(unit) is not None
 
 
@@ -93,17 +94,20 @@ class BandFacts:
 
     @property
     def derived(self) -> bool:
-        """Whether it was made from the other bands."""
+        """Return whether it was made from the other bands."""
         return self.origins["unit"] == "derived"
 
     @property
     def beam_error(self) -> float:
-        """How far its beam departs from an ellipse, as a share of the peak. What is no flux has several beams."""
+        """Return how far its beam departs from an ellipse, as a share of the peak.
+
+        What is no flux has several beams.
+        """
         return self.profile.lobes or 0.03 * (not self.is_flux)
 
     @property
     def is_density(self) -> bool:
-        """Whether the map is a column density in H2 per square cm."""
+        """Return whether the map is a column density in H2 per square cm."""
         return is_density_unit(self.unit)
 
 
@@ -120,10 +124,13 @@ class Frame:
         return np.array([band.detect for band in self.bands])
 
     def max_size(self, band: BandFacts) -> float:
-        """In pixels, and within the field."""
+        """Return a band's maximum size in pixels, which is no larger than the field."""
         return min(band.max_size / self.grid.pixel, max(self.grid.shape))
 
     @property
     def halo(self) -> int:
-        """The margin of a tile, in pixels. Nothing further away judges a peak, so tiles find what the field does."""
+        """Return the margin of a tile, in pixels.
+
+        Nothing further away judges a peak, so tiles find what the field does.
+        """
         return math.ceil(HALO * max(map(self.max_size, self.bands)))

@@ -18,15 +18,16 @@ class Grid:
 
     @cached_property
     def pixel(self) -> float:
-        """Arcsec, at the centre."""
+        """Return the side of the central pixel, in arcsec."""
         return math.sqrt(abs(np.linalg.det(central_jacobian(self.wcs, self.shape, icrs=False))))
 
     @property
     def galactic(self) -> bool:
+        """Return whether its axes are Galactic."""
         return self.wcs.wcs.lngtyp == "GLON"
 
     def nearest(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest positions that are on it."""
+        """Return the nearest positions that are on it."""
         return np.clip(x, 0, self.shape[1] - 1), np.clip(y, 0, self.shape[0] - 1)
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -34,20 +35,22 @@ class Grid:
         return np.hypot(*np.subtract(self.nearest(x, y), (x, y))) <= 0.5
 
     def part(self, window: Window) -> "Grid":
-        """A window of the same pixel lattice. It may reach beyond the grid."""
+        """Return a window of the same pixel lattice. It may reach beyond the grid."""
         wcs = self.wcs.deepcopy()
         wcs.wcs.crpix -= (window[1].start, window[0].start)
         return Grid(wcs, (window[0].stop - window[0].start, window[1].stop - window[1].start))
 
     def rescaled(self, factor: float) -> "Grid":
-        """The same sky in pixels `factor` times as wide."""
+        """Return the same sky in pixels `factor` times as wide."""
         wcs = self.wcs.deepcopy()
         wcs.wcs.pc = wcs.wcs.get_pc() * factor
         wcs.wcs.crpix = (wcs.wcs.crpix - 0.5) / factor + 0.5
         return Grid(wcs, (math.ceil(self.shape[0] / factor - 1e-6), math.ceil(self.shape[1] / factor - 1e-6)))
 
     def header(self) -> Header:
-        """With CDELT as the pixel size, which old programs expect, and every digit that a card can hold."""
+        """Return its WCS as a header, with CDELT as the pixel size, which old programs expect, and all the digits that
+        fit.
+        """
         header = self.wcs.to_header()
         del header["OBSGEO*"]  # one map's observatory is not the grid's
         matrix = self.wcs.pixel_scale_matrix
@@ -60,7 +63,7 @@ class Grid:
 
 
 def jacobian(wcs: WCS, x: np.ndarray, y: np.ndarray, *, icrs: bool = True) -> np.ndarray:
-    """Matrices from pixel offsets (x, y) to arcsec (east, north), in ICRS or in the map's own frame."""
+    """Return the matrices from pixel offsets (x, y) to arcsec (east, north), in ICRS or in the map's own frame."""
     points = wcs.pixel_to_world(x[:, None] + [0, -0.5, 0.5, 0, 0], y[:, None] + [0, 0, 0, -0.5, 0.5])
     sphere = (points.icrs if icrs else points).represent_as("unitspherical")
     vectors = sphere.to_cartesian().xyz.value
@@ -72,7 +75,7 @@ def jacobian(wcs: WCS, x: np.ndarray, y: np.ndarray, *, icrs: bool = True) -> np
 
 
 def relative_areas(wcs: WCS, shape: tuple[int, int]) -> np.ndarray:
-    """The area of a pixel over that of the central one, on an even mesh from corner to corner. 1 off the sky."""
+    """Return the area of a pixel over that of the central one, on an even mesh from corner to corner. 1 off the sky."""
     x, y = np.meshgrid(*(np.linspace(0, n - 1, 17) for n in shape[::-1]))
     with np.errstate(invalid="ignore"):
         areas = abs(np.linalg.det(jacobian(wcs, x.ravel(), y.ravel(), icrs=False))).reshape(x.shape)
@@ -80,4 +83,5 @@ def relative_areas(wcs: WCS, shape: tuple[int, int]) -> np.ndarray:
 
 
 def central_jacobian(wcs: WCS, shape: tuple[int, int], *, icrs: bool = True) -> np.ndarray:
+    """Return the `jacobian` at the centre of an image."""
     return jacobian(wcs, np.array([(shape[1] - 1) / 2]), np.array([(shape[0] - 1) / 2]), icrs=icrs)[0]

@@ -19,7 +19,7 @@ class Placement:
 
     @property
     def ratio(self) -> float:
-        """The map's pixels along one pixel of the grid."""
+        """Return the map's pixels along one pixel of the grid."""
         return math.sqrt(abs(np.linalg.det(self.matrix)))
 
     def to_map(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -54,17 +54,17 @@ class Pixels:
 
     @property
     def matrix(self) -> np.ndarray:
-        """The matrix that takes offsets on the grid to offsets in the map."""
+        """Return the matrix that takes offsets on the grid to offsets in the map."""
         return np.eye(2) if self.placement is None else self.placement.matrix
 
     @property
     def ratio(self) -> float:
-        """The map's pixels along one pixel of the grid."""
+        """Return the map's pixels along one pixel of the grid."""
         return 1.0 if self.placement is None else self.placement.ratio
 
     @cached_property
     def extremes(self) -> tuple[float, float, bool]:
-        """The least and the greatest value, and whether no pixel is masked."""
+        """Return the least and the greatest value, and whether no pixel is masked."""
         low = float(self.image.min())
         if not math.isnan(low):
             return low, float(self.image.max()), True

@@ -11,7 +11,7 @@ RUN = 256  # pixels whose sums stay in the first cache
 
 @inlined
 def _expm1(x: float32) -> float32:
-    """To 1e-6 from 0 to 40: a series for x / 64, doubled six times."""
+    """Return exp(x) - 1, true to 1e-6 from 0 to 40. It is a series for x / 64, doubled six times."""
     t = x * float32(1 / 64)
     y = t * (float32(1 / 24) + t * (float32(1 / 120) + t * (float32(1 / 720) + t * float32(1 / 4700))))
     y = t + t * t * (float32(1 / 2) + t * (float32(1 / 6) + y))
@@ -24,6 +24,7 @@ def _expm1(x: float32) -> float32:
 def column(
     start: int, stop: int, image: np.ndarray, coldness: np.ndarray, c: float32, gain: float32, out: np.ndarray
 ) -> None:
+    """Write the column density that a band's brightness and the dust's coldness give, for a range of rows."""
     for i in range(start, stop):
         for j in range(image.shape[1]):
             out[i, j] = image[i, j] * _expm1(c * coldness[i, j]) / gain
@@ -31,7 +32,7 @@ def column(
 
 @compiled
 def fit(values: np.ndarray, bands: np.ndarray, coldness: np.ndarray, out: np.ndarray) -> None:
-    """Gauss-Newton steps in the one non-linear parameter, each cut to about a factor of 5 in the bands' ratio."""
+    """Fit by Gauss-Newton steps in the one non-linear parameter, each cut to a factor of 5 or so in the colours."""
     one, least, most = float32(1), float32(LEAST_COLDNESS), float32(MOST_COLDNESS)
     low = high = bands[0, 0]
     for b in range(len(bands)):

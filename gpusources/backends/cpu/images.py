@@ -27,7 +27,7 @@ def gather_columns(image: Image, columns: np.ndarray, out: Image) -> None:
 
 @compiled
 def nearest_rows(start: int, stop: int, valid: Image, out: Image) -> None:
-    """For a range of columns, the row of the nearest valid pixel in the same column."""
+    """Find, for a range of columns, the row of the nearest valid pixel in the same column."""
     for i in range(len(valid)):
         known, above, here = valid[i, start:stop], out[max(i - 1, 0), start:stop], out[i, start:stop]
         for j in range(len(here)):
@@ -40,7 +40,7 @@ def nearest_rows(start: int, stop: int, valid: Image, out: Image) -> None:
 
 @compiled
 def fill(start: int, stop: int, image: Image, valid: Image, nearest_row: Image, mirror: bool, out: Image) -> None:
-    """The search is exact within 16 columns. Beyond, it takes strides of a sixteenth of the distance."""
+    """Fill masked pixels from the nearest valid ones. Beyond 16 columns the search takes strides of a sixteenth."""
     height, width = image.shape
     for i in range(start, stop):
         for j in range(width):
@@ -64,7 +64,7 @@ def fill(start: int, stop: int, image: Image, valid: Image, nearest_row: Image, 
 
 @inlined
 def _run_end(covered: Image, i: int, j: int, down: int, right: int) -> int:
-    """The steps from a covered pixel to the first that is not, or to beyond the image."""
+    """Return the steps from a covered pixel to the first that is not, or to beyond the image."""
     height, width, steps = uint64(covered.shape[0]), uint64(covered.shape[1]), 0
     while uint64(i) < height and uint64(j) < width and covered[uint64(i), uint64(j)]:
         i, j, steps = i + down, j + right, steps + 1
@@ -73,7 +73,7 @@ def _run_end(covered: Image, i: int, j: int, down: int, right: int) -> int:
 
 @inlined
 def _mark_starts(line: np.ndarray, before: np.ndarray, right: int, follows: bool, starts: np.ndarray) -> None:
-    """The covered pixels that no covered one leads to, from `right` places to the left in the row `before`."""
+    """Mark the covered pixels that no covered one leads to, from `right` places to the left in the row `before`."""
     for j in range(len(line)):
         starts[j] = line[j]
     own, leading = starts[max(right, 0) : len(line) + min(right, 0)], before[max(-right, 0) :]
@@ -153,7 +153,7 @@ def deviation(start: int, stop: int, image: Image, out: Image) -> None:
 
 @compiled
 def sampled_median(start: int, stop: int, image: Image, valid: Image, step: int, out: Image) -> None:
-    """Of an even count, the upper of the two middle values."""
+    """Write the median of samples round each node. Of an even count it is the upper of the two middle values."""
     height, width = image.shape
     half = MEDIAN_SIZE // 2
     values = np.empty(MEDIAN_SIZE**2, np.float32)
@@ -169,7 +169,7 @@ def sampled_median(start: int, stop: int, image: Image, valid: Image, step: int,
 
 @inlined
 def _select(values: np.ndarray, count: int, rank: int) -> float:
-    """Quickselect, with a partition that has no branch to mispredict."""
+    """Return the value of a given rank, by quickselect with a partition that has no branch to mispredict."""
     low, high = 0, count
     while True:
         pivot = values[(low + high) // 2]

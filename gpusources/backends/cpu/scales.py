@@ -13,6 +13,7 @@ Image = np.ndarray
 def band_filter(
     start: int, stop: int, modes: Image, rows: Image, columns: Image, down: np.ndarray, across: np.ndarray, out: Image
 ) -> None:
+    """Write a range of rows of a spectrum times the difference of two Gaussians."""
     height, width = out.shape
     for i in range(start, stop):
         k = i if i < (height + 1) // 2 else len(modes) - height + i
@@ -84,7 +85,7 @@ def histogram(start: int, stop: int, bits: Image, valid: Image) -> np.ndarray:
 
 @compiled
 def above(start: int, stop: int, image: Image, valid: Image, threshold: float) -> np.ndarray:
-    """Flat indices of the valid pixels at or above the threshold."""
+    """Return the flat indices of the valid pixels at or above the threshold."""
     width = image.shape[1]
     index = np.empty((stop - start) * width, np.int64)  # untouched pages cost nothing
     words = np.zeros(width // 8 + 1, np.uint64)  # eight pixels are passed over at once
@@ -122,6 +123,7 @@ def in_large_clusters(index: np.ndarray, width: int, smallest: int) -> np.ndarra
 
 @inlined
 def bilinear(image: Image, x: float, y: float) -> float:
+    """Return an image's value at a position between its pixels."""
     height, width = image.shape
     x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
     left, top = int(x), int(y)

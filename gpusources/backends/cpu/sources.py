@@ -13,14 +13,14 @@ LANES = 8
 
 @inlined
 def _rows(ellipse: np.ndarray) -> tuple[int, int]:
-    """The range of rows inside a limit."""
+    """Return the range of rows inside a limit."""
     reach = math.sqrt(ellipse[6] / (ellipse[6] * ellipse[8] - ellipse[7] ** 2))
     return math.ceil(ellipse[1] - reach), math.floor(ellipse[1] + reach) + 1
 
 
 @inlined
 def _columns(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
-    """The range of columns inside a limit, in the row at `dy` from its centre."""
+    """Return the range of columns inside a limit, in the row at `dy` from its centre."""
     a, b, c = ellipse[6], ellipse[7], ellipse[8]
     centre, reach = ellipse[0] - b * dy / a, math.sqrt(max(a - (a * c - b * b) * dy * dy, 0.0)) / a
     return math.ceil(centre - reach), math.floor(centre + reach) + 1
@@ -39,13 +39,13 @@ def _hole(ellipse: np.ndarray, dy: float) -> tuple[int, int]:
 
 @inlined
 def _steepness(wing: float) -> float:
-    """The factor s that puts the half maximum at q = 1."""
+    """Return the factor s that puts the half maximum at q = 1."""
     return math.expm1(LN2 * wing) / wing if wing > 1e-9 else LN2
 
 
 @inlined
 def profile(u: np.float32, wing: np.float32) -> np.float32:
-    """(1 + w u)^(-1/w) to 1e-6, with u = q times the steepness. Its series vectorise, which log and exp would not."""
+    """Return (1 + w u)^(-1/w) to 1e-6, with u = q times the steepness. Its series vectorise, unlike log and exp."""
     one = np.float32(1)
     square_root = np.sqrt(max(one + wing * u, np.float32(0)))
     fourth_root = np.sqrt(square_root)
@@ -62,7 +62,7 @@ def profile(u: np.float32, wing: np.float32) -> np.float32:
 
 @inlined
 def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int, out: np.ndarray) -> None:
-    """The profile of unit peak at dx, dx + step, ..., counted from the row's crest so that nothing cancels."""
+    """Write the profile of unit peak at dx, dx + step, ..., counted from the row's crest so that nothing cancels."""
     a, b, c, steepness = ellipse[3], ellipse[4], ellipse[5], _steepness(wing)
     skew = b / a if a else 0.0
     start, curve, base = (
@@ -79,7 +79,7 @@ def _along_row(ellipse: np.ndarray, wing: float, dx: float, dy: float, step: int
 
 @compiled
 def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
-    """For a range of rows."""
+    """Add the ellipses to a range of the image's rows."""
     buffer = np.empty(image.shape[1] + LANES, np.float32)
     for ellipse in ellipses:
         top, bottom = _rows(ellipse)
@@ -98,7 +98,7 @@ def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
 
 @inlined
 def _padded(buffer: np.ndarray, count: int) -> np.ndarray:
-    """At least `count` places, in whole vectors: a scalar remainder would take longer than all the rest."""
+    """Return at least `count` places, in whole vectors: a scalar remainder would take longer than all the rest."""
     return buffer[: (max(count, 0) + LANES - 1) // LANES * LANES]
 
 

@@ -32,7 +32,9 @@ class Parameter(NamedTuple):
 
 
 def kernel_sources() -> dict[str, str]:
-    """The text of each .cu file, with the header put in: CuPy's cache would not notice a change in an included file."""
+    """Return the text of each .cu file, with the header put in: CuPy's cache would not notice a change in an included
+    file.
+    """
     package = Path(__file__).parents[2]
     folder = (
         package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
@@ -44,6 +46,7 @@ def kernel_sources() -> dict[str, str]:
 
 
 def signatures(source: str) -> dict[str, list[Parameter]]:
+    """Return the parameters of each kernel in a source text, by the kernel's name."""
     kernels = re.findall(r'extern "C" __global__ void\s+(?:__launch_bounds__\([\w, ]+\)\s+)?(\w+)\(([^)]*)\)', source)
     return {
         kernel: [
@@ -55,7 +58,10 @@ def signatures(source: str) -> dict[str, list[Parameter]]:
 
 
 def _checked(kernel: str, parameter: Parameter, value: Any) -> Any:
-    """An array must be on the device, of the exact type, and contiguous. A Python number is given the declared type."""
+    """Return a kernel's argument in its declared type.
+
+    An array must have that already, and be contiguous on the device.
+    """
     name, dtype, pointer = parameter
     if pointer:
         if isinstance(value, cupy.ndarray) and value.dtype == dtype and value.flags.c_contiguous:

@@ -146,7 +146,10 @@ def _packed(values: np.ndarray, dtype: str = "<f4") -> str:
 
 
 def _mesh(wcs: WCS, shape: tuple[int, int], galactic: bool) -> dict[str, Any]:
-    """Longitude and latitude at points over the grid, for the page to interpolate. Longitudes do not wrap."""
+    """Return the longitude and latitude at points over the grid, for the page to interpolate.
+
+    Longitudes do not wrap.
+    """
     place = wcs.pixel_to_world(*np.meshgrid(np.linspace(0, shape[1] - 1, MESH), np.linspace(0, shape[0] - 1, MESH)))
     sphere = (place if galactic else place.icrs).spherical
     centre = sphere.lon.deg[MESH // 2, MESH // 2]
@@ -155,7 +158,7 @@ def _mesh(wcs: WCS, shape: tuple[int, int], galactic: bool) -> dict[str, Any]:
 
 
 def _curves(table: Table, across: str, up: str) -> dict[str, list[list[float]]]:
-    """Points by band, from the last stage that has any."""
+    """Return a table's points by band, from the last stage that has any."""
     curves: dict[str, list[list[float]]] = {}
     stages, bands = (np.asarray(table[key]).astype(str) for key in ("stage", "band"))
     for stage, band, a, b in zip(stages, bands, filled(table, across), filled(table, up), strict=True):
