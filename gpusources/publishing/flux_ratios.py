@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from gpusources.inputs.table_units import is_understood
 from gpusources.outputs.catalog import column, filled
+from gpusources.publishing.sides import plain_name
 
 #: Each is the median over the pairs of the second catalog's value over the first's.
 FACTORS = {
@@ -22,7 +23,7 @@ FACTORS = {
 
 def _values(table: Table, *names: str) -> units.Quantity:
     """Return the first of some columns that a table has, whatever its case, with NaN where it is not positive."""
-    by_lower = {name.lower(): name for name in table.colnames if table[name].dtype.kind in "fi"}
+    by_lower = {plain_name(name): name for name in table.colnames if table[name].dtype.kind in "fi"}
     found = next((by_lower[name] for name in names if name in by_lower), None)
     if found is None or not is_understood(table[found].unit):
         return units.Quantity(np.full(len(table), np.nan))
@@ -51,7 +52,7 @@ def _factors(first: Table, second: Table, band: str) -> dict[str, np.ndarray]:
 
 def flux_ratios(first: Table, second: Table) -> Table:
     """Return a row of the FACTORS for each band in which both have fluxes. The two tables are paired row by row."""
-    bands = [found[1] for name in first.colnames if (found := re.fullmatch("flux(|_(?!err).+)", name.lower()))]
+    bands = [found[1] for name in first.colnames if (found := re.fullmatch("flux(|_(?!err).+)", plain_name(name)))]
     rows = {}
     for band in bands:
         factors = _factors(first, second, band)

@@ -20,7 +20,7 @@ from gpusources.outputs.plotting import rendered
 from gpusources.publishing.files import write_files
 from gpusources.publishing.flux_ratios import flux_lines, flux_ratios
 from gpusources.publishing.match_plot import match_figure
-from gpusources.publishing.sides import read_side
+from gpusources.publishing.sides import plain_name, read_side
 from gpusources.sky.pairing import by_chance, paired
 
 SIGMA_PER_MAD = 1.482602218505602  # of a normal law
@@ -83,9 +83,9 @@ class Match:
 
 def _counterparts(first: Table, second: Table) -> dict[str, str]:
     """Return, by column of the first table, that of the second with its name. Case counts only where it must."""
-    lower = [Counter(name.lower() for name in table.colnames) for table in (first, second)]
-    by_lower = {name.lower(): name for name in second.colnames if lower[0][name.lower()] == lower[1][name.lower()] == 1}
-    found = {name: name if name in second.colnames else by_lower.get(name.lower()) for name in first.colnames}
+    counts = [Counter(map(plain_name, table.colnames)) for table in (first, second)]
+    by_key = {key: name for name in second.colnames if counts[0][key := plain_name(name)] == counts[1][key] == 1}
+    found = {name: name if name in second.colnames else by_key.get(plain_name(name)) for name in first.colnames}
     return {name: other for name, other in found.items() if other}
 
 
@@ -95,7 +95,9 @@ def _compared(first: Table, second: Table) -> tuple[dict[str, np.ndarray], list[
     for name, other in _counterparts(first, second).items():
         own_unit, other_unit = first[name].unit, second[other].unit
         is_numeric = {first[name].dtype.kind, second[other].dtype.kind} <= set("fi")
-        if NO_RATIO.match(name.lower()) or not (is_numeric and is_understood(own_unit) and is_understood(other_unit)):
+        if NO_RATIO.match(plain_name(name)) or not (
+            is_numeric and is_understood(own_unit) and is_understood(other_unit)
+        ):
             continue
         try:
             theirs = filled(second, other)

@@ -36,6 +36,11 @@ class Side(NamedTuple):
     notes: list[str]  # what was not understood, or was masked
 
 
+def plain_name(name: str) -> str:
+    """Return a column's name in lower case, with underscores between its words."""
+    return re.sub(r"[ -]+", "_", name.strip().lower())
+
+
 def _located(source: Any) -> Located:
     """Return the table of a result, a survey, a folder or a file."""
     is_path = isinstance(source, str | os.PathLike)

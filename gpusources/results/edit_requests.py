@@ -15,6 +15,7 @@ from gpusources.errors import InputError, Warn
 from gpusources.inputs.celestial import parse_center
 from gpusources.inputs.parsing import TRUTH, as_whole, as_words, checked
 from gpusources.inputs.positions import FRAME_COLUMNS, sky_positions
+from gpusources.inputs.table_cells import decimal_mark
 from gpusources.inputs.tables import read_table, texts_of
 from gpusources.outputs.catalog import filled
 from gpusources.outputs.extraction import Extraction
@@ -107,6 +108,10 @@ def from_table(source: Any, catalog: Table, warn: Warn) -> list[Asked]:
     )
     names = "id", "action", "ra", "rah", "glon", *_SET, *_OF_A_SURVEY
     cells = {name: texts_of(table, name) if name in table.colnames else [""] * len(table) for name in names}
+    if decimal_mark([cells["temperature"]]) == ",":
+        cells["temperature"] = [cell.replace(",", ".") for cell in cells["temperature"]]
+    if "temperature" in table.colnames and table["temperature"].unit not in (None, "K"):
+        raise InputError(f"{label}: the column 'temperature' is in {table['temperature'].unit}. Give it in K.")
     placed = np.array(
         [any(cells[key][row] not in ("", "nan") for key in ("ra", "rah", "glon")) for row in range(len(table))], bool
     )

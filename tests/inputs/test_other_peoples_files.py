@@ -13,7 +13,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import InputError, extract, load
+from gpusources import InputError, edit, extract, load, match
 from gpusources.config.fields import read_fields
 from gpusources.inputs.celestial import parse_center
 from gpusources.inputs.files import open_map
@@ -214,3 +214,16 @@ def test_a_scheduler_with_no_workers_says_that_it_waits():
         cluster.monitor.alert = lambda message: (said.append(message), empty.scale(1))
         said = []
         assert list(cluster.run({0: int})) == [(0, 0)] and "has no workers" in said[0]
+
+
+def test_edits_with_decimal_commas_and_headings_in_words(tmp_path):
+    result = extract(pointings.write_field(tmp_path), distance=3000, temperature=30)
+    (tmp_path / "edits.csv").write_text("id;temperature\n1;45,5\n2;120,25\n")
+    assert filled(edit(result, table=tmp_path / "edits.csv").catalog, "given_temperature")[:2].tolist() == [
+        45.5,
+        120.25,
+    ]
+    ra, dec, flux = (filled(result.catalog, name)[0] for name in ("ra", "dec", "flux_1303"))
+    (tmp_path / "theirs.csv").write_text(f"RA,Dec,Flux 1303\n{ra:.7f},{dec:.7f},{1.5 * flux}\n")
+    found = match(result, tmp_path / "theirs.csv", radius=1)
+    assert_allclose([found.ratios["median"][0], found.flux_ratios["flux"][0]], 1.5)
