@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
+from bench import reference
 from bench.common import ROOT
 from gpusources.config.options import OPTIONS
 from gpusources.config.tuning import parameter_groups, parameter_rows
@@ -82,5 +83,6 @@ def updated(page: str) -> str:
 
 
 if __name__ == "__main__":
+    (ROOT / "docs/reference.md").write_text(reference.page(), encoding="utf-8")
     for path in (ROOT / "docs").glob("*.md"):
         path.write_text(updated(path.read_text(encoding="utf-8")), encoding="utf-8")

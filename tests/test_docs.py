@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import gpusources as package
-from bench import tables
+from bench import reference, tables
 from gpusources import extract
 from gpusources.config.options import OPTIONS
 from gpusources.inputs.band_options import BAND_IMAGES, BAND_PARSERS
@@ -29,6 +29,7 @@ def blocks(name):
 def test_the_examples_run(name, tmp_path, monkeypatch):
     """Blocks marked `text` need what a test cannot have, such as Docker."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     for wavelength, hdu in simulate(128, pixel=4.0, seed=5, sources=8).maps.items():
         hdu.writeto(f"{wavelength}.fits")
     for field in ("north", "south"):
@@ -71,12 +72,19 @@ def test_every_declared_table_is_in_the_manual_and_follows_the_code():
     assert [key for key in (*BAND_PARSERS, *BAND_IMAGES, *OPTIONS) if f"`{key}`" not in texts["inputs.md"]] == []
 
 
+def test_the_reference_has_every_public_name_and_follows_the_docstrings():
+    text = PAGES["reference.md"].read_text(encoding="utf-8")
+    assert text == reference.page()
+    assert [name for name in package.__all__ if f"## {name}\n" not in text] == ["__version__"]
+
+
 @pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
 def test_the_examples_of_the_public_functions_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_sky(tmp_path, False, size=200, sources=20)
     extract(["band250.fits", "band350.fits"]).write("out")
-    for name in ("extract", "density", "cores", "edit", "match", "publish", "load", "batch", "completeness"):
-        (example,) = doctest.DocTestFinder().find(getattr(package, name), globs={"gpusources": package})
+    methods = package.Result.map, package.Result.source, package.Source.plot
+    for function in (*(getattr(package, name) for name in reference.FUNCTIONS), *methods):
+        (example,) = doctest.DocTestFinder().find(function, globs={"gpusources": package})
         failed, tried = doctest.DocTestRunner().run(example)
-        assert tried and not failed, name
+        assert tried and not failed, function

@@ -130,7 +130,7 @@ class DustFit:
         return derived_plane(self._backend, plane, column, valid, UNIT)
 
     def temperature(self) -> Later[np.ndarray]:
-        """Ask for the temperature in K on the working grid, with NaN where the column density is masked."""
+        """Return, for later, the temperature in K on the working grid, with NaN where the column density is masked."""
         backend, grid = self._backend, Lattice.of_points(self.density.grid_shape)
         valid = move_mask(backend, self.density.valid, self._lattice, grid)
         coldness = backend.fetch(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))

@@ -15,10 +15,13 @@ STEP = 2.0  # a ring is partly covered if it differs from the next so many times
 
 
 def _pixel_noise(lines: np.ndarray) -> float:
-    """Return the sigma of white noise that would give the second differences along some lines, or NaN."""
-    bends = abs(np.diff(lines, 2))
+    """Return the sigma of white noise that would give the fourth differences along some lines, or NaN.
+
+    The wings of a bright source have second differences, but hardly any fourth.
+    """
+    bends = abs(np.diff(lines, 4))
     bends = bends[np.isfinite(bends)]
-    return 0.6 * float(np.median(bends)) if bends.size else np.nan
+    return 0.177 * float(np.median(bends)) if bends.size else np.nan
 
 
 def _soft_level(image: np.ndarray, noise: float) -> float | None:
@@ -48,16 +51,25 @@ def mask_soft_border(image: np.ndarray, border: np.ndarray | None, level: float 
     quiet = border | (abs(image - np.float32(level)) < QUIET * noise)
     core = patches(ndimage.minimum_filter(quiet, SIDE, mode="nearest"), np.isnan(image), np.inf)
     soft = ndimage.maximum_filter(core, SIDE + 2) & quiet & ~border
-    slopes = np.diff(image[ndimage.minimum_filter(soft, 3)])
-    if (
-        soft.sum() < LARGE_PATCH
-        or not slopes.size
-        or np.mean(np.sign(slopes[1:]) == -np.sign(slopes[:-1]), where=slopes[1:] != 0) < LEAST_TURNS
-    ):
+    if not (soft.sum() >= LARGE_PATCH and _is_dithered(image, soft) and _ends_in_a_step(image, soft)):
         soft[:] = False
     lost = soft | _partly_covered(image, border | soft, level, SOFT_RINGS if soft.any() else EXACT_RINGS)
     image[lost] = np.nan
     return bool(lost.any())
+
+
+def _is_dithered(image: np.ndarray, soft: np.ndarray) -> bool:
+    """Return whether the values of a quiet area turn from pixel to pixel."""
+    slopes = np.diff(image[ndimage.minimum_filter(soft, 3)])
+    signs = np.sign(slopes[slopes != 0])
+    return len(signs) > 1 and bool(np.mean(signs[1:] != signs[:-1]) >= LEAST_TURNS)
+
+
+def _ends_in_a_step(image: np.ndarray, soft: np.ndarray) -> bool:
+    """Return whether the noise jumps at the rim of a quiet area. In real sky it changes gradually."""
+    near = ndimage.maximum_filter(soft, 4 * SIDE) & ndimage.maximum_filter(~soft, 4 * SIDE)
+    inner, outer = (_pixel_noise(np.where(near & side, image, np.nan)) for side in (soft, ~soft))
+    return inner < QUIET * outer
 
 
 def _partly_covered(image: np.ndarray, border: np.ndarray, level: float, rings: int) -> np.ndarray:

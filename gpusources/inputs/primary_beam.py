@@ -147,6 +147,6 @@ def check_flat_noise(raster: Raster, wavelength: float, pixel: float, beam: floa
         return
     found = f"{raster.label}: has flat noise well beyond the half-power radius of its dishes"
     remedy = f"Give --primary-beam {band}=FILE, or {band}=none if its fluxes are true as they are."
-    if not (known.all() and response.min() < BLIND):
+    if not (probed.has_data.all() and response.min() < BLIND):
         raise InputError(f"{found}, so its fluxes there are far too low. {remedy}")
     warn(f"{found}. It is taken as the inside of a mosaic. If it is one pointing, its fluxes are too low. {remedy}")

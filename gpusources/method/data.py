@@ -63,13 +63,13 @@ class Plane:
         return BeamParts(shares, sizes + self.blur * np.eye(2))
 
     def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> Later[np.ndarray]:
-        """Ask for the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
+        """Return, for later, the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
         columns, rows = self.lattice.to_nodes(points.real.ravel(), points.imag.ravel())
         asked = backend.sample([self.image if image is None else image], columns, rows)
         return asked.then(lambda values: values.reshape(points.shape))
 
     def ring_sums(self, backend: Backend, ellipses: np.ndarray) -> Later[np.ndarray]:
-        """Ask for `Backend.ring_sums` of its valid nodes, each counted as the pixels of its cell."""
+        """Return, for later, `Backend.ring_sums` of its valid nodes, each counted as the pixels of its cell."""
         asked = backend.ring_sums(self.image, self.valid, self.lattice.ellipses(ellipses))
         return asked.then(lambda sums: self.lattice.step**2 * sums)
 

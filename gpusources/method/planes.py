@@ -195,5 +195,5 @@ def on_grid(backend: Backend, plane: Plane) -> Plane:
 
 
 def to_host(backend: Backend, plane: Plane) -> Later[np.ndarray]:
-    """Ask for a plane's image in its own unit, with NaN where it is masked."""
+    """Return, for later, a plane's image in its own unit, with NaN where it is masked."""
     return backend.fetch(backend.restore(plane.image, plane.valid, plane.offset, plane.unit))

@@ -87,29 +87,29 @@ class BandProducts:
             self._background = backend.background(plane.image, plane.valid, self._count > 0)
 
     def _host(self, image: Array, offset: float = 0.0) -> Later[np.ndarray]:
-        """Ask for a normalised image on the host, in the band's unit and with NaN where it is masked."""
+        """Return, for later, a normalised image on the host, in the band's unit and with NaN where it is masked."""
         return self._backend.fetch(self._backend.restore(image, self._plane.valid, offset, self._plane.unit))
 
     def background(self) -> Later[np.ndarray]:
-        """Ask for the image of the background under and round the sources."""
+        """Return, for later, the image of the background under and round the sources."""
         return self._host(self._background, self._plane.offset)
 
     def shapes(self) -> Later[np.ndarray]:
-        """Ask for the image of the sources' profiles alone."""
+        """Return, for later, the image of the sources' profiles alone."""
         return self._host(self._shapes)
 
     def footprints(self) -> Later[np.ndarray]:
-        """Ask for an image of how many footprints cover each pixel."""
+        """Return, for later, an image of how many footprints cover each pixel."""
         return self._backend.fetch(self._backend.as_bytes(self._count))
 
     def errors(self) -> Later[np.ndarray]:
-        """Ask for an image of the mean peak error of the sources that cover each pixel."""
+        """Return, for later, an image of the mean peak error of the sources that cover each pixel."""
         errors = np.nan_to_num(self._sources.peak_err[:, self._band]) / self._plane.unit
         total = paint_active(self._backend, self._plane, self._sources, self._band, errors)
         return self._host(total / (self._count + (self._count == 0)))
 
     def annuli(self) -> Later[np.ndarray]:
-        """Ask for an image that is 1 in the pixels from which the errors came."""
+        """Return, for later, an image that is 1 in the pixels from which the errors came."""
         free = self._plane.valid & (self._count == 0)
         x, y = self._sources.x[self._rows], self._sources.y[self._rows]
         footprint = self._sources.footprint[self._rows, self._band]
@@ -132,7 +132,7 @@ class BandProducts:
         return subtracted * own / np.maximum(np.maximum(total, own), 1e-30)
 
     def profiles(self) -> Later[np.ndarray]:
-        """Ask for the radial profiles of the sources, in an array of shape (sources, 4, radii).
+        """Return, for later, the radial profiles of the sources, in an array of shape (sources, 4, radii).
 
         The four rows are the radius in pixels, and the observed, subtracted and deblended means on a circle of that
         radius, in the band's unit. A source that is not seen in the band has no deblended profile.

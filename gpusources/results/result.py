@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class Result(Finished):
-    """What `extract` returns, and `load` for a run's folder.
+    """A finished run. `extract` returns one, and so does `load` for a run's folder.
 
     Attributes:
         catalog: The sources, as a `QTable` in order of falling significance.
@@ -43,8 +43,6 @@ class Result(Finished):
         tables: `colours`, `intensities`, `profiles`, `thresholds` and `convergence`. With filaments, also
             `filaments`, `crests` and `filament_profiles`.
         warnings: What was assumed about the input, or looked wrong.
-
-    Members that the manual does not show are for the package's own use, and may change from release to release.
     """
 
     open_folder = staticmethod(open_run_folder)

@@ -81,15 +81,13 @@ class Fields(Mapping[str, Result]):
 
 
 class Survey(Finished):
-    """What `batch` returns, and `load` for a survey's folder.
+    """The runs of many fields, with one catalog. `batch` returns one, and so does `load` for a survey's folder.
 
     Attributes:
         catalog: The sources of all fields, each once, as a `QTable` with the columns `field` and `field_id`.
         summary: A row for each field: its `status`, its counts, and the `message` of one that failed.
         fields: The `Result` of each field that has one, by name.
         warnings: What is to be said of the survey as a whole. Each field has its own.
-
-    Members that the manual does not show are for the package's own use, and may change from release to release.
     """
 
     def __init__(

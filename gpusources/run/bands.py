@@ -186,7 +186,7 @@ class DeviceBands:
         return _with_used_beam(plane, self.setup.frame, self.setup.frame.bands[number])
 
     def observed_image(self, number: int, plane: Plane | None = None) -> Later[np.ndarray]:
-        """Ask for a band on the working grid in its own unit, with NaN where it has no data.
+        """Return, for later, a band on the working grid in its own unit, with NaN where it has no data.
 
         `plane` is what `on_grid` gave, if that is at hand.
         """
@@ -200,7 +200,7 @@ class DeviceBands:
         return None if own is None else self._image(_detection_of(self.bands[number]()), own).get()
 
     def searched_image(self, number: int) -> Later[np.ndarray]:
-        """Ask for what the default preset searches in a band's place, on the working grid."""
+        """Return, for later, what the default preset searches in a band's place, on the working grid."""
         plan = self.setup.density
         if plan and number == len(self.bands):
             return to_host(self.backend, self._without_hidden(self.on_grid(number), plan.bands))

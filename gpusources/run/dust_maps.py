@@ -27,7 +27,7 @@ WINDOW = 4096  # pixels on a side that are read at once, unless --tile says othe
 
 
 class DustMaps:
-    """What `density` returns.
+    """The column density and the temperature of a field. `density` returns them.
 
     Attributes:
         density: The column density in H2 per square cm, as a FITS HDU.

@@ -126,7 +126,7 @@ def test_a_survey_names_the_fields_whose_masses_are_in_doubt(folder):
     assert not any("distance" in message or "thin" in message for message in load(folder).warnings)
     with pytest.warns(InputWarning, match="cores of A, B .* are not optically thin"):
         cores(folder, temperature=8, optical_depth=False)
-    assert gpusources("cores", folder / "A", "--distance", "3").status == 0
+    assert gpusources("cores", folder / "A", "--distance", "3pc").status == 0
     assert "The distance of A is not that of a cloud" in gpusources("cores", folder, "--mu", "2.3").err
     assert "distance" not in gpusources("cores", folder, "--distance", "3kpc").err
 

@@ -58,7 +58,7 @@ class Transfers(ArrayOperations):
         return self._ask(lambda: array)
 
     def _ask(self, launch: Callable[..., Array], *tables: np.ndarray) -> Later[np.ndarray]:
-        """Ask for the array that `launch` makes of some tables."""
+        """Return, for later, the array that `launch` makes of some tables."""
         self._questions.append(question := Question(launch, tables))
 
         def answer() -> np.ndarray:

@@ -32,7 +32,7 @@ class CleaningOperations(Protocol):
     def combine(
         self, images: Sequence[Array], valids: Sequence[Array], shares: Sequence[Share]
     ) -> Later[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Ask for the pixels that `clean` leaves in any image, and two sums over the images that keep each.
+        """Return, for later, the pixels that `clean` leaves in any image, and two sums over the images that keep each.
 
         Parameters
         ----------

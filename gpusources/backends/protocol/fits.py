@@ -164,7 +164,7 @@ class FitOperations(Protocol):
         """
 
     def relax_fluxes(self, fit: Fit, moving: Array, tolerance: float) -> None:
-        """Move the fluxes of the moving stamps toward their best ones. A step of over `tolerance` errors is unrest."""
+        """Take the fluxes of the moving stamps toward their best ones. A step of over `tolerance` errors is unrest."""
 
     def step_shapes(self, fit: Fit, moving: Array, shapes: Array, rules: StepRules) -> Array:
         """Take one damped Gauss-Newton step in the shape of each moving source, with its fluxes following.

@@ -29,7 +29,7 @@ class FootprintOperations(Protocol):
         """Return the image with its `covered` pixels interpolated along rows, columns and diagonals (Sect. 2.6)."""
 
     def deblend(self, image: Array, valid: Array, total: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
-        """Ask for each source's flux and moments in its own share of the image (Eq. 15).
+        """Return, for later, each source's flux and moments in its own share of the image (Eq. 15).
 
         That share is the source's profile over the `total` of all profiles.
 
@@ -46,7 +46,7 @@ class FootprintOperations(Protocol):
         """
 
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
-        """Ask for four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
+        """Return, for later, four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
 
         They are the count of usable pixels, their sum, the sum of their squares, and the count of the other pixels.
         """

@@ -49,7 +49,7 @@ class ImageOperations(Protocol):
         """Return a new array on the device that has one value everywhere."""
 
     def fetch(self, array: Array) -> Later[np.ndarray]:
-        """Ask for an array of the device on the host."""
+        """Return, for later, an array of the device on the host."""
 
     def download(self, array: Array) -> np.ndarray:
         """Return an array of the device on the host, and wait for it."""
@@ -64,7 +64,7 @@ class ImageOperations(Protocol):
         """
 
     def count(self, mask: Array) -> Later[int]:
-        """Ask for the number of a mask's true pixels."""
+        """Return, for later, the number of a mask's true pixels."""
 
     def maximum(self, one: Array, other: Array) -> Array:
         """Return the greater of two images' values at each pixel."""
@@ -97,10 +97,10 @@ class ImageOperations(Protocol):
         """
 
     def histogram(self, image: Array, valid: Array) -> Later[np.ndarray]:
-        """Ask for the counts of valid pixels, in an array of shape (2, HISTOGRAM_BINS).
+        """Return, for later, the counts of valid pixels, in an array of shape (2, HISTOGRAM_BINS).
 
         The first axis is the sign, with positive values first. The last bin holds what is not finite.
         """
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> Later[np.ndarray]:
-        """Ask for bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""
+        """Return, for later, bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""

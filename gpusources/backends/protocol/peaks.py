@@ -94,7 +94,7 @@ class PeakOperations(Protocol):
         """
 
     def peaks_of(self, table: Any) -> tuple[np.ndarray, Array] | None:
-        """Wait for a table's rows, and return them with their patches on the device, or None if it had too little room.
+        """Return a table's rows, after a wait, with their patches on the device, or None if it had too little room.
 
         The shapes are (peaks, PEAK_COLUMNS) and (peaks, ANGLES, RAY_VALUES). The order may vary from call to call.
         """

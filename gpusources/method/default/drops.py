@@ -56,7 +56,7 @@ def _centre_and_ring(plane: Plane, size: np.ndarray) -> np.ndarray:
 
 
 def _smoothed_at(backend: Backend, plane: Plane, images: list[Array], points: np.ndarray) -> Later[np.ndarray]:
-    """Ask for the values of images on a plane's lattice at the points x + iy, smoothed by SMOOTHING."""
+    """Return, for later, the values of images on a plane's lattice at the points x + iy, smoothed by SMOOTHING."""
     # The mean of the four corners of a square has the variance of the smoothing, less what the lattice has added.
     # Bilinear values add a sixth of the square of its step.
     variance = ((SMOOTHING * plane.beam) ** 2 - plane.blur) / FWHM_PER_SIGMA**2 - plane.lattice.step**2 / 6

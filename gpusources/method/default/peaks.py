@@ -93,7 +93,7 @@ class PeakFinder:
         self._scales.append((scale, own))
 
     def found(self) -> tuple[np.ndarray, Array] | None:
-        """Wait for the rows of the peaks, and return them with their patches, or None if there was too little room."""
+        """Return the rows of the peaks, after a wait, with their patches, or None if there was too little room."""
         return self._backend.peaks_of(self._table)
 
     def peaks(self, rows: np.ndarray, fluctuations: list[Fluctuations]) -> Peaks:

@@ -126,7 +126,7 @@ class StampSet:
         self._fit = Fit(Stamps(values, places, layout, starts, members), models, enveloped, notes, weights, normal)
 
     def weigh(self) -> None:
-        """Weigh each stamp for the background that its present residual shows."""
+        """Give each stamp the weights for the background that its present residual shows."""
         self._backend.weigh_stamps(self._fit, self._backgrounds)
 
     def solve(self, terms: int, moving: Array = None) -> None:
@@ -134,7 +134,7 @@ class StampSet:
         self._backend.solve_stamps(self._fit, self._backgrounds, self._all() if moving is None else moving, terms)
 
     def relax(self, rounds: int, tolerance: float) -> None:
-        """Solve each flux with its neighbours subtracted, until all steps are under `tolerance` times their errors."""
+        """Find each flux with its neighbours subtracted, until all steps are under `tolerance` times their errors."""
 
         def one_round(moving: Array) -> None:
             self.solve(FIRST_SHAPE_TERM, moving)
@@ -167,7 +167,7 @@ class StampSet:
                 return
 
     def solved(self, with_equations: bool = False) -> Solved:
-        """Wait for the fit, and return it."""
+        """Return the fit, once the device has finished it."""
         fit, images = self._fit, self._images
         asked = [self._backend.fetch(array) for array in (fit.models, fit.notes, fit.normal)[: 2 + with_equations]]
         arrays = (require_finite(answer.get(), "the fit of a source") for answer in asked)

@@ -65,7 +65,7 @@ class Combiner:
     def combine(
         self, scale: float, step: int, images: dict[int, Array], valids: dict[int, Array], cuts: dict[int, Cut]
     ) -> Later[Combined] | None:
-        """Ask for one scale of the bands that take part in it, cleaned and combined. Return None if no band does.
+        """Return, for later, one scale of the bands that take part in it, cleaned and combined, or None if none does.
 
         Eq. 6 is the mean over bands of turn_on * max(value, threshold) / threshold, which has no unit.
 
