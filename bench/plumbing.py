@@ -1,4 +1,4 @@
-"""The two writers that are ours and not a library's, beside the libraries, on a catalog of 4,000 sources."""
+"""Our two own writers beside those of the libraries, on Aquila's catalog, repeated to 4,000 rows."""
 
 import tempfile
 from pathlib import Path
@@ -8,14 +8,15 @@ from astropy.table import Table
 from regions import Regions
 
 import gpusources
-from bench.common import paper_field, print_table
+from bench.common import print_table
 from bench.paths import clocked
+from bench.public import aquila_maps
 from gpusources.outputs.catalog import write_table
 from gpusources.outputs.region_file import region_text
 
 
 def main() -> None:
-    found = Table(gpusources.extract(paper_field(300, 12)).catalog)
+    found = Table(gpusources.extract(aquila_maps(), distance=436).catalog)
     catalog = found[np.arange(4000) % len(found)]
     shapes = Regions.parse(region_text(catalog, False), format="ds9")
     with tempfile.TemporaryDirectory() as folder:

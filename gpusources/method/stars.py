@@ -22,7 +22,7 @@ RING_AREAS = 2 * np.pi * RADII * np.gradient(RADII)
 #: Diffraction alone gives 3. With the light that their mirrors scatter, SPIRE, PACS and MIPS have about this.
 FALL = 2.5
 CORE, FAR = 0.75, 2.5
-DIRECTIONS = np.exp(2j * np.pi * np.arange(64) / 64)
+RINGS = np.outer(RADII, np.exp(2j * np.pi * np.arange(32) / 32))  # the points that give the means on circles
 MOST_STARS = 24
 WIDTHS = 0.7, 1.25  # stated beams: the FWHM that a star may have
 RIVAL = 0.1  # a source with more than this share of a star's peak, within its rings, spoils them
@@ -77,14 +77,14 @@ def _ring_means(pixels: Pixels, place: np.ndarray, beam: float) -> np.ndarray:
     if min(left, top) < 0 or cut.shape != (2 * half + 1,) * 2 or not np.isfinite(cut).all():
         return np.full(len(RADII), np.nan)
     cut -= np.median(cut)
-    rows, columns = np.indices(cut.shape)
-    places, beam = columns + 1j * rows, beam / stride
+    places, beam = np.arange(len(cut)) + 1j * np.arange(len(cut))[:, None], beam / stride
     centre = complex(*(place - [left, top]) / stride)
     near = abs(places - centre) < 2 * beam
+    places, heights = places[near], np.maximum(cut[near], 0)
     for _ in range(8):  # the band's own peak may lie a little off the source's place
-        light = np.maximum(cut[near], 0) * np.exp2(-4 * abs(places[near] - centre) ** 2 / beam**2)
-        centre = light @ places[near] / max(light.sum(), 1e-300)
-    points = centre + beam * np.outer(RADII, DIRECTIONS)
+        light = heights * np.exp2(-4 * abs(places - centre) ** 2 / beam**2)
+        centre = (light * places).sum() / max(light.sum(), 1e-300)
+    points = centre + beam * RINGS
     return ndimage.map_coordinates(cut, [points.imag, points.real], mode="nearest").mean(axis=1)
 
 

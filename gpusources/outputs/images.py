@@ -147,10 +147,9 @@ class ScaleRecorder:
 
 
 def write_image(hdu: Any, path: Path) -> None:
-    """Write an HDU, or a list of them. astropy swaps the bytes of an array in place, unless that is read-only."""
+    """Write an HDU, or a list of them. astropy would swap an array's bytes in place, while other threads read it."""
     if not isinstance(hdu, fits.HDUList):
-        hdu.data = hdu.data.view()
-        hdu.data.flags.writeable = False  # other threads may be reading it
+        hdu = fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
     hdu.writeto(path, output_verify="ignore")
 
 

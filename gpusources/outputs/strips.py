@@ -16,6 +16,7 @@ STRIP_PIXELS = 4_000_000
 CACHED_ROWS = 128  # of a picture, which stay in the cache while they are worked on
 STAMP = 24  # pixels of a cut-out: whole JPEG blocks
 STAMPS_PER_ROW = 64
+STEPS = 30_000  # of the table of a stretch: about one for each grey level where that is steepest
 BLANK = 12  # grey levels below this mean no data
 
 
@@ -73,10 +74,12 @@ def display_range(image: np.ndarray) -> tuple[float, float, float]:
 
 def stretch(image: np.ndarray, low: float, soft: float, high: float) -> np.ndarray:
     """Return an image as grey levels from 2 * BLANK up, with 0 for NaN."""
-    grey, gain = np.empty(image.shape, np.uint8), np.float32((255 - 2 * BLANK) / np.arcsinh((high - low) / soft))
+    heights = np.arcsinh(np.linspace(0, (high - low) / soft, STEPS))
+    table = np.r_[0, levels(heights / heights[-1])].astype(np.uint8)
+    grey, gain = np.empty(image.shape, np.uint8), np.float32((STEPS - 1) / (high - low))
     for rows in (slice(top, top + CACHED_ROWS) for top in range(0, len(image), CACHED_ROWS)):
-        height = (image[rows].clip(np.float32(low), np.float32(high)) - np.float32(low)) / np.float32(soft)
-        grey[rows] = np.fmax(np.arcsinh(height) * gain + np.float32(2 * BLANK), 0)
+        steps = ((image[rows] - np.float32(low)) * gain).clip(0, STEPS - 1) + np.float32(1)
+        grey[rows] = table.take(np.fmax(steps, 0).astype(np.intp))
     return grey
 
 

@@ -19,7 +19,7 @@ from gpusources.results.briefs import brief_of, keep_brief, kept_brief, read_bri
 from gpusources.results.extracting import run_field
 from gpusources.results.merging import some
 from gpusources.results.record import Edit
-from gpusources.results.survey import Status, Survey, is_survey, read_index
+from gpusources.results.survey import FIGURES, Status, Survey, is_survey, read_index
 from gpusources.run import memory
 from gpusources.run.digests import digest
 from gpusources.run.monitor import Monitor
@@ -48,7 +48,7 @@ def run_batch(
         todo = [field for field in fields if not _is_done(field, options, path / field.name)]
         edits = [] if "edits" in (options.get("discard") or ()) or not todo else _edits_of(path, had)
         if todo and (options.get("overwrite") or options.get("discard")):  # a stop would leave it behind its fields
-            folder.withdraw("catalog.ecsv", "catalog.fits", "report.html", "mass-radius.pdf", "mass-function.pdf")
+            folder.withdraw("catalog.ecsv", "catalog.fits", "report.html", *FIGURES)
         with cluster, monitor.stage("fields"):
             if len(todo) > PROBED:
                 cluster.share(len(todo), _bytes_each(todo[:PROBED], options))

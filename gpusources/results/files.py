@@ -61,25 +61,25 @@ def _write_images(images: Images, folder: Folder) -> None:
 def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
     """Write a run into a folder that is claimed for it. The catalog goes first and comes last."""
     (extraction, record), settings = run, run.record.settings()
-    catalog, tables, wcs = Table(run.catalog), extraction.tables(), run.images.grid.wcs
-    catalog.meta["settings"] = settings
+    catalog, tables, wcs = Table(run.catalog, copy=False), extraction.tables(), run.images.grid.wcs
+    catalog.meta = catalog.meta | {"settings": settings}
     of_trials = {f"{TRIALS_FOLDER}/{name}": made for name, made in trial_tables(record.trials).items()}
     folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
     folder.expect(files := [*file_names(run), *of_trials])
 
-    with ThreadPoolExecutor(1) as pool:  # writing images is mostly waiting for the disk
+    has_report = settings["report"] and all(run.images.has_map(band["name"]) for band in catalog.meta["bands"])
+    with ThreadPoolExecutor(2) as pool:  # these two mostly wait for the disk and for NumPy, and the tables for Python
+        of_tables = {(TABLE_FILES | FILAMENT_TABLES)[name]: table for name, table in tables.data.items()}
         writing_images = pool.submit(_write_images, run.images, folder)
-        for name, table in tables.data.items():
-            folder.write({(TABLE_FILES | FILAMENT_TABLES)[name]: table.data if isinstance(table, TableFile) else table})
-        if settings["report"] and all(run.images.has_map(band["name"]) for band in catalog.meta["bands"]):
-            folder.write({"report.html": report_text(run, threads)})
-        if "crests" in tables:
-            folder.write({"filaments.reg": crest_regions(tables["crests"])})
+        report = has_report and pool.submit(report_text, run, threads)
+        folder.write({name: it.data if isinstance(it, TableFile) else it for name, it in of_tables.items()})
+        folder.write({"filaments.reg": crest_regions(tables["crests"])} if "crests" in tables else {})
         folder.write({"sources.reg": region_text(catalog, run.images.grid.galactic)})
+        for kind in settings["formats"]:
+            is_text = kind == "getsources"
+            folder.write({FORMAT_FILES[kind]: legacy_text(catalog, wcs, is_fitted(catalog)) if is_text else catalog})
+        folder.write({"report.html": report.result()} if report else {})
         writing_images.result()
-    for kind in settings["formats"]:
-        is_text = kind == "getsources"
-        folder.write({FORMAT_FILES[kind]: legacy_text(catalog, wcs, is_fitted(catalog)) if is_text else catalog})
     folder.write({"run.toml": config_text(settings, folder.path), **of_trials})
     folder.write({} if record.replaced is None else {REPLACED: record.replaced})
     listing = {"inputs": record.inputs, "images": list(run.images), "files": files}

@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 
 SURVEY_FORMAT = 1
 INDEX = "survey.json"
-FILES = [INDEX, "summary.ecsv", "catalog.ecsv", "catalog.fits", "report.html", "mass-radius.pdf", "mass-function.pdf"]
+FILES = [INDEX, "summary.ecsv", "catalog.ecsv", "catalog.fits", "report.html"]
+FIGURES = ["mass-radius.pdf", "mass-function.pdf"]  # drawn on request
 BYTES_PER_PIXEL = 100  # of each band: more than an extraction takes
 #: The fields' warnings that bear on the mass function, and what the survey says of those fields.
 PASSED_ON = {
@@ -158,7 +159,7 @@ class Survey(Finished):
             raise InputError(f"{path}: is the folder of one run. Give another -o.")
         with Folder(path, task="batch") as folder:
             if (path / INDEX).exists():
-                folder.adopt([name for name in FILES if (path / name).exists()])
+                folder.adopt([name for name in FILES + FIGURES if (path / name).exists()])
             folder.claim(FILES, [])
             yield folder
 
@@ -212,7 +213,7 @@ class Survey(Finished):
     def save(self, folder: Folder) -> None:
         index = {"format": SURVEY_FORMAT, "fields": list(self.fields), "statuses": self.statuses}
         index["ids"] = [[*place, number] for place, number in self.ids.items()]
-        folder.write({INDEX: json.dumps(index), "summary.ecsv": self.summary, **self.figure_files()})
+        folder.write({INDEX: json.dumps(index), "summary.ecsv": self.summary, "report.html": self._report()})
         folder.write(dict.fromkeys(("catalog.fits", "catalog.ecsv"), self.merged.catalog))
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -227,11 +228,13 @@ class Survey(Finished):
                 briefs[name] = _put_field(source, path / name, target.staging / name, overwrite)
             type(self)(sources, self.statuses, self.ids, briefs).save(target)
 
-    def figure_files(self) -> dict[str, bytes]:
+    def _report(self) -> bytes:
+        """Return its page."""
         page = survey_html(self.merged.catalog, self.rows, self.lines()[:1] + self._notes(), self.warnings)
-        return {"report.html": page.encode(errors="backslashreplace")} | figure_files(
-            self.merged.catalog, with_spectra=False
-        )
+        return page.encode(errors="backslashreplace")
+
+    def figure_files(self) -> dict[str, bytes]:
+        return {"report.html": self._report()} | figure_files(self.merged.catalog, with_spectra=False)
 
     def trial_files(self) -> dict[str, Table | bytes]:
         by_name = {name: trial_tables(result.record.trials) for name, result in self.fields.items()}

@@ -1,5 +1,6 @@
 """Tasks in this process, in worker processes on this machine, or on a Dask cluster."""
 
+import gc
 import os
 import threading
 from collections import deque
@@ -214,6 +215,7 @@ def _call_on_worker(task: Callable[[], Any], version: str) -> Any:
 
 def _follow(parent: int) -> None:
     """Have a worker end when the process that started it does, as it would keep a folder locked."""
+    gc.set_threshold(50_000)  # tables and headers are many small objects, and hardly any is in a cycle
 
     def wait_and_end() -> None:
         psutil.Process(parent).wait()

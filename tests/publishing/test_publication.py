@@ -218,4 +218,4 @@ def test_what_a_run_cannot_give_is_left_out_with_a_note(finished, tmp_path):
     assert publication.derived is None and not (tmp_path / "derived.mrt").exists() and (tmp_path / "map.pdf").exists()
     assert "no distance" in (tmp_path / "notes.txt").read_text()
     assert "--overwrite" in gpusources("publish", finished, "--prefix", "OTHER", "-o", tmp_path).err
-    assert "cannot start a name" in gpusources("publish", finished, "--prefix", "a b", "-o", tmp_path).err
+    assert "IAU's rules" in gpusources("publish", finished, "--prefix", "a b", "-o", tmp_path).err
