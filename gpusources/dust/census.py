@@ -19,7 +19,7 @@ from gpusources.dust.model import (
     fitted_bands,
     gives_temperature,
 )
-from gpusources.dust.passbands import PASSBANDS, quoted_over_true
+from gpusources.dust.passbands import passband_of, quoted_over_true
 from gpusources.errors import InputError
 from gpusources.method import ellipses
 from gpusources.sky.constants import JY_PER_ARCSEC2
@@ -190,9 +190,7 @@ def _why_no_mass(band: Band) -> str:
 
 def corrected_passband(band: Band, physics: Physics) -> int | None:
     """Return the name of the passband that a band's fluxes are corrected for, or None."""
-    nearest = min(PASSBANDS, key=lambda wavelength: abs(wavelength - band["wavelength"]))
-    is_known = band.get("camera") == "Herschel" and abs(band["wavelength"] / nearest - 1) < 0.03
-    return nearest if is_known and physics.colour_correction else None
+    return passband_of(band.get("camera"), band["wavelength"]) if physics.colour_correction else None
 
 
 def quoted_spectra(bands: list[Band], physics: Physics, temperature: np.ndarray) -> np.ndarray:

@@ -15,6 +15,12 @@ PASSBANDS = {
 }
 
 
+def passband_of(camera: str | None, wavelength: float) -> int | None:
+    """Return the key in PASSBANDS of a camera's band, or None if its response is not known."""
+    nearest = min(PASSBANDS, key=lambda known: abs(known - wavelength))
+    return nearest if camera == "Herschel" and abs(wavelength / nearest - 1) < 0.03 else None
+
+
 def quoted_over_true(dust: Dust, band: int, temperature: np.ndarray) -> np.ndarray:
     """Return the flux that a map quotes for a modified blackbody, over its flux at the band's wavelength.
 

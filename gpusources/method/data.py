@@ -63,7 +63,7 @@ class Plane:
         return BeamParts(shares, sizes + self.blur * np.eye(2))
 
     def sample(self, backend: Backend, points: np.ndarray, image: Array = None) -> Later[np.ndarray]:
-        """Return, for later, the bilinear values of its image, or of another on its lattice, at the positions x + iy."""
+        """Return, for later, the bilinear values of its image, or of another on its lattice, at the points x + iy."""
         columns, rows = self.lattice.to_nodes(points.real.ravel(), points.imag.ravel())
         asked = backend.sample([self.image if image is None else image], columns, rows)
         return asked.then(lambda values: values.reshape(points.shape))

@@ -11,6 +11,7 @@ from astropy.table import Table, vstack
 from gpusources.dust.census import Physics
 from gpusources.dust.limits import Limits, Places, fit_limits
 from gpusources.dust.mass_function import Completeness
+from gpusources.dust.passbands import quoted_over_true
 from gpusources.errors import FewTrials
 from gpusources.outputs.catalog import filled
 from gpusources.results.trials import RECOVERED, Trials
@@ -24,6 +25,15 @@ MODELS_PER_BIN, MOST_BINS = 20, 14
 MOST_ERROR = 0.2  # of ln of a limit that can be quoted
 
 
+def _model_masses(injected: Table, physics: Physics) -> np.ndarray:
+    """Return the masses of thin dust that give the models' fluxes, through the passband if the run allows for that."""
+    wavelength, flux, kelvins = injected.meta["wavelength"], filled(injected, "flux"), filled(injected, "temperature")
+    masses = flux / physics.dust.flux(wavelength, kelvins, physics.distance)
+    if physics.colour_correction and (passband := injected.meta.get("passband")):
+        masses /= quoted_over_true(physics.dust, passband, kelvins)
+    return masses
+
+
 def with_masses(trials: Trials, physics: Physics, measured: np.ndarray | None, is_assumed: bool) -> Trials:
     """Return the trials with the models' masses for this distance and dust, and those `measured` for the recovered.
 
@@ -33,8 +43,7 @@ def with_masses(trials: Trials, physics: Physics, measured: np.ndarray | None, i
     injected, then = Table(trials.injected), trials.injected.meta.get("dust", {})
     if is_assumed:
         injected["temperature"] = physics.temperature
-    each = physics.dust.flux(injected.meta["wavelength"], filled(injected, "temperature"), physics.distance)
-    masses, measured_masses = filled(injected, "flux") / each, np.full(len(injected), np.nan)
+    masses, measured_masses = _model_masses(injected, physics), np.full(len(injected), np.nan)
     if measured is not None:
         measured_masses[np.asarray(injected["recovered"], bool)] = measured
     elif then.get("beta") == physics.dust.beta and "mass" in injected.colnames:

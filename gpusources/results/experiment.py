@@ -1,5 +1,6 @@
 """`gpusources completeness`: trials of injection, which become part of a finished run."""
 
+import math
 import zlib
 from dataclasses import asdict, replace
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 from astropy.table import Table, vstack
 
+from gpusources.dust.passbands import passband_of
 from gpusources.errors import AnotherRun, InputError
 from gpusources.inputs.resample import allowed
 from gpusources.outputs.catalog import filled, words
@@ -53,6 +55,7 @@ def with_trials(run: Run, request: Request, workshop: Workshop, field: str = "")
     band = setup.frame.bands[plan.band]
     about = {"format": 1, "band": band.name, "wavelength": band.wavelength, "trials": request.trials}
     about |= {"seed": request.seed, "catalog": sources, "plan": digest(asked, models)}
+    about["passband"] = passband_of(band.camera, band.wavelength or math.inf)
     if (
         kept
         and kept.injected.meta.get("plan") != about["plan"]

@@ -11,6 +11,7 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from gpusources.dust.model import MILLIMETRE, Dust
+from gpusources.dust.passbands import passband_of, quoted_over_true
 from gpusources.errors import InputError
 from gpusources.inputs import quantities
 from gpusources.inputs.field import Prepared
@@ -273,8 +274,15 @@ def inject(frame: Frame, truth: Table, reference: int, dust: Dust, band: Prepare
 
 def _amount(frame: Frame, band: BandFacts, model: Model, flux: float, reference: int, dust: Dust) -> float:
     """Return a model's sum in a band's unit times pixels of the grid, given its flux in Jy in the `reference` band."""
-    wavelength, total = frame.bands[reference].wavelength or 0.0, flux / JY_PER_ARCSEC2 / frame.grid.pixel**2
+
+    def quoted(item: BandFacts) -> float:
+        """Return the flux that a band's map quotes for the model, over that at its wavelength."""
+        passband = passband_of(item.camera, item.wavelength or math.inf)
+        return float(quoted_over_true(dust, passband, np.array(model.temperature))) if passband else 1.0
+
+    wavelength = frame.bands[reference].wavelength or 0.0
+    total = flux / quoted(frame.bands[reference]) / JY_PER_ARCSEC2 / frame.grid.pixel**2
     if band.is_flux and band.wavelength:
-        return total * float(greybody(band.wavelength, model.temperature, wavelength, dust.beta))
+        return total * quoted(band) * float(greybody(band.wavelength, model.temperature, wavelength, dust.beta))
     factor = density_factor(band.unit, dust.mu)
     return total / float(dust.brightness(wavelength, model.temperature)) / factor if factor else 0.0

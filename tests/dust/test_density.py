@@ -114,3 +114,15 @@ def test_aquila_s_own_map_and_a_field_with_no_cloud(shared):
     assert 0.97 < np.nanmedian(ratio) < 1.03 and (abs(ratio - 1) < 0.12).mean() > 0.95
     run = gpusources("inspect", *(shared / "data/abell1689").glob("*.fits.gz"))
     assert "they show no cloud" in run.err and "made from" not in run.out
+
+
+def test_a_guessed_zero_level_is_in_the_error():
+    maps = cloud()
+    known = density(maps)
+    for hdu in maps:
+        hdu.data -= np.median(hdu.data)
+    with pytest.warns(InputWarning, match="guessed"):
+        guessed = density(maps)
+    share_known, share_guessed = (np.nanmedian(it.density_error.data / it.density.data) for it in (known, guessed))
+    miss = abs(guessed.density.data - known.density.data) / guessed.density_error.data
+    assert share_guessed > 1.2 * share_known and np.nanmedian(miss) < 2

@@ -57,8 +57,8 @@ def wrong_numbers(page):
 
 def test_each_number_before_a_name_is_its_value():
     assert wrong_numbers(PAGE) == []
-    wrong = wrong_numbers("within 21 beams (`reach`), at 2.5 and 3 (`shape_parameters.MOST_PROFILE`)")
-    assert wrong == ["reach", "shape_parameters.MOST_PROFILE"]
+    wrong = wrong_numbers("within 21 beams (`reach`), at 0.85 to 1.3 (`sharpness.BEAMS_AGREE`)")
+    assert wrong == ["reach", "sharpness.BEAMS_AGREE"]
     assert f"one of {len(backgrounds(DEFAULTS.sampling, DEFAULTS.ridge_ratio).priors)} covariances" in PAGE
 
 

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import Band, InputError, edit, extract, load, publish
+from gpusources import Band, InputError, completeness, edit, extract, load, publish
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import match
+from gpusources.simulation.skies import simulate
 from tests import pointings
 from tests.helpers import SOURCES, found, rows_for, sky_map
 
@@ -133,3 +135,14 @@ def test_a_cold_core_beside_a_protostar_is_no_piece_of_it():
     cold = sky_map(sources=[(0, 0, 10.0, 20, 20, 0), (0, 0, 20.0, 36, 36, 0), core], wavelength=250, seed=1)
     rows = rows_for(extract([warm, cold], density=False).catalog, [core], within=3)
     assert_allclose(filled(rows, "flux_250"), 6, rtol=0.2)
+
+
+def test_a_trial_s_models_come_back_with_their_own_masses():
+    """The fit allows for Herschel's passbands. Without them in the models, these come out too light."""
+    maps = simulate(160, pixel=4.0, seed=3, sources=0).maps
+    for hdu in maps.values():
+        hdu.header["TELESCOP"] = "Herschel Space Observatory"
+    run = extract([maps[band] for band in (160, 250, 350, 500)], distance=300, density=False, optical_depth=False)
+    models = {"flux": [20.0] * 4, "fwhm": [20.0] * 4, "temperature": [11.0] * 4}
+    injected = completeness(run, trials=2, table=Table(models)).record.trials.injected
+    assert_allclose(np.nanmedian(filled(injected, "measured_mass") / filled(injected, "mass")), 1, atol=0.04)

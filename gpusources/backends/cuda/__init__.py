@@ -197,7 +197,7 @@ class CudaBackend(CudaFits):
         return self._seen_pixels(sums, seen, min(size, LEAST_COMBINED + size // COMBINED_SHARE))
 
     def _seen_pixels(self, sums: Array, seen: Array, room: int) -> Later[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Return, for later, the indices and the sums of the `seen` pixels. If they are more than `room`, it asks again."""
+        """Return, for later, the indices and sums of the `seen` pixels. With too little `room`, it asks again."""
         listed = cupy.zeros(1, np.uint32), cupy.empty(room, np.int32), cupy.empty((2, room), np.float32)
         self._run.items("list_seen", seen.size, sums, seen, seen.size, room, *listed)
         answers = [self.fetch(array) for array in listed]

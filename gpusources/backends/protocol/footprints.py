@@ -46,7 +46,7 @@ class FootprintOperations(Protocol):
         """
 
     def ring_sums(self, image: Array, usable: Array, ellipses: np.ndarray) -> Later[np.ndarray]:
-        """Return, for later, four sums for each source, over the pixels inside its limit and outside its shape, if it has one.
+        """Return, for later, four sums for each source, over the pixels inside its limit and outside any shape.
 
         They are the count of usable pixels, their sum, the sum of their squares, and the count of the other pixels.
         """

@@ -103,4 +103,4 @@ class ImageOperations(Protocol):
         """
 
     def sample(self, images: Sequence[Array], x: np.ndarray, y: np.ndarray) -> Later[np.ndarray]:
-        """Return, for later, bilinear values by image or mask, and by position. Those beyond an edge take the edge's value."""
+        """Return, for later, bilinear values by image or mask, and by position. Beyond an edge they are the edge's."""

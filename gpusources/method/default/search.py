@@ -62,7 +62,7 @@ def _flattened(backend: Backend, plane: Plane, single: SingleScale) -> SingleSca
 
 
 def _counted(backend: Backend, single: SingleScale, flat: SingleScale, counted: Array) -> list[Later[np.ndarray]]:
-    """Return, for later, the histograms of the `counted` pixels in a single scale, and in that scale when it is `flat`."""
+    """Return, for later, the histograms of the `counted` pixels in a single scale, and in the same when `flat`."""
     own = backend.histogram(single.image, counted)
     return [own] if flat is single else [own, backend.histogram(flat.image, counted)]
 
