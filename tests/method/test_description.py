@@ -59,7 +59,7 @@ def test_each_number_before_a_name_is_its_value():
     assert wrong_numbers(PAGE) == []
     wrong = wrong_numbers("within 21 beams (`reach`), at 0.85 to 1.3 (`sharpness.BEAMS_AGREE`)")
     assert wrong == ["reach", "sharpness.BEAMS_AGREE"]
-    assert f"one of {len(backgrounds(DEFAULTS.sampling, DEFAULTS.ridge_ratio).priors)} covariances" in PAGE
+    assert f"one of {len(backgrounds(DEFAULTS.sampling, DEFAULTS.ridge_ratio).log_priors)} covariances" in PAGE
 
 
 @pytest.mark.parametrize("equation", EQUATIONS)

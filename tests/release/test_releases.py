@@ -194,3 +194,12 @@ def test_an_edited_survey_opens_whole_and_keeps_its_edits_and_trials(old):
     after = survey.fields["G1"].catalog.meta["cores"]
     assert_allclose(after["completeness"]["masses"], 4 * np.array(before["completeness"]["masses"]), rtol=1e-6)
     assert gpusources("publish", old / "survey", "--prefix", "PIN", "-o", old / "survey-paper").status == 0
+
+
+@both
+def test_a_stored_run_has_cards(old, preset):
+    source = load(old / preset).source(1)
+    image, model, residual = (part(250).data for part in (source.image, source.model, source.residual))
+    centre = (len(image) // 2,) * 2
+    assert abs(residual[centre] - np.nanmedian(residual)) < 0.25 * model[centre]
+    assert len(source.plot().axes) == 2
