@@ -51,8 +51,5 @@ def completeness(
         else:
             before, after = write_trials_apart(run, output, request, workshop)
         warn_of_new(before, after, display)
-    show(
-        after,
-        *after.trial_lines(),
-        f"See completeness.ecsv in {output or f'the folder {TRIALS_FOLDER} of each run in {run}'}",
-    )
+    lines = after.trial_lines()  # a survey has none
+    show(after, *lines, f"See completeness.ecsv in {output or (own if lines else run / 'FIELD' / TRIALS_FOLDER)}")
