@@ -16,7 +16,7 @@ from gpusources.outputs.region_file import region_text
 
 
 def main() -> None:
-    found = Table(gpusources.extract(aquila_maps(), distance=436).catalog)
+    found = Table(gpusources.extract(aquila_maps(), distance=436, telescope="Herschel").catalog)
     catalog = found[np.arange(4000) % len(found)]
     shapes = Regions.parse(region_text(catalog, False), format="ds9")
     with tempfile.TemporaryDirectory() as folder:

@@ -32,7 +32,7 @@ def main() -> None:
     found = match(whole, tiled, np.full(len(whole), 2.0))
     same = found >= 0
     for band in FLUX_BANDS:
-        agrees = abs(at_matches(tiled, f"flux_{band}", found) / filled(whole, f"flux_{band}") - 1) <= 0.05
+        agrees = np.isclose(at_matches(tiled, f"flux_{band}", found), filled(whole, f"flux_{band}"), 0.05, 0)
         same &= agrees | (filled(whole, f"significance_{band}") < 3.5)
     print(f"{same.mean():.1%} of {len(whole)} reliable sources match within 2 arcsec, and 5% in each flux from 160 to")
     print(f"500 microns in which they are detected. The tiled run has {len(tiled)}.\n", flush=True)
