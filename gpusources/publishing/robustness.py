@@ -35,7 +35,8 @@ def reliable_at(catalog: Table, cut: float) -> np.ndarray:
 def robustness_table(catalog: Table) -> Table:
     """Return the counts, the mass and the slope at each cut. `catalog` has all rows, also the tentative ones."""
     own = own_cut(catalog)
-    cuts = np.array(sorted({own, *(CUTS if own else PAPER_CUTS)}))
+    least = catalog.meta.get("parameters", {}).get("listed", own)  # the run has no rows below this
+    cuts = np.array(sorted({own, *(cut for cut in (CUTS if own else PAPER_CUTS) if cut >= least)}))
     versions = [Table(catalog, copy=False) for _ in cuts]
     for version, cut in zip(versions, cuts, strict=True):
         version.replace_column("reliable", reliable_at(catalog, cut))

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -68,7 +69,9 @@ def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
     folder.expect(files := [*file_names(run), *of_trials])
 
     has_report = settings["report"] and all(run.images.has_map(band["name"]) for band in catalog.meta["bands"])
-    with ThreadPoolExecutor(2) as pool:  # these two mostly wait for the disk and for NumPy, and the tables for Python
+    # The images and the report mostly wait for the disk and for NumPy, so the tables are written meanwhile. Libraries
+    # change the filters of warnings for a while, and in two threads they may restore them in the wrong order.
+    with warnings.catch_warnings(), ThreadPoolExecutor(2) as pool:
         of_tables = {(TABLE_FILES | FILAMENT_TABLES)[name]: table for name, table in tables.data.items()}
         writing_images = pool.submit(_write_images, run.images, folder)
         report = has_report and pool.submit(report_text, run, threads)
@@ -106,7 +109,7 @@ def read_run(folder: Path) -> Run:
         files = TABLE_FILES | (FILAMENT_TABLES if catalog.meta["settings"].get("filaments") else {})
         tables = Tables({name: TableFile((folder / file).read_bytes(), file[-4:]) for name, file in files.items()})
         images = Images({name: folder / f"{name}.fits" for name in log["images"]})
-        warnings = restored_warnings(log["warnings"], log["warning_types"])
+        messages = restored_warnings(log["warnings"], log["warning_types"])
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{folder}: is not a whole run ({error}). Run the extraction again.") from None
     catalog.meta["settings"] = relocated(catalog.meta["settings"], folder / "run.toml")
@@ -118,8 +121,8 @@ def read_run(folder: Path) -> Run:
             trials = read_trials(folder / INJECTED, catalog)
             record = replace(record, trials=trials, is_stale=record.is_stale or trials.recovered is None)
         except InputError as error:
-            warnings.append(str(error))
-    kept = {"title": log["title"], "seconds": log["seconds"], "warnings": warnings}
+            messages.append(str(error))
+    kept = {"title": log["title"], "seconds": log["seconds"], "warnings": messages}
     return Run(Extraction(catalog, images, lambda: tables, kept), record)
 
 
