@@ -9,14 +9,14 @@ import csv
 import shutil
 from pathlib import Path
 
-import pooch
-
 REGISTRY = Path(__file__).with_name("public.csv")
 AQUILA = {microns: f"aquila/aquila-{microns:03d}.fits" for microns in (70, 160, 250, 350, 500)}
 
 
 def fetch(name: str) -> Path:
     """Return the path of a public file. It is downloaded once, into the user's cache or into $GPUSOURCES_DATA."""
+    import pooch  # the tests of a GPU are collected without it
+
     rows = list(csv.DictReader(REGISTRY.read_text(encoding="utf-8").splitlines()))
     files = pooch.create(
         path=pooch.os_cache("gpusources-data"),

@@ -12,7 +12,7 @@ from astropy.table import Table, vstack
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from bench import accuracy, clouds
+from bench import accuracy
 from gpusources import extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
@@ -65,8 +65,17 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
         assert_the_protostars_are_found(shared, tmp_path)
 
 
-def test_cores_injected_into_aquila(shared):
-    recovered, others, clear, _, one_error, *_ = clouds.injection_row([clouds.injected("five maps", 12)])
+@pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
+def test_cores_injected_into_aquila(shared, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(shared / "tools")
+    import inject
+
+    inject.make(12, tmp_path)
+    catalog = Table(extract(sorted(tmp_path.glob("band-*.fits")), distance=260).catalog)
+    marks = inject.score([(catalog[catalog["reliable"]], Table.read(tmp_path / "truth.ecsv"))])
+    recovered, others, clear, one_error = map(
+        marks.get, ("recovered", "others", "clear_within_20pc", "within_one_error")
+    )
     assert recovered >= 0.62 and others <= 390 and clear >= 0.80 and 0.55 <= one_error <= 0.85
 
 
