@@ -11,6 +11,7 @@ RESAMPLINGS = 100
 #: A true power law has a Kolmogorov-Smirnov gap of over this, divided by the root of the count, once in twenty times.
 REJECTED = 1.09
 FLOOR_STEP = 1.2
+MOST_NOISE = 0.35  # of a mass: beyond this, the series for its effect on the counts fails
 LEAST_COMPLETE = 0.2  # a core counts only where at least this share is found
 
 
@@ -83,13 +84,25 @@ def fit_slope(
     return Slope(slope, slope / math.sqrt(len(logs) - 2), float(limits[counted].min()), len(logs))
 
 
-def fit_complete_slope(masses: np.ndarray, limits: np.ndarray, shares: np.ndarray) -> Slope | None:
+def _excess(slope: float, noise: np.ndarray) -> np.ndarray:
+    """Return the counts that are measured at some masses over the true ones, given their `noise` as a share of them.
+
+    Noise lifts more light cores to a mass than it takes heavy ones down to it (Eddington 1913, MNRAS 73, 359).
+    """
+    return 1 + (slope + 1) * (slope + 2) / 2 * np.minimum(np.nan_to_num(noise), MOST_NOISE) ** 2
+
+
+def fit_complete_slope(
+    masses: np.ndarray, limits: np.ndarray, shares: np.ndarray, noise: np.ndarray | float = 0.0
+) -> Slope | None:
     """Return the slope of the cores that are above the completeness `limits` of their own places. NaN is no limit.
 
     The deepest places reach masses at which the function turns over. So no core counts below the median limit, and
-    that floor is raised for as long as the counts reject a power law.
+    that floor is raised for as long as the counts reject a power law. `noise` is the error of each mass as a share of
+    it, without what all masses have in common.
     """
-    masses, limits, shares = (values[np.isfinite(limits)] for values in (masses, limits, shares))
+    columns = np.broadcast_arrays(masses, limits, shares, noise)
+    masses, limits, shares, noise = (values[np.isfinite(limits)] for values in columns)
     if len(masses) < LEAST_CORES:
         return None
     floor = float(np.median(limits))
@@ -100,6 +113,8 @@ def fit_complete_slope(masses: np.ndarray, limits: np.ndarray, shares: np.ndarra
         if gap * math.sqrt(fit.cores) < REJECTED or fit.cores < 4 * LEAST_CORES:
             break
         floor *= FLOOR_STEP
+    for _ in range(3):  # the excess depends a little on the slope itself
+        fit = fit and fit_slope(masses, np.maximum(limits, floor), shares * _excess(fit.slope, noise))
     return fit
 
 

@@ -194,7 +194,12 @@ def sample_slope(catalog: Table, name: str) -> Slope | None:
     """Return the power law of one of the SAMPLES, or None if it has too few cores."""
     if "mass_limit" not in catalog.colnames:
         return fit_slope(sample(catalog, name))
-    return fit_complete_slope(*(sample(catalog, name, key) for key in ("mass", "mass_limit", "completeness")))
+    noise = np.full(len(masses := sample(catalog, name)), np.nan)
+    for band in census.dust_bands(catalog.meta["bands"]):  # a mass is about as noisy as its best flux
+        flux, error = (sample(catalog, name, f"{key}_{band['name']}") for key in ("flux", "flux_err"))
+        noise = np.fmin(noise, error / np.where(flux > 0, flux, np.nan))
+    limits, shares = (sample(catalog, name, key) for key in ("mass_limit", "completeness"))
+    return fit_complete_slope(masses, limits, shares, noise)
 
 
 def completeness_of(catalog: Table) -> Completeness | None:

@@ -99,6 +99,15 @@ def test_limits_that_differ_tenfold_and_a_turnover_leave_the_slope_true(slope):
     assert fit_complete_slope(masses[seen], limits[seen], shares[seen]).slope == pytest.approx(slope, abs=0.06)
 
 
+def test_noise_does_not_steepen_the_slope():
+    rng = np.random.default_rng(1)
+    masses = 0.2 * rng.random(400_000) ** (-1 / 1.7) + rng.normal(0, 0.18, 400_000)
+    masses = masses[masses > 1][:3000]
+    ones = np.ones(len(masses))
+    plain, corrected = fit_slope(masses, 1.0), fit_complete_slope(masses, ones, ones, 0.18 / masses)
+    assert plain.slope > 1.78 and corrected.slope == pytest.approx(1.7, abs=0.06)
+
+
 def test_the_limit_follows_the_noise_and_its_error_the_count_of_models():
     rng = np.random.default_rng(2)
     masses, places = 10 ** rng.uniform(-1.5, 1, 2000), Places(rng.uniform(1, 4, 2000), rng.normal(size=2000))
