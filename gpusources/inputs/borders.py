@@ -74,7 +74,9 @@ def _ends_in_a_step(image: np.ndarray, soft: np.ndarray) -> bool:
 
 def _partly_covered(image: np.ndarray, border: np.ndarray, level: float, rings: int) -> np.ndarray:
     """Return the rings of pixels along a border whose values lie between its level and the sky's."""
-    depth = ndimage.distance_transform_cdt(~border, "taxicab") if border.any() else np.zeros(image.shape, int)
+    if not border.any():
+        return border
+    depth = ndimage.distance_transform_cdt(~border, "taxicab")
     y, x = np.nonzero((depth > 0) & (depth <= rings + 2))
     rows = np.clip(np.add.outer(y, [-1, 1, 0, 0]), 0, image.shape[0] - 1)
     columns = np.clip(np.add.outer(x, [0, 0, -1, 1]), 0, image.shape[1] - 1)

@@ -66,10 +66,8 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
 
 
 @pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
-def test_cores_injected_into_aquila(shared, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(shared / "tools")
-    import inject
-
+def test_cores_injected_into_aquila(tool, tmp_path):
+    inject = tool("inject")
     inject.make(12, tmp_path)
     catalog = Table(extract(sorted(tmp_path.glob("band-*.fits")), distance=260).catalog)
     marks = inject.score([(catalog[catalog["reliable"]], Table.read(tmp_path / "truth.ecsv"))])
