@@ -138,7 +138,7 @@ __device__ inline void add_equations(const Stamp& stamp, double weight, Matrix c
 
 // Returns the significances of a body and of a point in one image, of whose weight a `share` counts.
 // The body must be more than a point could give. A point that is kept must be more than a smaller body could give.
-__device__ inline Parts two_parts(const Stamp& stamp, bool enveloped, double share, Matrix left) {
+__device__ inline Parts two_parts(const Stamp& stamp, bool enveloped, double share, double mismatch, Matrix left) {
     const int terms[] = {RESIDUAL, POINT, BODY, FIRST_SHAPE_TERM + 2, FIRST_SHAPE_TERM + 3, FIRST_SHAPE_TERM + 4};
     const int size = enveloped ? 6 : 3;  // a source that has no point yet keeps its outline
     FOR(j, size) FOR(k, size) left[j][k] = share * stamp.normal(terms[j], terms[k]);
@@ -149,7 +149,8 @@ __device__ inline Parts two_parts(const Stamp& stamp, bool enveloped, double sha
     }
     const double point_precision = fabs(left[1][1]) + TINY;
     const double point_flux = stamp.model.point + left[1][0] / point_precision;
-    return {stamp.model.body * sqrt(body_precision), point_flux * sqrt(point_precision)};
+    const double spilt = POINT_SPILL * mismatch * stamp.model.point;
+    return {stamp.model.body / sqrt(1 / (body_precision + TINY) + spilt * spilt), point_flux * sqrt(point_precision)};
 }
 
 // Puts the shape parameters of a model.
@@ -297,12 +298,13 @@ extern "C" __global__ void step_shapes(const float* normal, double* models, cons
                 const double clearness = clamp((state[first + other].note[NOTE_SIGNIFICANCE] - shown) / CLEAR, 0.0, 1.0);
                 share *= 1 - clearness * outranked[image * images + other];
             }
-            const double significance = stamp.note[NOTE_SIGNIFICANCE];
+            const double significance = observed[image] || !enveloped[first] ? stamp.note[NOTE_SIGNIFICANCE] : 0;
             const double weight = significance > shown ? share * (1 - shown * shown / (significance * significance)) : 0;
             total += weight;
-            add_equations(stamp, weight, curvature, slope);
+            const double misfit = rules.mismatch * stamp.note[NOTE_POINT];
+            add_equations(stamp, weight / (1 + misfit * misfit * stamp.normal(POINT, POINT)), curvature, slope);
             if (!observed[image]) continue;
-            const Parts parts = two_parts(stamp, enveloped[first], share, scratch);
+            const Parts parts = two_parts(stamp, enveloped[first], share, rules.mismatch, scratch);
             clearest = {fmax(clearest.body, parts.body), fmax(clearest.point, parts.point)};
         }
         shape[SHAPE_TWO_PARTS] = fmin(clearest.body, clearest.point);

@@ -30,6 +30,7 @@ from gpusources.backends.protocol.fits import (
     NOTE_SIGNIFICANCE,
     NOTE_UNREST,
     POINT,
+    POINT_SPILL,
     REGULARISATION,
     RESIDUAL,
     SAMPLES,
@@ -135,7 +136,9 @@ def _add_equations(normal: Table, note: Table, model: Table, weight: float, curv
 
 
 @inlined
-def _two_parts(normal: Table, model: Table, enveloped: bool, share: float, left: Table) -> tuple[float, float]:
+def _two_parts(
+    normal: Table, model: Table, enveloped: bool, share: float, mismatch: float, left: Table
+) -> tuple[float, float]:
     """Return the significances of a body and of a point in one image, of whose weight a `share` counts.
 
     The body must be more than a point could give. A point that is kept must be more than a smaller body could give.
@@ -152,7 +155,8 @@ def _two_parts(normal: Table, model: Table, enveloped: bool, share: float, left:
                 left[j, k] -= left[j, last] * left[last, k] / pivot
     point_precision = abs(left[1, 1]) + TINY
     point_flux = model[POINT_FLUX] + left[1, 0] / point_precision
-    return model[BODY_FLUX] * math.sqrt(body_precision), point_flux * math.sqrt(point_precision)
+    body_variance = 1 / (body_precision + TINY) + (POINT_SPILL * mismatch * model[POINT_FLUX]) ** 2
+    return model[BODY_FLUX] / math.sqrt(body_variance), point_flux * math.sqrt(point_precision)
 
 
 @inlined
@@ -298,11 +302,12 @@ def step_shapes(
             for other in range(images):
                 clearness = min(max((notes[first + other, NOTE_SIGNIFICANCE] - shown) / CLEAR, 0.0), 1.0)
                 share *= 1 - clearness * outranked[image, other]
-            significance = notes[n, NOTE_SIGNIFICANCE]
+            significance = notes[n, NOTE_SIGNIFICANCE] * (observed[image] or not enveloped[n])
             weights[image] = share * (1 - (shown / significance) ** 2) if significance > shown else 0.0
             total += weights[image]
+            weights[image] /= 1 + (rules[MISMATCH] * notes[n, NOTE_POINT]) ** 2 * normal[n, POINT, POINT]
             if observed[image]:
-                body, point = _two_parts(normal[n], models[own[n]], enveloped[n], share, work[0])
+                body, point = _two_parts(normal[n], models[own[n]], enveloped[n], share, rules[MISMATCH], work[0])
                 of_body, of_point = max(of_body, body), max(of_point, point)
         shape[SHAPE_TWO_PARTS] = min(of_body, of_point)
 

@@ -53,6 +53,7 @@ LONGEST_STEP = 1.0  # scatters of the priors: within this the model is nearly li
 #: A step in shape that turns back multiplies its damping factor by the first, and any other by the second, up to 1.
 DAMPING_FALL, DAMPING_RISE = 0.5, 1.3
 CLEAR = 1.5  # sigma: from this far above `StepRules.shown`, an image outranks the coarser ones in full
+POINT_SPILL = 2.0  # times `StepRules.mismatch`: the share of a point's flux that an inexact beam may lend to its body
 #: The bounds of the edge and the cusp. The greatest edge with the least cusp is an evenly bright disc.
 LEAST_EDGE, MOST_EDGE, LEAST_CUSP, MOST_CUSP = -0.3, 2.5, -1.3, 1.0
 
@@ -138,7 +139,7 @@ class StepRules(NamedTuple):
     beam_yy: float
     max_size: float  # the largest FWHM of a body
     shown: float  # the significance below which an image has no weight
-    mismatch: float  # a step of so many scatters of the priors counts as one error at most
+    mismatch: float  # how inexact a model is: a step of so many scatters of the priors counts as one error at most
 
 
 class FitOperations(Protocol):
@@ -171,6 +172,9 @@ class FitOperations(Protocol):
 
         An image in which a source has the significance z gets the weight max(1 - (shown / z) ** 2, 0), times what the
         sharper images leave of that. The same cirrus lies in all images, so the weights sum to 1 at most.
+
+        No beam is exact, so a point of the significance p divides its image's weight by 1 + (mismatch * p) ** 2. An
+        image that was made from the others has a hole at a warm point, and so no weight for an enveloped source.
 
         Parameters
         ----------

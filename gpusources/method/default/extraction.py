@@ -10,6 +10,7 @@ from gpusources.method.data import Observer, Shapes, Sources
 from gpusources.method.default import pieces, score, second_search
 from gpusources.method.default.candidates import Candidates, link
 from gpusources.method.default.drops import map_drops
+from gpusources.method.default.envelopes import with_envelopes
 from gpusources.method.default.fluxes import solve_fluxes
 from gpusources.method.default.given import fit_given
 from gpusources.method.default.images import Images
@@ -80,8 +81,8 @@ def detect(
     found = listed(Judged(candidates, fits, images.by_colour))
 
     fits = fitter.fit_roughly(found.fits, chosen=found.fits.change > parameters.tolerance)
-    fits = fitter.with_envelopes(fits, chosen=np.ones(len(fits), bool))
-    found = listed(replace(found, fits=fits))
+    fits, kept = with_envelopes(fitter, fits, np.ones(len(fits), bool), parameters)
+    found = listed(replace(found, fits=fits)[kept])
     observer.advance(0.3)
 
     if parameters.residual_search:

@@ -7,6 +7,7 @@ import numpy as np
 from gpusources.method import ellipses
 from gpusources.method.data import Shapes
 from gpusources.method.default.candidates import Candidates
+from gpusources.method.default.envelopes import with_envelopes
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.shapes import Fits, ShapeFitter
 from gpusources.method.default.stamps import NEIGHBOUR_REACH
@@ -63,7 +64,7 @@ def fit_given(fitter: ShapeFitter, given: Shapes, found: Fits, unlisted: bool, p
         fits = fitter.fit(fits, is_known, iterations=0)
     for _ in range(2):
         fits = fitter.fit_roughly(fits, ~is_known)
-    kept = fits.fixed | (fits.significance.max(axis=1) > LEAST_NEIGHBOUR)
+    fits, is_no_lobe = with_envelopes(fitter, fits, ~is_known, parameters)
+    kept = fits.fixed | (is_no_lobe & (fits.significance.max(axis=1) > LEAST_NEIGHBOUR))
     fits, is_known, is_off_peak = fits[kept], is_known[kept], is_off_peak[kept]
-    fits = fitter.with_envelopes(fits, ~is_known)
     return Given(fitter.fit_finally(fits, ~is_known), is_known, is_off_peak)

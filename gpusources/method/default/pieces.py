@@ -77,7 +77,7 @@ def _left_over(planes: list[Plane], fitter: ShapeFitter, pieces: Fits, wholes: F
     own_area, whole_area = (ellipses.width(fits.model[:, None] + beams) ** 2 for fits in (probes, wholes))
     doubt = EXACTNESS * (wholes.fluxes[..., 0] * own_area / whole_area + wholes.fluxes[..., 1])
     both = Fits.join([probes, others])
-    return fitter.first_significance(both, np.arange(len(both)) < len(pieces), doubt)[: len(pieces)]
+    return fitter.first_significance(both, np.arange(len(both)) < len(pieces), doubt)[: len(pieces)].max(axis=1)
 
 
 def joined(

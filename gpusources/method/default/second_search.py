@@ -54,7 +54,7 @@ def with_hidden(fitter: ShapeFitter, found: Judged, hidden: Candidates, paramete
     candidates = Candidates.join([found.candidates, hidden])
     is_new = np.arange(len(candidates)) >= len(found.fits)
     fits = Fits.join([found.fits, fitter.start(hidden)])
-    significance = fitter.first_significance(fits, is_new)
+    significance = fitter.first_significance(fits, is_new).max(axis=1)
     kept = ~is_new | (significance > FIRST_LOOK * parameters.hidden_significance)
     fits, is_new = fits[kept], is_new[kept]
     source, neighbour, _ = overlaps(fits, fits.model + fitter.beam_size)

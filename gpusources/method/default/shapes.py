@@ -29,12 +29,9 @@ from gpusources.method.default.stamps import StampSet
 
 #: Iterations before the stamps are cut anew, for the sizes that they give.
 ROUGH_ITERATIONS = 4
-USUAL_ENVELOPE = 2.6  # beams: a wider one may be a hump of the cloud under a point, and needs more significance
 FINAL_PASSES = 3
 #: Ratios of beams. Up to the first, two images share a source's shape. From the second on, the sharper one decides.
 ALIKE, COARSER = 1.2, 1.6
-#: In units of `envelope`. Before its body has widened, a source shows only a part of its point's significance.
-ENVELOPE_HINT = 0.5
 
 
 @dataclass
@@ -54,9 +51,10 @@ class ShapeFitter:
 
     def __init__(self, backend: Backend, planes: list[Plane], parameters: DefaultParameters) -> None:
         self._backend, self._planes, self._parameters = backend, planes, parameters
-        # What is made from the other bands counts only if there is nothing else.
-        self._observed = np.array([not plane.derived or all(other.derived for other in planes) for plane in planes])
-        by_beam = sorted(compress(planes, self._observed), key=lambda plane: plane.beam)
+        #: By image: it shows heat, and it was observed. One that was made counts so only if there is nothing else.
+        self.warm = np.array([plane.warm for plane in planes])
+        self.observed = np.array([not plane.derived or all(other.derived for other in planes) for plane in planes])
+        by_beam = sorted(compress(planes, self.observed), key=lambda plane: plane.beam)
         #: The size matrix of the typical beam, which is the median one, and its FWHM.
         self.beam_size = by_beam[(len(by_beam) - 1) // 2].beam_size
         self.beam = float(ellipses.width(self.beam_size))
@@ -115,7 +113,7 @@ class ShapeFitter:
         fits = fits.copy()
         if not len(rows):
             return fits
-        stamps = self._stamps(fits, rows, self._space.table(fits[rows]), self._outranked, self._observed)
+        stamps = self._stamps(fits, rows, self._space.table(fits[rows]), self._outranked, self.observed)
         stamps.weigh()
         stamps.relax(rounds=2, tolerance=1.0)
         if np.isinf(fits.change[rows]).any():  # new sources were part of the residual
@@ -156,11 +154,11 @@ class ShapeFitter:
         return fits
 
     def first_significance(self, fits: Fits, chosen: np.ndarray, doubt: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the best significance of each of the `chosen` new sources, at its first shape. The others get 0.
+        """Return, by source and image, the significance of each `chosen` new source at its first shape, or else 0.
 
         `doubt` is a further error of their fluxes, by chosen source and image.
         """
-        rows, significance = np.flatnonzero(chosen), np.zeros(len(fits))
+        rows, significance = np.flatnonzero(chosen), np.zeros(fits.significance.shape)
         if len(rows):
             stamps = self._stamps(fits, rows)
             stamps.weigh()
@@ -168,34 +166,17 @@ class ShapeFitter:
             normal = stamps.solved(with_equations=True).normal
             assert normal is not None
             variance = 1 / (normal[..., BODY, BODY] + 1e-100)
-            significance[rows] = (normal[..., BODY, RESIDUAL] * variance / np.sqrt(variance + doubt**2)).max(axis=1)
+            significance[rows] = normal[..., BODY, RESIDUAL] * variance / np.sqrt(variance + doubt**2)
         return significance
 
-    def with_envelopes(self, fits: Fits, chosen: np.ndarray) -> Fits:
-        """Return the fits with a point within each `chosen` source in which both a body and a point are significant.
-
-        It is tried for the sources that are compact and bright, and for those that have a sharp peak.
-        """
-        parameters = self._parameters
-        width = ellipses.width(fits.model + self.beam_size)
-        is_compact = width < parameters.compact * self.beam
-        is_bright = fits.significance.max(axis=1) > parameters.compact_significance
-        has_sharp_peak = fits.two_parts > ENVELOPE_HINT * parameters.envelope
-        tried = ((is_compact & is_bright) | has_sharp_peak) & chosen & ~fits.enveloped
-        tried &= not parameters.point_sources
-
-        trial = fits.copy()
-        envelope_square = np.maximum(width[tried], parameters.envelope_size * self.beam) ** 2 - self.beam**2
-        trial.model[tried] = envelope_square[:, None, None] * np.eye(2)
-        trial.profile[tried] = fits.expected[tried, PROFILE]
-        trial.expected[tried, OUTLINE] = self._space.parameters_of(trial[tried])[:, OUTLINE]
-        trial.enveloped[tried] = True
-        for _ in range(2):  # the first weights are those of a poor fit
-            trial = self.fit_roughly(trial, tried)
-        wideness = ellipses.width(trial.model + self.beam_size) / (USUAL_ENVELOPE * self.beam)
-        kept = tried & (trial.two_parts > parameters.envelope * np.maximum(wideness, 1))
-        trial.put(~kept, fits[~kept])
-        return trial
+    def enveloped(self, fits: Fits, chosen: np.ndarray, fwhm: np.ndarray) -> Fits:
+        """Return the fits with each `chosen` source begun anew, as a point in a round body that is seen with a `fwhm`."""
+        fits = fits.copy()
+        fits.model[chosen] = (fwhm**2 - self.beam**2)[:, None, None] * np.eye(2)
+        fits.profile[chosen] = fits.expected[chosen, PROFILE]
+        fits.expected[chosen, OUTLINE] = self._space.parameters_of(fits[chosen])[:, OUTLINE]
+        fits.enveloped[chosen], fits.change[chosen] = True, np.inf
+        return fits
 
     def is_at_maximum(self, shapes: Shapes) -> np.ndarray:
         """Return whether each source's body has reached the maximum size."""
