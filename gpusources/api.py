@@ -205,6 +205,7 @@ def cores(
     sed_bands: Iterable[str | float] | str | None = None,
     colour_correction: bool | None = None,
     optical_depth: bool | None = None,
+    warm_dust: bool | None = None,
 ) -> Same:
     """Return a run with masses, temperatures and kinds for this distance. No file is written.
 

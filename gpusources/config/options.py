@@ -198,6 +198,9 @@ class Options:
     optical_depth: bool = option(
         True, "Correct the masses for the dust's optical depth. Default: on.", as_switch, affects="masses"
     )
+    warm_dust: bool = option(
+        True, "Fit a protostar's spectrum without the dust that it heats. Default: on.", as_switch, affects="masses"
+    )
     filaments: bool = option(False, "Catalog the filaments too. Default: off.", as_switch)
     filament_band: str | None = option(None, "Where to find them. Default: the column density.", as_text, "BAND")
     edits: tuple[Mapping[str, Any], ...] = option(

@@ -32,6 +32,7 @@ def physics_of(options: Options) -> Physics | None:
         sed_bands=options.sed_bands,
         colour_correction=options.colour_correction,
         optical_depth=options.optical_depth,
+        warm_dust=options.warm_dust,
         opacity_wavelength=split_opacity(options.opacity)[1],
     )
 

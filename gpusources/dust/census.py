@@ -34,6 +34,8 @@ USUAL_SHARED = 0.95
 #: Eq. 16 leaves out the errors of the background and of deblending. For injected cores the true ones are this many
 #: times as large, and less of them is shared, as each band has its own footprint.
 BEYOND_EQUATION_16, SUMMED_SHARED = 1.6, 0.75
+#: The fields of `Physics` that turn a correction of the masses on.
+CORRECTIONS = "colour_correction", "optical_depth", "warm_dust"
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Physics:
     sed_bands: tuple[str, ...] | None = None
     colour_correction: bool = True
     optical_depth: bool = True
+    warm_dust: bool = True
     opacity_wavelength: float = OPACITY_WAVELENGTH  # at which the user stated it
 
 
@@ -218,6 +221,30 @@ def photometry(measured: Measured, bands: list[Band], physics: Physics) -> seds.
     )
 
 
+def _without_warm_dust(
+    measured: Measured, bands: list[Band], physics: Physics, data: seds.Photometry, fit: seds.Seds
+) -> tuple[seds.Photometry, np.ndarray] | None:
+    """Return the fluxes less what the dust near each protostar gives, and that dust's mass at 1 pc.
+
+    `fit` is that of one spectrum to the `data` of the `bands`. It is None if no other band shows such dust.
+    """
+    low, high = protostars.HEATED_WAVELENGTHS
+    heated = [band for band in flux_bands(measured.bands) if low <= band["wavelength"] < high and band not in bands][
+        -1:
+    ]
+    if not heated or not physics.warm_dust:
+        return None
+    [[in_heated, *spectrum]] = quoted_spectra([*heated, *bands], physics, np.array([protostars.WARM_DUST]))
+    envelope = fit.mass * quoted_spectra(heated, physics, np.nan_to_num(fit.used, nan=protostars.WARM_DUST))[:, 0]
+    excess = (measured.by_band("flux", heated)[:, 0] - envelope) * _is_star(measured, heated)
+    clear = np.where(data.flux > data.error, data.flux, np.nan)
+    mass = protostars.warm_mass(excess / in_heated, clear / spectrum, fit.used)
+    light = np.outer(mass, spectrum)
+    error = np.hypot(data.error, protostars.WARM_DOUBT * light)
+    shared = data.shared * np.divide(data.error, error, out=np.ones(error.shape), where=light > 0)
+    return replace(data, flux=data.flux - light, error=error, shared=shared), mass
+
+
 def _masses(measured: Measured, physics: Physics, known: Population | None) -> tuple[dict[str, np.ndarray], Population]:
     """Return the columns that follow from the fluxes, with masses at 1 pc, and the population that they rest on."""
     bands, density, dust = dust_bands(measured.bands, physics.sed_bands), density_band(measured.bands), physics.dust
@@ -233,11 +260,18 @@ def _masses(measured: Measured, physics: Physics, known: Population | None) -> t
             data = replace(data, flux=np.where(is_leading, flux, np.nan))
         around, given = measured.column("background_temperature"), measured.column("given_temperature")
         fit = seds.fit_seds(data, physics.temperature, around, known and known.typical, given)
+        if parted := _without_warm_dust(measured, bands, physics, data, fit):
+            cold = seds.fit_seds(parted[0], physics.temperature, around, fit.typical, given)
+            has_both = (parted[1] > 0) & np.isfinite(cold.mass)
+            fit = seds.Seds(*np.where(has_both, cold[:-1], fit[:-1]), fit.typical)  # type: ignore[call-arg]
         values = dict(zip(names, fit[:-1], strict=True))
         values["optical_depth"] = _optical_depths(measured, bands, physics, fit.used)
         if physics.optical_depth:
             factor = millimetre.depth_correction(values["optical_depth"])
             values |= {name: values[name] * factor for name in ("mass", "mass_err")}
+        if parted:
+            values["warm_mass"] = np.where(has_both, parted[1], np.nan)
+            values["mass"] = values["mass"] + has_both * parted[1]
         values["optical_depth"][np.isinf(values["optical_depth"])] = np.nan
         significance = measured.by_band("significance", bands)
         assumed = known.survey_temperature if known else physics.temperature
@@ -263,19 +297,22 @@ def _sizes(measured: Measured, band: Band) -> np.ndarray:
     return _on_sky(*(measured.column(f"{key}_{band['name']}") for key in ("fwhm_major", "fwhm_minor", "pa")))
 
 
-def _has_protostar(measured: Measured, sized: Band, is_core: np.ndarray) -> np.ndarray:
-    """Return whether each source is, or holds, a compact source of a warm band. `sized` gives the cores' ellipses."""
-    warm = warm_bands(measured.bands)
+def _is_star(measured: Measured, warm: list[Band]) -> np.ndarray:
+    """Return whether each source is a compact one in any of these warm bands."""
     keys = "significance", "peak", "peak_err", "fwhm_major", "fwhm_minor"
     significance, peak, error, major, minor = (measured.by_band(key, warm) for key in keys)
     beam_major, beam_minor, _ = np.array([band["beam"] for band in warm]).reshape(-1, 3).T
-    is_compact = protostars.is_compact(significance, peak / error, major / beam_major, minor / beam_minor)
-    is_star, is_lit = is_compact.sum(axis=1) > 0, (peak > error).sum(axis=1) > 0
+    return protostars.is_compact(significance, peak / error, major / beam_major, minor / beam_minor).sum(axis=1) > 0
 
+
+def _has_protostar(measured: Measured, sized: Band, is_core: np.ndarray) -> np.ndarray:
+    """Return whether each source is, or holds, a compact source of a warm band. `sized` gives the cores' ellipses."""
+    warm = warm_bands(measured.bands)
+    is_lit = (measured.by_band("peak", warm) > measured.by_band("peak_err", warm)).sum(axis=1) > 0
     ra, dec = np.radians([measured.column("ra"), measured.column("dec")])
     east, north = cores.RADIAN * np.sin(ra - ra[:1]) * np.cos(dec), cores.RADIAN * dec
     size = _sizes(measured, sized)
-    return protostars.owners(is_star, is_core & np.isfinite(size[:, 0, 0]), is_lit, east, north, size)
+    return protostars.owners(_is_star(measured, warm), is_core & np.isfinite(size[:, 0, 0]), is_lit, east, north, size)
 
 
 def _millimetre_kinds(measured: Measured, physics: Physics, is_core: np.ndarray) -> np.ndarray:
@@ -317,7 +354,7 @@ def census(
     sized = sizing_band(measured.bands, fitted)
     values, population = _masses(measured, physics, known)
     at_one_parsec = values["mass"]
-    values |= {name: values[name] * distance**2 for name in ("mass", "mass_err", "survey_mass")}
+    values |= {name: values[name] * distance**2 for name in values if name.endswith(("mass", "mass_err"))}
 
     beam = float(np.prod(sized["beam"][:2]) ** 0.5)
     major, minor = (measured.column(f"fwhm_{axis}_{sized['name']}") for axis in ("major", "minor"))

@@ -12,6 +12,12 @@ SOLAR_LUMINOSITY = 3.828e33  # erg/s
 SPEED_OF_LIGHT = 2.99792458e14  # micron Hz
 KELVIN_PER_HERTZ = 1.25e-11  # of a blackbody's mean frequency (Myers & Ladd 1993, ApJ 413, L47)
 
+#: The light of a band between these wavelengths comes mostly from the dust near a protostar, at about this many K. What
+#: that dust gives in longer bands is uncertain by the share WARM_DOUBT, which allows for 35 to 55 K.
+HEATED_WAVELENGTHS, WARM_DUST, WARM_DOUBT = (50.0, 90.0), 40.0, 0.5
+COLD_ENVELOPE = 25.0  # K: from here to WARM_DUST, an envelope can be told ever less from that dust
+MOST_WARM = 0.8  # of a fitted band's flux
+
 LEAST_CONTRAST = 1.5  # a protostar's peak over its error, as Konyves et al. (2015) ask
 POINT_SIGNIFICANCE, POINT_SIZE = 5.0, 1.75  # sigma, and beams of its mean FWHM
 #: One that is drawn out needs this significance, and a minor axis under so many beams.
@@ -26,6 +32,23 @@ def is_compact(significance: np.ndarray, contrast: np.ndarray, major: np.ndarray
     is_point = (significance > POINT_SIGNIFICANCE) & (major * minor < POINT_SIZE**2)
     is_drawn_out = (significance > LONG_SIGNIFICANCE) & (minor < LONG_MINOR)
     return (contrast > LEAST_CONTRAST) & (is_point | is_drawn_out)
+
+
+def warm_mass(excess: np.ndarray, fitted: np.ndarray, temperature: np.ndarray) -> np.ndarray:
+    """Return the mass of dust at WARM_DUST that each protostar has beside its envelope.
+
+    Parameters
+    ----------
+    excess : (sources,) array
+        The mass of such dust that would give what a heated band has above the envelope's spectrum.
+    fitted : (sources, bands) array
+        The mass of such dust that would give all the flux of each fitted band. It is NaN where that is not clear.
+    temperature : (sources,) array
+        That of one spectrum through the fitted bands, in K.
+    """
+    is_apart = np.clip((WARM_DUST - temperature) / (WARM_DUST - COLD_ENVELOPE), 0, 1)
+    most = MOST_WARM * np.fmin.reduce(fitted, axis=1)
+    return np.nan_to_num(is_apart * np.clip(excess, 0, most))
 
 
 def owners(

@@ -81,6 +81,7 @@ CORE_COLUMNS = {
     "temperature": Declared("Temperature of the dust, where the fluxes give it", "K", "phys.temperature"),
     "temperature_err": Declared("Its error", "K", "stat.error;phys.temperature"),
     "sed_chi2": Declared("Chi square of the fit, with two parameters", ucd="stat.fit.chi2"),
+    "warm_mass": Declared("The part of a protostar's mass that it heats, taken to be at 40 K", "solMass", "phys.mass"),
     "optical_depth": Declared(
         "Of the dust at its peak. Masked if the peak is too bright for the temperature",
         ucd="phys.absorption.opticalDepth",
@@ -112,7 +113,7 @@ CORE_COLUMNS = {
     "survey_core": Declared("It passes their selection of cores", ucd="meta.code"),
 }
 #: Of the CORE_COLUMNS, a catalog has these only where its maps or its trials give them.
-OPTIONAL = "optical_depth", "mass_limit", "completeness"
+OPTIONAL = "warm_mass", "optical_depth", "mass_limit", "completeness"
 INDEX_COLUMNS = {
     "spectral_index": Declared(
         "The power of the frequency that its flux goes as, beyond 600 microns", ucd="spect.index"

@@ -14,6 +14,7 @@ from gpusources.dust.cores import ALL_KINDS, CLUMP, CORE, IONISED, KINDS, MILLIM
 from gpusources.dust.limits import COMPLETE
 from gpusources.dust.mass_function import Completeness, Slope, fit_complete_slope, fit_lognormal, fit_slope
 from gpusources.dust.model import Dust
+from gpusources.dust.protostars import WARM_DUST
 from gpusources.errors import ThickDust
 from gpusources.outputs.catalog import declared, filled, is_fitted, used_beam, words
 from gpusources.outputs.columns import CORE_COLUMNS, INDEX_COLUMNS, OPTIONAL
@@ -31,6 +32,7 @@ OF_THE_DUST: tuple[str, ...] = (
     "mass",
     "mass_err",
     "mass_temperature",
+    "warm_mass",
     "optical_depth",
     "mean_density",
     "alpha_be",
@@ -217,9 +219,10 @@ def sample(catalog: Table, name: str, column: str = "mass") -> np.ndarray:
 def fitted_spectra(catalog: Table, wavelengths: np.ndarray) -> np.ndarray:
     """Return the fitted fluxes in Jy, by source and wavelength. They are NaN where no spectrum gave the mass."""
     about, column = catalog.meta["cores"], partial(filled, catalog)
-    temperature = column("mass_temperature")
-    dust = Dust(about["opacity"], about["beta"], about["mu"])
-    thin_mass = column("mass")  # that which gives the fluxes
+    dust, mass = Dust(about["opacity"], about["beta"], about["mu"]), column("mass")
+    warm = np.nan_to_num(column("warm_mass")) if "warm_mass" in catalog.colnames else np.zeros(len(catalog))
+    thin_mass = mass - warm  # that which gives the fluxes
     if catalog.meta["settings"].get("optical_depth") and "optical_depth" in catalog.colnames:
         thin_mass /= millimetre.depth_correction(column("optical_depth"))
-    return thin_mass[:, None] * dust.flux(wavelengths, temperature[:, None], about["distance"])
+    cold = thin_mass[:, None] * dust.flux(wavelengths, column("mass_temperature")[:, None], about["distance"])
+    return cold + warm[:, None] * dust.flux(wavelengths, WARM_DUST, about["distance"])

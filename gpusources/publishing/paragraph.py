@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from gpusources.dust.cores import WIDEST_CORE
 from gpusources.dust.model import split_opacity
+from gpusources.dust.protostars import WARM_DUST
 from gpusources.method.presets import preset_named
 from gpusources.outputs.catalog import filled, is_fitted, words
 from gpusources.outputs.cores import has_only_clumps, is_blind, main_samples
@@ -165,6 +166,11 @@ def _corrections(catalog: Table) -> list[str]:
         sentences = [f"The masses from fluxes allow for the passbands of {_bands(corrected)}."]
     else:
         sentences = ["No colour correction was made."]
+    if "warm_mass" in rows.colnames and (count := int((filled(rows, "warm_mass") > 0).sum())):
+        sentences.append(
+            f"For {_sources(count)} with a protostar, the fit had a second part at {WARM_DUST:g} K,"
+            " which gives the excess in the band that shows the protostar."
+        )
     depths = filled(rows, "optical_depth")[from_fluxes] if "optical_depth" in rows.colnames else np.empty(0)
     if not (meta["settings"].get("optical_depth") and np.isfinite(depths).any()):
         return [*sentences, "The dust was taken to be optically thin."]

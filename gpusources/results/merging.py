@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from scipy.spatial import KDTree
 
+from gpusources.dust.census import CORRECTIONS
 from gpusources.dust.mass_function import Completeness
 from gpusources.outputs.catalog import filled, used_beam
 from gpusources.outputs.columns import BAND_COLUMNS, SURVEY_BAND_COLUMNS, SURVEY_COLUMNS, Declared
@@ -23,7 +24,6 @@ SAME_BAND = 1.02
 SAME_SOURCE = 0.5
 _TYPES = {"f": (float, np.nan), "i": (int, 0), "u": (int, 0), "b": (bool, False)}
 _MASSES_REST_ON = "opacity", "beta", "mu", "gas_temperature"
-_CORRECTIONS = "colour_correction", "optical_depth"
 
 #: A source's field, and its id there.
 Place = tuple[str, int]
@@ -97,7 +97,7 @@ class Merger:
         if about := brief.meta.get("cores"):
             columns["distance"] = _constant(SURVEY_COLUMNS["distance"], about["distance"], count)
             self._cores[name] = _with_shared_names(about, shared) | {"any": any(brief.values("reliable"))}
-            self._cores[name] |= {key: brief.meta["settings"].get(key) for key in _CORRECTIONS}
+            self._cores[name] |= {key: brief.meta["settings"].get(key) for key in CORRECTIONS}
         else:
             self._without_masses.append(name)
         for key, column in columns.items():
@@ -205,7 +205,7 @@ class Merger:
         if len(self._by_release) > 1:
             releases = "; ".join(f"{some(names)} by {version}" for version, names in self._by_release.items())
             messages.append(f"The survey mixes releases of gpusources: {releases}. A batch into a new folder uses one.")
-        for key in (*_MASSES_REST_ON, *_CORRECTIONS):
+        for key in (*_MASSES_REST_ON, *CORRECTIONS):
             if len({about[key] for about in self._cores.values()}) > 1:
                 messages.append(f"The fields' masses rest on different values of {key}. `gpusources cores` sets one.")
         return messages

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from gpusources.config.migration import current_settings
+from gpusources.dust.census import CORRECTIONS
 from gpusources.dust.cores import mean_density
 from gpusources.dust.model import Dust
 from gpusources.errors import FewTrials, NoDensity, OddDistance, ThickDust
@@ -28,8 +29,6 @@ _FIRST_WORDS = {
     "The trials are too few": FewTrials,
     "The column density is left out": NoDensity,
 }
-#: The corrections of the masses that earlier releases did not make unasked.
-_CORRECTIONS = "colour_correction", "optical_depth"
 
 
 def current_log(log: dict[str, Any], catalog: Table, folder: Path) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def current_log(log: dict[str, Any], catalog: Table, folder: Path) -> dict[str, 
         return log
     settings = catalog.meta["settings"] = current_settings(catalog.meta["settings"])
     if settings.get("distance"):
-        settings.update({name: settings.get(name, False) for name in _CORRECTIONS})
+        settings.update({name: settings.get(name, False) for name in CORRECTIONS})  # none was made unasked
     if not log.pop("sources_key", ""):
         _enter_used_beams(catalog)
         if (folder / INJECTED).exists():
@@ -88,7 +87,7 @@ def adopt_trial_files(folder: Folder) -> None:
 
 def is_new_default(name: str, stored: Record) -> bool:
     """Return whether a run may differ in this setting only because its release had another default."""
-    return name in _CORRECTIONS and not stored.inputs and not stored.physics_options.get(name)
+    return name in CORRECTIONS and not stored.inputs and not stored.physics_options.get(name)
 
 
 def with_later_columns(catalog: Table) -> Table:

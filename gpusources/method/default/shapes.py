@@ -170,7 +170,7 @@ class ShapeFitter:
         return significance
 
     def enveloped(self, fits: Fits, chosen: np.ndarray, fwhm: np.ndarray) -> Fits:
-        """Return the fits with each `chosen` source begun anew, as a point in a round body that is seen with a `fwhm`."""
+        """Return the fits with each `chosen` source begun anew, as a point in a round body of this observed `fwhm`."""
         fits = fits.copy()
         fits.model[chosen] = (fwhm**2 - self.beam**2)[:, None, None] * np.eye(2)
         fits.profile[chosen] = fits.expected[chosen, PROFILE]
