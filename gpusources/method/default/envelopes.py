@@ -13,8 +13,8 @@ from gpusources.method.neighbours import pairs_within
 
 #: In units of `envelope`. Before its body has widened, a source shows only a part of its point's significance.
 ENVELOPE_HINT = 0.5
-#: In units of `envelope`: what a point needs that shows best in an image of heat, as most of those have an envelope.
-WARM_BAR = 0.75
+#: In units of `envelope`: what a point in a cloud needs if it shows best in an image of heat. Most have an envelope.
+WARM_BAR = 0.5
 #: In beams. The envelope of such a point is first sought at each of these FWHM.
 SOUGHT_SIZES = np.array([1.4, 2.0, 2.9])
 SIZE_POWER = 6  # of the significance at each: its weight in the FWHM from which the fit starts
@@ -25,7 +25,7 @@ NO_LOBE = 4.0  # sigma: a neighbour that an observed image still shows beside th
 
 
 def with_envelopes(
-    fitter: ShapeFitter, fits: Fits, chosen: np.ndarray, parameters: DefaultParameters
+    fitter: ShapeFitter, fits: Fits, chosen: np.ndarray, in_cloud: bool, parameters: DefaultParameters
 ) -> tuple[Fits, np.ndarray]:
     """Return the fits with a point in each `chosen` source in which both a body and a point are significant.
 
@@ -64,7 +64,7 @@ def with_envelopes(
     trial = fitter.fit_roughly(trial, stays | (tried & np.isin(rows, host[stays[near]])))
 
     wideness = ellipses.width(trial.model + fitter.beam_size) / (USUAL_ENVELOPE * fitter.beam)
-    bar = parameters.envelope * np.where(is_warm, WARM_BAR, 1) * np.maximum(wideness, 1)
+    bar = parameters.envelope * np.where(is_warm & in_cloud, WARM_BAR, 1) * np.maximum(wideness, 1)
     has_envelope = tried & (trial.two_parts > bar)
     is_changed = has_envelope | np.isin(rows, near[has_envelope[host]])
     trial.put(~is_changed, fits[~is_changed])

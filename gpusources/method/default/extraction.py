@@ -81,7 +81,7 @@ def detect(
     found = listed(Judged(candidates, fits, images.by_colour))
 
     fits = fitter.fit_roughly(found.fits, chosen=found.fits.change > parameters.tolerance)
-    fits, kept = with_envelopes(fitter, fits, np.ones(len(fits), bool), parameters)
+    fits, kept = with_envelopes(fitter, fits, np.ones(len(fits), bool), images.by_colour, parameters)
     found = listed(replace(found, fits=fits)[kept])
     observer.advance(0.3)
 
@@ -118,7 +118,7 @@ def measure_at(
     else:
         judged = detect(backend, images, searched, parameters, Observer())
         found = judged.fits[judged.goodness(parameters) >= LIKELY]
-    fits, is_known, is_off_peak = fit_given(fitter, given, found, not all_given, parameters)
+    fits, is_known, is_off_peak = fit_given(fitter, given, found, not all_given, images.by_colour, parameters)
     observer.advance(0.8)
 
     shapes = fitter.settled(fits, is_known)

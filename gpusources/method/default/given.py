@@ -27,7 +27,9 @@ class Given(NamedTuple):
     is_off_peak: np.ndarray  # a source was found a little beside it, and has given it its light
 
 
-def fit_given(fitter: ShapeFitter, given: Shapes, found: Fits, unlisted: bool, parameters: DefaultParameters) -> Given:
+def fit_given(
+    fitter: ShapeFitter, given: Shapes, found: Fits, unlisted: bool, in_cloud: bool, parameters: DefaultParameters
+) -> Given:
     """Return the fits at the `given` positions. None of those moves, and a shape that is given is kept.
 
     With `unlisted`, the `found` sources that lie near them and are not among them are fitted too.
@@ -64,7 +66,7 @@ def fit_given(fitter: ShapeFitter, given: Shapes, found: Fits, unlisted: bool, p
         fits = fitter.fit(fits, is_known, iterations=0)
     for _ in range(2):
         fits = fitter.fit_roughly(fits, ~is_known)
-    fits, is_no_lobe = with_envelopes(fitter, fits, ~is_known, parameters)
+    fits, is_no_lobe = with_envelopes(fitter, fits, ~is_known, in_cloud, parameters)
     kept = fits.fixed | (is_no_lobe & (fits.significance.max(axis=1) > LEAST_NEIGHBOUR))
     fits, is_known, is_off_peak = fits[kept], is_known[kept], is_off_peak[kept]
     return Given(fitter.fit_finally(fits, ~is_known), is_known, is_off_peak)
