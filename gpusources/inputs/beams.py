@@ -32,6 +32,9 @@ SPIRE_PARTS = {
 #: These are of one band, whose nominal FWHM comes last. The other bands have the same form, in proportion to theirs.
 PACS_PARTS = (1.0864, -0.8745, 0.5976, 0.1123), (7.092, 9.118, 12.97, 43.96), 6.8
 MIPS_PARTS = (2.0248, -2.9215, 1.7667, 0.0938), (7.074, 8.933, 11.95, 66.83), 6.0
+#: By band: the radius in arcsec of the aperture that calibrates PACS, and the share of a point's flux within it
+#: (Balog et al. 2014).
+PACS_APERTURES = {70: (12.0, 0.802), 100: (12.0, 0.776), 160: (22.0, 0.817)}
 #: How far the beams depart from ellipses, as shares of their peaks.
 PACS_LOBES, SPIRE_LOBES, MIPS_LOBES, SCUBA_2_LOBES = 0.08, 0.03, 0.05, 0.03
 #: By band, the measured area of the whole beam in square arcsec (Mairs et al. 2021).
@@ -67,8 +70,12 @@ def herschel_profile(band: int, stated: float) -> Profile:
         profile = Profile(*SPIRE_PARTS[band], headers.SPIRE_AREAS[band], "Herschel SPIRE", SPIRE_LOBES)
         return profile.smoothed(max(stated**2 - headers.PARALLEL_BEAMS[band] ** 2, 0))
     nominal = headers.NOMINAL_PACS_BEAMS[band]
-    smeared = _in_proportion(PACS_PARTS, nominal).smoothed(max(stated**2 - nominal**2, 0))
-    return Profile.of_parts(smeared.shares, smeared.widths, origin="Herschel PACS", lobes=PACS_LOBES)
+    slow, (radius, share) = _in_proportion(PACS_PARTS, nominal), PACS_APERTURES[band]
+    within = np.dot(slow.shares, 1 - np.exp2(-((2 * radius / np.array(slow.widths)) ** 2)))
+    shares = tuple((np.array(slow.shares) * share / within).tolist())
+    return Profile.of_parts(
+        shares, slow.smoothed(max(stated**2 - nominal**2, 0)).widths, origin="Herschel PACS", lobes=PACS_LOBES
+    )
 
 
 def _scuba_2_profile(core: float, height: float, area: float) -> Profile:
