@@ -10,6 +10,7 @@ from gpusources.method.neighbours import pairs_within
 from gpusources.method.sharpness import PROBES, measured_beam, source_widths
 
 SEEN = 5.0  # sigma: a band shows a source, and so can confirm it, from this significance on
+ELSEWHERE = 3.5  # sigma: a sidelobe moves with the wavelength, so what the other bands show so well together is none
 NARROW = 0.55  # beams: nothing on the sky is so narrow, even with the error of its width
 #: Sidelobes are under this share of a source's peak, within this many beams, and under this times the negative peaks.
 SIDELOBE, SIDELOBE_REACH, NEGATIVE = 0.05, 15.0, 2.0
@@ -49,6 +50,8 @@ def vet(
     suspect = _suspicions(backend, planes, sources, significance)
     in_best_band = suspect[np.arange(len(sources)), significance.argmax(axis=1)]
     is_confirmed = ((significance >= SEEN) & (suspect == 0)).any(axis=1)
+    elsewhere = np.linalg.norm(np.maximum(significance, 0) * (suspect == 0), axis=1)
+    is_confirmed |= (in_best_band == Doubt.ARTEFACT) & (elsewhere >= ELSEWHERE)
     doubted = (in_best_band > 0) & ~is_confirmed & (not given)
     as_found = sources.doubt.copy()
     sources.doubt[doubted] = in_best_band[doubted]
