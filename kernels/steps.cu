@@ -301,7 +301,8 @@ extern "C" __global__ void step_shapes(const float* normal, double* models, cons
             const double significance = observed[image] || !enveloped[first] ? stamp.note[NOTE_SIGNIFICANCE] : 0;
             const double weight = significance > shown ? share * (1 - shown * shown / (significance * significance)) : 0;
             total += weight;
-            const double misfit = rules.mismatch * stamp.note[NOTE_POINT];
+            const double in_point = stamp.note[NOTE_POINT] / (stamp.note[NOTE_POINT] + stamp.note[NOTE_BODY] + TINY);
+            const double misfit = rules.mismatch * in_point * in_point * stamp.note[NOTE_POINT];
             add_equations(stamp, weight / (1 + misfit * misfit * stamp.normal(POINT, POINT)), curvature, slope);
             if (!observed[image]) continue;
             const Parts parts = two_parts(stamp, enveloped[first], share, rules.mismatch, scratch);

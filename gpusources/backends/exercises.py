@@ -83,9 +83,10 @@ def sample_fit(backend: Backend, centres: np.ndarray) -> tuple[Fit, Backgrounds]
     stamps = Stamps(
         *backend.upload_all([values, places, layout, np.arange(count + 1, dtype=np.int32) * count, members])
     )
-    models = np.c_[centres + 0.3, outlines, rng.uniform(50, 200, count), 30 * (np.arange(count) % 2)]
+    enveloped = np.arange(count) % 4 > 1
+    models = np.c_[centres + 0.3, outlines, rng.uniform(50, 200, count), 30 * enveloped]
     weights, normal = np.zeros((count, 3), np.float32), np.zeros((count, TERMS, TERMS), np.float32)
-    state = models, np.arange(count) % 2 > 0, np.zeros((count, NOTE_COLUMNS)), weights, normal
+    state = models, enveloped, np.zeros((count, NOTE_COLUMNS)), weights, normal
     roots = rng.standard_normal((3, SAMPLES, SAMPLES), np.float32)
     backgrounds = Backgrounds(roots @ roots.mT, roots, 5, np.log([1, 0.5, 1e-4]), np.array([1, 0.3, 0.1]))
     return Fit(stamps, *backend.upload_all(state)), backgrounds
@@ -105,7 +106,7 @@ def _fitted(backend: Backend, data: dict[str, np.ndarray], last: str) -> list[An
     shapes = np.zeros((2, SHAPE_COLUMNS))
     shapes[:, :SHAPE_LAST_STEP] = [[at, 20, 1.9, 0, 0, 0, 0, 1, 1, 0.3, 0.2, 0.2, 0.5, 0.5] for at in (14, 22)]
     shapes[:, [SHAPE_MOST_SHIFT, SHAPE_MOST_LOG_WIDTH, SHAPE_DAMPING]] = 2, 3, 1
-    tables = shapes, np.array([[0, 0.5], [0, 0]]), np.ones(2, bool), np.ones(4, bool)
+    tables = shapes, np.array([[0, 0.5], [0, 0]]), np.array([True, False]), np.ones(4, bool)
     shapes, outranked, observed, moving = backend.upload_all(tables)
     neighbours = Neighbours(
         *backend.upload_all([np.arange(3, dtype=np.int32), np.array([1, 0], np.int32), np.full((2, 2), 0.3)])

@@ -7,13 +7,14 @@ from astropy.table import Table
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from gpusources import Band, InputError, completeness, edit, extract, load, publish
+from gpusources import Band, InputError, completeness, cores, edit, extract, load, publish
+from gpusources.dust.model import Dust
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled, words
 from gpusources.simulation.scoring import match
 from gpusources.simulation.skies import simulate
 from tests import pointings
-from tests.helpers import SOURCES, found, rows_for, sky_map
+from tests.helpers import SOURCES, found, make_wcs, rows_for, sky_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpusources.InputWarning")
 
@@ -146,3 +147,28 @@ def test_a_trial_s_models_come_back_with_their_own_masses():
     models = {"flux": [20.0] * 4, "fwhm": [20.0] * 4, "temperature": [11.0] * 4}
     injected = completeness(run, trials=2, table=Table(models)).record.trials.injected
     assert_allclose(np.nanmedian(filled(injected, "measured_mass") / filled(injected, "mass")), 1, atol=0.04)
+
+
+def protostars(star, envelope, size):
+    """Five maps of a point of dust at 40 K in an envelope at 11 K, with those masses, on noise. At 300 pc."""
+    maps, dust = [], Dust()
+    for wavelength, beam in {70: 9.0, 160: 13.5, 250: 18.0, 350: 25.0, 500: 36.0}.items():
+        point = 0, 0, star * dust.flux(wavelength, 40, 300), *[np.hypot(beam, 3)] * 2, 0  # its beam is not exact
+        body = 0, 0, envelope * dust.flux(wavelength, 11, 300), *[np.hypot(beam, size)] * 2, 0
+        wcs = make_wcs((200, 200), 3)
+        hdu = sky_map(wcs, (200, 200), [point, body], noise=0.5, seed=wavelength, beam=beam, wavelength=wavelength)
+        maps.append(Band(hdu, beam_profile=f"1@{beam}"))
+    return maps
+
+
+@pytest.mark.parametrize("size", [25, 40, 55])
+def test_a_bright_protostar_keeps_its_envelope_and_lends_it_no_heat(size):
+    result = extract(protostars(0.01, 1.0, size), distance=300)
+    (row,) = catalog = result.catalog[result.catalog["reliable"]]
+    assert row["kind"] == "protostellar"
+    assert_allclose(filled(catalog, "flux_350"), Dust().flux(350, np.array([40, 11]), 300) @ [0.01, 1], rtol=0.1)
+    assert_allclose([filled(catalog, name)[0] for name in ("mass", "warm_mass")], [1.01, 0.01], rtol=0.15)
+    assert_allclose(filled(catalog, "temperature"), 11, atol=0.5)
+    plain = cores(result, warm_dust=False)
+    assert filled(plain.catalog, "temperature")[0] > 12.5 and "warm_mass" not in plain.catalog.colnames
+    assert ["second part" in publish(run, prefix="TEST").method for run in (result, plain)] == [True, False]

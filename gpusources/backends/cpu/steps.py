@@ -305,7 +305,9 @@ def step_shapes(
             significance = notes[n, NOTE_SIGNIFICANCE] * (observed[image] or not enveloped[n])
             weights[image] = share * (1 - (shown / significance) ** 2) if significance > shown else 0.0
             total += weights[image]
-            weights[image] /= 1 + (rules[MISMATCH] * notes[n, NOTE_POINT]) ** 2 * normal[n, POINT, POINT]
+            in_point = notes[n, NOTE_POINT] / (notes[n, NOTE_POINT] + notes[n, NOTE_BODY] + TINY)
+            misfit = rules[MISMATCH] * in_point * in_point * notes[n, NOTE_POINT]
+            weights[image] /= 1 + misfit * misfit * normal[n, POINT, POINT]
             if observed[image]:
                 body, point = _two_parts(normal[n], models[own[n]], enveloped[n], share, rules[MISMATCH], work[0])
                 of_body, of_point = max(of_body, body), max(of_point, point)

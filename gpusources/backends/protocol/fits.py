@@ -173,8 +173,9 @@ class FitOperations(Protocol):
         An image in which a source has the significance z gets the weight max(1 - (shown / z) ** 2, 0), times what the
         sharper images leave of that. The same cirrus lies in all images, so the weights sum to 1 at most.
 
-        No beam is exact, so a point of the significance p divides its image's weight by 1 + (mismatch * p) ** 2. An
-        image that was made from the others has a hole at a warm point, and so no weight for an enveloped source.
+        No beam is exact, so a point with the significance p and the share s of the flux divides its image's weight by
+        1 + (mismatch * s * s * p) ** 2. An image that was made from the others has a hole at a warm point, and so no
+        weight for an enveloped source.
 
         Parameters
         ----------
