@@ -30,6 +30,12 @@ def inverse(size: np.ndarray) -> np.ndarray:
     return symmetric(size[..., 1, 1], -size[..., 0, 1], size[..., 0, 0]) / determinant(size)[..., None, None]
 
 
+def ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Return the ratio of each ellipse's axes, once the plane is stretched so that the ellipse `unit` is round."""
+    mean = (size * np.linalg.inv(unit)).sum(axis=(-2, -1)) / 2 / np.sqrt(determinant(size) / determinant(unit))
+    return mean + np.sqrt(np.maximum(mean**2 - 1, 0))
+
+
 def width(size: np.ndarray) -> np.ndarray:
     """Return the geometric mean of each ellipse's two full axes."""
     return determinant(size) ** 0.25

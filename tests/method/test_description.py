@@ -16,12 +16,13 @@ PAGE = (Path(__file__).parents[2] / "docs/method.md").read_text(encoding="utf-8"
 DEFAULTS = DefaultParameters()
 #: The parts of the equations that hold numbers. A name in angle brackets stands for its value.
 EQUATIONS = (
-    r"s = L + <height_weight> \ln A + <noise_weight> \ln B - <-width_weight> \ln (w",
+    r"s = L + <height_weight> \ln A + <quiet_weight> \ln \max(<score.QUIET> / A,\ 1) + <noise_weight> \ln B",
+    r"- <-width_weight> \ln (\mathrm{FWHM}",
     r"- <-warm_weight> \ln W - <-zero_point>$",
     r"^{<candidates.BLEND_WIDTH>}\right)^<candidates.BLEND_POWER> \exp\left[-(<candidates.BLEND_FALL>\,d",
-    r"S = <proposal> + N^{<independence> f - <averaging>} \sum_i \max(s_i + <-proposal>,\ 0)",
+    r"S = <proposal> + N^{1 + <independence> f - <averaging>}\ \mathrm{mean}_i \max(s_i + <-proposal>,\ 0)",
     r"1 - (<shown> / z_b)^2",
-    r"S - <flat_cost> \max(<clear_drop> - D,\ 0)",
+    r"S - <-elongation_weight> \ln E - <flat_cost> \max(<clear_drop> - D,\ 0)",
     r"+ <colour_weight> \min\left(\ln \frac{|z_e| + <shown>}{\min(z, <excess_significance>) + <shown>}",
     r"- \left(\frac{<unclear>}{z}\right)^2 + <clear_weight> \ln \max\left(\frac{z}{<bonus_significance>}",
     r"z_b^2 + <least_significance>^2\,n_b + <least_in_cirrus>^2\,(1 - n_b)",

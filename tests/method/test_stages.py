@@ -1,6 +1,7 @@
 """The default preset's stages, each alone, on tiny cases with exact answers. Lengths are in pixels."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gpusources.method.default import profiles, score
 from gpusources.method.default.backgrounds import X, Y, backgrounds
 from gpusources.method.default.candidates import Candidates, link, survivors
 from gpusources.method.default.fluxes import solve_fluxes
+from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 from gpusources.method.default.search import search
@@ -62,13 +64,25 @@ def test_the_score_is_its_formula(cpu):
 
 
 def test_peaks_of_one_place_are_one_source_whose_images_add_their_evidence(cpu):
-    planes = [plane_of(cpu, noise(1))] * 2
-    found = link(
-        cpu, planes, [peaks_of((20, 20, 9, 4), (21, 20, 8, 6), (60, 60, 9, 4)), peaks_of((20, 20, 9, 4))], DEFAULTS
-    )
+    band = SimpleNamespace(detection=plane_of(cpu, noise(1)), detect=True, wavelength=250)
+    peaks = [peaks_of((20, 20, 9, 4), (21, 20, 8, 6), (60, 60, 9, 4)), peaks_of((20, 20, 9, 4))]
+    found = link(cpu, Images([band] * 2, []), peaks, DEFAULTS)
     assert len(found) == 2 and np.isfinite(found.peak_scores).tolist() == [[True, True], [True, False]]
     both, one = found.scores(DEFAULTS)[0] - DEFAULTS.proposal
     assert both == pytest.approx(2 * one)
+
+
+def test_in_a_cloud_the_made_images_outweigh_the_bands(cpu):
+    plane = plane_of(cpu, noise(1))
+    band, density = (SimpleNamespace(detection=plane, detect=True, wavelength=microns) for microns in (250, None))
+    peaks = [peaks_of((20, 20, 9, 4)), peaks_of((60, 60, 9, 4)), peaks_of((60, 20, 9, 4))]
+    evidence = link(cpu, Images([band, density], [plane]), peaks, DEFAULTS).scores(DEFAULTS)[0] - DEFAULTS.proposal
+    assert_allclose(np.sort(evidence) / evidence.min(), [1, DEFAULTS.cloud_weight, DEFAULTS.cloud_weight])
+
+
+def test_the_ratio_of_axes_is_counted_where_the_beam_is_round():
+    beam, source = (ellipses.from_eigen(np.array(long), np.array(4.0), np.array(0.7)) for long in (16.0, 144.0))
+    assert_allclose(ellipses.ratio(np.array([beam, 5 * beam, source]), beam), [1, 1, 3], atol=1e-6)
 
 
 def test_only_survivors_remove_others():

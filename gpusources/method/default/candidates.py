@@ -7,7 +7,8 @@ import numpy as np
 
 from gpusources.backends.jit import compiled
 from gpusources.backends.protocol import Backend
-from gpusources.method.data import Plane, Rows
+from gpusources.method.data import Rows
+from gpusources.method.default.images import Images
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 from gpusources.method.default.score import joint_scores, peak_scores
@@ -15,7 +16,8 @@ from gpusources.method.footprints import is_covered
 
 #: A peak that is weaker or coarser than its lead, or off to its side, may be a blend. So it counts less in a source's
 #: position and size, by these powers and this fall: see `link`.
-BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.6, 3
+
+BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.8, 3
 SURE = 3.0  # peaks that score more are as good as each other
 
 
@@ -28,7 +30,7 @@ class Candidates(Rows):
     size: np.ndarray  # the FWHM that its peaks suggest, without the beam
     over_noise: np.ndarray  # the height of the peak that leads it
     peak_scores: np.ndarray  # by searched image: that of its best peak there, or NaN
-    covered: np.ndarray  # by searched image: it has data there
+    weights: np.ndarray  # by searched image: its weight in the score, and 0 if it has no data there
     warm: np.ndarray  # by searched image: see `Plane`
     hidden: np.ndarray  # it showed only when the others were subtracted
     cut: np.ndarray  # an edge of the data cuts all its peaks
@@ -45,7 +47,7 @@ class Candidates(Rows):
             size=size * each,
             over_noise=0 * each,
             peak_scores=none.astype(float),
-            covered=none,
+            weights=none.astype(float),
             warm=none,
             hidden=np.zeros(len(x), bool),
             cut=np.zeros(len(x), bool),
@@ -53,10 +55,10 @@ class Candidates(Rows):
 
     def scores(self, parameters: DefaultParameters) -> tuple[np.ndarray, np.ndarray]:
         """Return each one's score in the images that show mass, and in those that show heat."""
-        return joint_scores(self.peak_scores, self.covered, self.warm, self.fineness, parameters)
+        return joint_scores(self.peak_scores, self.weights, self.warm, self.fineness, parameters)
 
 
-def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters: DefaultParameters) -> Candidates:
+def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: DefaultParameters) -> Candidates:
     """Return the candidate sources that the peaks of all images and scales make.
 
     Peaks take their turn by their merit: the score, softly capped at SURE, less fine_first * ln(width). Each joins the
@@ -67,20 +69,18 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
 
     Parameters
     ----------
-    planes : list of Plane
-        The searched images.
-    images : list of Peaks
-        The peaks of all scales in each.
+    by_image : list of Peaks
+        The peaks of all scales in each of `images.searched`.
 
     Returns
     -------
     Candidates
         Arrays of shape (candidates,) or (candidates, images). Lengths are in pixels of the working grid.
     """
-    peaks = Peaks.join(images)
-    image = np.repeat(np.arange(len(images)), [len(part) for part in images])
+    planes, peaks = [images.decomposed[number] for number in images.searched], Peaks.join(by_image)
+    image = np.repeat(np.arange(len(by_image)), [len(part) for part in by_image])
     peaks = replace(peaks, x=peaks.x + peaks.dx, y=peaks.y + peaks.dy)
-    score = np.concatenate([peak_scores(part, plane, parameters) for part, plane in zip(images, planes, strict=True)])
+    score = np.concatenate([peak_scores(part, plane, parameters) for part, plane in zip(by_image, planes, strict=True)])
     merit = -np.logaddexp(-score, -SURE) - parameters.fine_first * np.log(peaks.width)
     order = np.argsort(-merit, kind="stable")
     order = order[score[order] > parameters.proposal]
@@ -96,10 +96,10 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
         return np.bincount(owner, weight * values) / np.bincount(owner, weight)
 
     by_score = np.argsort(-score, kind="stable")
-    source_and_image = owner * len(images) + image
+    source_and_image = owner * len(by_image) + image
     _, first = np.unique(source_and_image[by_score], return_index=True)
     best = by_score[first]
-    best_scores = np.full((len(leads), len(images)), np.nan)
+    best_scores = np.full((len(leads), len(by_image)), np.nan)
     best_scores[owner[best], image[best]] = score[best]
 
     x, y = mean(peaks.x), mean(peaks.y)
@@ -112,7 +112,7 @@ def link(backend: Backend, planes: list[Plane], images: list[Peaks], parameters:
         size=np.sqrt(np.maximum(mean(peaks.fwhm**2 - peaks.beam**2), 0)),
         over_noise=(peaks.height / peaks.noise)[leads],
         peak_scores=best_scores,
-        covered=is_covered(backend, planes, x, y),
+        weights=is_covered(backend, planes, x, y) * images.weights(parameters),
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),
         cut=peaks.cut[leads],

@@ -74,11 +74,11 @@ def detect(
     fitter = ShapeFitter(backend, images.shaping, parameters)
 
     def listed(judged: Judged) -> Judged:
-        return judged[listed_rows(judged, fitter.beam_size, parameters)]
+        return judged[listed_rows(judged, parameters)]
 
     candidates = _first_candidates(backend, images, searched, parameters)
     fits = fitter.fit_roughly(fitter.start(candidates))
-    found = listed(Judged(candidates, fits, images.by_colour))
+    found = listed(Judged(candidates, fits, images.by_colour, fitter.beam_size))
 
     fits = fitter.fit_roughly(found.fits, chosen=found.fits.change > parameters.tolerance)
     fits, kept = with_envelopes(fitter, fits, np.ones(len(fits), bool), images.by_colour, parameters)
@@ -138,11 +138,10 @@ def _first_candidates(
     backend: Backend, images: Images, searched: list[Searched], parameters: DefaultParameters
 ) -> Candidates:
     """Return the candidates of the first search. Peaks that an edge cuts count only where no whole one lies."""
-    planes = [images.decomposed[number] for number in images.searched]
     peaks = [searched[number].peaks for number in images.searched]
 
     def linked(cut: bool) -> Candidates:
-        candidates = link(backend, planes, [part[part.cut == cut] for part in peaks], parameters)
+        candidates = link(backend, images, [part[part.cut == cut] for part in peaks], parameters)
         return above_listing_threshold(candidates, parameters)
 
     whole = linked(cut=False)

@@ -60,3 +60,11 @@ class Images:
     def shaping(self) -> list[Plane]:
         """Return the planes to which shapes are fitted."""
         return [channel.observed for channel in self.channels if channel.detect] + self.excess
+
+    def weights(self, parameters: DefaultParameters) -> np.ndarray:
+        """Return the weight in the score of each of the `searched` images.
+
+        In a cloud the bands all show the same cirrus, while the column density and the cold excess favour cold cores.
+        """
+        is_made = np.array([channel.wavelength is None for channel in self.channels] + [True] * len(self.excess))
+        return np.where(is_made & self.by_colour, parameters.cloud_weight, 1.0)[self.searched]

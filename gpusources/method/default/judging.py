@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from gpusources.method import ellipses
 from gpusources.method.data import Sources
 from gpusources.method.default import score
 from gpusources.method.default.candidates import Candidates, survivors
@@ -29,6 +30,7 @@ class Judged:
     candidates: Candidates
     fits: Fits
     by_colour: bool  # see `Images.by_colour`
+    beam_size: np.ndarray  # the size matrix of the typical beam
     drops: np.ndarray | None = None  # see `map_drops`. They are read once the shapes have nearly settled.
 
     def __getitem__(self, rows: np.ndarray) -> "Judged":
@@ -51,15 +53,18 @@ class Judged:
         return score.calibrated(np.minimum(goodness, limit)) * ~is_leftover
 
     def _score(self, parameters: DefaultParameters) -> np.ndarray:
-        """Return the score of each source's peaks, less what its colour and a flat map cost."""
+        """Return the score of each source's peaks, less what its colour, a flat map and a long outline cost."""
         significance = self.fits.significance
         of_mass, of_heat = self.candidates.scores(parameters)
-        in_cloud = self.by_colour & self.candidates.covered[:, -1]  # the cold excess is the last image
+        in_cloud = self.by_colour & (self.candidates.weights[:, -1] > 0)  # the cold excess is the last image
         colour = score.colour(significance[:, -1], significance.max(axis=1), parameters)
         of_mass += in_cloud * parameters.colour_weight * colour
         of_heat -= in_cloud * parameters.warm_cost
         flatness = 0 if self.drops is None else np.maximum(parameters.clear_drop - self.drops, 0)
-        return np.maximum(of_mass, of_heat) - parameters.flat_cost * flatness
+        elongation = np.log(ellipses.ratio(self.fits.model + self.beam_size, self.beam_size))
+        return (
+            np.maximum(of_mass, of_heat) - parameters.flat_cost * flatness + parameters.elongation_weight * elongation
+        )
 
 
 def above_listing_threshold(candidates: Candidates, parameters: DefaultParameters) -> Candidates:
@@ -68,12 +73,12 @@ def above_listing_threshold(candidates: Candidates, parameters: DefaultParameter
     return candidates[goodness >= parameters.least_goodness]
 
 
-def listed_rows(found: Judged, beam_size: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
+def listed_rows(found: Judged, parameters: DefaultParameters) -> np.ndarray:
     """Return the rows of the sources that are good enough to be listed, and that no better one overlaps too far."""
     goodness = found.goodness(parameters)
     rows = np.flatnonzero(goodness >= parameters.least_goodness)
     fits, goodness = found.fits[rows], goodness[rows]
-    source, neighbour, overlap = overlaps(fits, fits.model + beam_size)
+    source, neighbour, overlap = overlaps(fits, fits.model + found.beam_size)
     wins_tie = (goodness[source] == goodness[neighbour]) & (source < neighbour)
     is_better = (goodness[source] > goodness[neighbour]) | wins_tie
     is_likely = goodness >= LIKELY

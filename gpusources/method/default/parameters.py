@@ -18,15 +18,17 @@ class DefaultParameters:
     threshold: float = parameter(0.5, "The goodness of a reliable source. It only labels the rows.", "", 0.01, 0.99)
     listed: float = parameter(0.15, "The goodness that a source needs to be listed at all", "", 0.01, 0.99)
 
-    height_weight: float = _weight(0.5, "ln A, the height over the whole map's sigma")
-    noise_weight: float = _weight(1.9, "ln B, the height over the noise")
-    width_weight: float = _weight(-2.0, "ln of a peak's width over the beam")
-    interferometer_weight: float = _weight(1.45, "the map's being an interferometer's, which has little cirrus")
+    height_weight: float = _weight(0.45, "ln A, the height over the whole map's sigma")
+    quiet_weight: float = _weight(1.5, "ln of how far A falls short of 2, as it does in a map's quiet parts")
+    noise_weight: float = _weight(2.15, "ln B, the height over the noise")
+    width_weight: float = _weight(-2.05, "ln of the FWHM that the network gives a peak, over the beam")
+    elongation_weight: float = _weight(-1.2, "ln of a fitted source's ratio of axes, where the beam is round")
+    interferometer_weight: float = _weight(1.05, "the map's being an interferometer's, which has little cirrus")
     warm_weight: float = _weight(-1.5, "ln of a peak's width over a point's, in a band that shows heat")
-    warm_cost: float = parameter(3.8, "What a score in a band of heat loses in a cloud", "", -10, 10)
-    colour_weight: float = _weight(3.2, "ln of the significance in the cold excess over the best")
-    unclear: float = parameter(4.2, "The significance of a fit that costs 1 in the score", "sigma", 0, 100)
-    clear_weight: float = _weight(1.5, "ln of the fit's significance over `bonus_significance`, where it is above")
+    warm_cost: float = parameter(3.7, "What a score in a band of heat loses in a cloud", "", -10, 10)
+    colour_weight: float = _weight(5.2, "ln of the significance in the cold excess over the best")
+    unclear: float = parameter(3.9, "The significance of a fit that costs 1 in the score", "sigma", 0, 100)
+    clear_weight: float = _weight(2.2, "ln of the fit's significance over `bonus_significance`, where it is above")
     bonus_significance: float = parameter(12.0, "Above this significance a fit adds to the score", "sigma", 1, 1e6)
     excess_significance: float = parameter(
         12.0, "A source with this significance in the cold excess loses nothing for its colour", "sigma", 1, 1e6
@@ -36,19 +38,22 @@ class DefaultParameters:
         12.0, "What a source needs if only one band shows it, and an edge cuts it there", "sigma", 1, 1e6
     )
     clear_drop: float = parameter(0.12, "Below this drop D of the map round it, a source's score falls", "", -1, 1)
-    flat_cost: float = parameter(35.0, "It falls by this times what D lacks", "", 0, 1000)
-    zero_point: float = parameter(-3.62, "The constant in a peak's score", "", -20, 20)
+    flat_cost: float = parameter(42.0, "It falls by this times what D lacks", "", 0, 1000)
+    zero_point: float = parameter(-4.03, "The constant in a peak's score", "", -20, 20)
     least_height: float = parameter(5.0, "The B that a peak needs", "sigma", 1, 100)
     cut_height: float = parameter(30.0, "The B that a peak needs if an edge cuts it", "sigma", 1, 1e6)
     least_significance: float = parameter(
         3.5, "What a fit needs against noise for a goodness of 0.5", "sigma", 0.1, 100
     )
-    least_in_cirrus: float = parameter(2.3, "What it needs against cirrus", "sigma", 0.1, 100)
-    proposal: float = parameter(-3.8, "The score that a peak needs to count", "", -20, 20)
+    least_in_cirrus: float = parameter(2.0, "What it needs against cirrus", "sigma", 0.1, 100)
+    proposal: float = parameter(-6.0, "The score that a peak needs to count", "", -20, 20)
     reach: float = parameter(20.0, "The radius within which the noise is found", "beams", 5, 200)
     same_source: float = parameter(0.65, "Peaks this near to one another are one source", "widths", 0.1, 2)
-    fine_first: float = parameter(0.8, "Of those, the best less this times ln of its width leads", "", 0, 10)
+    fine_first: float = parameter(0.3, "Of those, the best less this times ln of its width leads", "", 0, 10)
     averaging: float = parameter(1.02, "At coarse scales, the evidence of N images is divided by N to this", "", 0, 2)
+    cloud_weight: float = parameter(
+        10.0, "In a cloud, the column density and the cold excess each count as so many bands", "", 1, 1000
+    )
     independence: float = parameter(1.0, "At the scale of the beam, that power is lower by this", "", 0, 2)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
     leftover: float = parameter(0.005, "Of a subtracted source's height: the sigma of what its fit leaves", "", 0, 1)

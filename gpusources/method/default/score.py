@@ -9,6 +9,8 @@ from gpusources.method.default.peaks import Peaks
 
 #: A and B, a peak's heights over the whole map's sigma and over the noise, count up to these.
 MOST_OVER_WHOLE, MOST_OVER_NOISE = 20.0, 30.0
+#: A peak with a lower A lies in a quiet part of its map, where the network is too strict: its labels favour high ones.
+QUIET = 2.0
 #: Where the truth is known, the odds that a row is true are about this power of those by its score.
 STEEPNESS = 2
 
@@ -20,13 +22,13 @@ def peak_scores(peaks: Peaks, plane: Plane, parameters: DefaultParameters) -> np
     terms move them towards what real maps hold, and what people list.
     """
     _, over_noise, over_whole = peaks.heights.T
-    over_beam = peaks.width / peaks.beam
-    over_point = np.maximum(over_beam / np.sqrt(2), 1)  # a point is highest at a width of sqrt(2) beams
+    over_point = np.maximum(peaks.width / peaks.beam / np.sqrt(2), 1)  # a point is highest at a width of sqrt(2) beams
     return (
         peaks.logit
         + parameters.height_weight * np.log(np.minimum(over_whole, MOST_OVER_WHOLE))
+        + parameters.quiet_weight * np.log(np.maximum(QUIET / over_whole, 1))
         + parameters.noise_weight * np.log(np.minimum(over_noise, MOST_OVER_NOISE))
-        + parameters.width_weight * np.log(over_beam)
+        + parameters.width_weight * np.log(peaks.fwhm / peaks.beam)
         + parameters.warm_weight * np.log(over_point) * plane.warm
         + parameters.interferometer_weight * plane.interferometer
         + parameters.zero_point
@@ -34,21 +36,23 @@ def peak_scores(peaks: Peaks, plane: Plane, parameters: DefaultParameters) -> np
 
 
 def joint_scores(
-    scores: np.ndarray, covered: np.ndarray, warm: np.ndarray, fineness: np.ndarray, parameters: DefaultParameters
+    scores: np.ndarray, weights: np.ndarray, warm: np.ndarray, fineness: np.ndarray, parameters: DefaultParameters
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each source's score over the images that show mass, and its best score in those that show heat.
 
     At fine scales the images have their own noise, and their evidence adds up. At coarse ones they show the same
-    cirrus, and it is averaged. Over the N images of mass that cover a source::
+    cirrus, and it is averaged. With the weighted mean over the N images of mass that cover a source::
 
-        S = proposal + sum(max(s - proposal, 0)) / N ** (averaging - independence * fineness)
+        S = proposal + mean(max(s - proposal, 0)) * N ** (1 - averaging + independence * fineness)
 
     Parameters
     ----------
     scores : (sources, images) array
         The score s of the source's best peak in each image, and NaN where it has none.
-    covered, warm : (sources, images) bool arrays
-        Whether the image has data at the source, and whether it shows heat.
+    weights : (sources, images) array
+        That of the image in the mean, and 0 where it has no data at the source.
+    warm : (sources, images) bool array
+        Whether the image shows heat.
     fineness : (sources,) array
         The square of the beam over the width of the source's leading peak, from 0 to 1.
 
@@ -58,9 +62,9 @@ def joint_scores(
         The scores, which have no unit.
     """
     evidence = np.fmax(scores - parameters.proposal, 0)
-    count = np.maximum((covered & ~warm).sum(axis=1), 1)
-    power = parameters.averaging - parameters.independence * fineness
-    of_mass = (evidence * ~warm).sum(axis=1) / count**power
+    count, total = (np.maximum((values * ~warm).sum(axis=1), 1) for values in (weights > 0, weights))
+    power = 1 - parameters.averaging + parameters.independence * fineness
+    of_mass = (evidence * np.maximum(weights, 1) * ~warm).sum(axis=1) / total * count**power
     of_heat = (evidence * warm).max(axis=1)
     return parameters.proposal + of_mass, parameters.proposal + of_heat
 

@@ -38,8 +38,8 @@ def hidden_candidates(
         return search_residual(backend, planes[number], fits, own_fluxes, searched[number].sigmas, parameters)
 
     peaks = backend.each(search, images.searched, planes[0].image.size)
-    hidden = link(backend, [planes[number] for number in images.searched], peaks, parameters)
-    hidden.covered &= np.isin(images.searched, sharpest)
+    hidden = link(backend, images, peaks, parameters)
+    hidden.weights *= np.isin(images.searched, sharpest)
     hidden = above_listing_threshold(hidden, parameters)
     hidden.hidden[:] = True
     already_found, _ = pairs_within(hidden.x, hidden.y, parameters.same_source * hidden.width, fits.x, fits.y)
@@ -64,7 +64,7 @@ def with_hidden(fitter: ShapeFitter, found: Judged, hidden: Candidates, paramete
 
     refitted = fitter.fit_roughly(fits, with_neighbours(is_new))
     trial = replace(found, candidates=candidates[kept], fits=refitted)
-    is_listed = np.isin(np.arange(len(fits)), listed_rows(trial, fitter.beam_size, parameters))
+    is_listed = np.isin(np.arange(len(fits)), listed_rows(trial, parameters))
     # A candidate that fails leaves no trace. Else its neighbours' fluxes would hang on whether it was just tried.
     undisturbed = ~is_new & ~with_neighbours(is_new & is_listed)
     trial.fits.put(undisturbed, fits[undisturbed])
