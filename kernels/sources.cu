@@ -91,7 +91,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK)
         }
 #pragma unroll
         for (int k = 0; k < EACH; ++k)
-            if (top + k * ROWS < height && j < width) image[index_t(top + k * ROWS) * width + j] = sums[k];
+            if (top + k * ROWS < height && j < width) image[index_t(top + k * ROWS) * width + j] += sums[k];
     }
 }
 

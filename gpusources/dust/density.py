@@ -154,9 +154,8 @@ class DustFit:
 
     def _brightness(self, band: int, plane: Plane, image: Array) -> Array:
         """Return an image in the normalised unit of a band's plane as MJy/sr above the true zero."""
-        brightness = image * np.float32(plane.unit)
-        brightness += np.float32(plane.offset + self._recipe.offsets[band])
-        return brightness
+        everywhere = self._backend.full(image.shape, True, bool)
+        return self._backend.restore(image, everywhere, plane.offset + self._recipe.offsets[band], plane.unit)
 
     def _fit(self, planes: list[Plane]) -> tuple[dict[int, Array], dict[int, Array], dict[int, Array]]:
         """Return, by the band whose beam a fit has, its inverse temperature, its column, and where it succeeded."""

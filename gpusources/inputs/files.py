@@ -6,7 +6,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import wraps
 from itertools import product
@@ -33,6 +33,7 @@ QUALITY_NAMES = {
     "variance": ("VARIANCE", "VAR"),
 }
 HUGE = 3e38
+OF_A_WCS = r"(CD|PC|PV)[0-9]|CROTA|CDELT|CUNIT|L..POLE"
 T = TypeVar("T")
 
 
@@ -219,20 +220,17 @@ def _tabled_beam(hdus: Any, plane: int, planes: int | None) -> dict[str, float]:
 
 def _merged(*headers: fits.Header) -> fits.Header:
     """Return the readable cards of the headers, the later winning. Only the last header with a WCS gives the WCS."""
-    merged = fits.Header()
+    merged: dict[str | int, fits.Card] = {}
     with warnings.catch_warnings(action="ignore"):
         for header in headers:
             if "CTYPE1" in header:
-                for key in [key for key in merged if re.match(r"(CD|PC|PV)[0-9]|CROTA|CDELT|CUNIT|L..POLE", key)]:
-                    del merged[key]
+                merged = {key: card for key, card in merged.items() if not re.match(OF_A_WCS, card.keyword)}
             for card in header.copy().cards:
-                try:
+                with suppress(fits.VerifyError, ValueError):
                     card.verify("silentfix")
-                    if card.keyword and card.keyword != "COMMENT":
-                        merged[card.keyword] = card.value if card.keyword == "HISTORY" else (card.value, card.comment)
-                except (fits.VerifyError, ValueError):
-                    continue
-    return merged
+                    if card.keyword not in ("", "COMMENT") and card.value is not None:  # reading it may raise
+                        merged[id(card) if card.keyword == "HISTORY" else card.keyword] = card
+    return fits.Header(merged.values())
 
 
 def _from_array(source: Any, label: str, plane: int | None) -> Raster:

@@ -97,6 +97,8 @@ class Rows:
         return len(self.x)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # each array would count the mask again
         return replace(self, **{name: value[rows] for name, value in self.arrays().items()})
 
     def key(self) -> dict[str, list]:
@@ -109,7 +111,7 @@ class Rows:
 
     def copy(self) -> Self:
         """Return the rows with arrays of their own."""
-        return self[np.arange(len(self))]
+        return replace(self, **{name: value.copy() for name, value in self.arrays().items()})
 
     def put(self, rows: np.ndarray | slice, part: "Rows") -> None:
         """Give some rows the values that `part` has."""

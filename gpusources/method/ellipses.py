@@ -30,6 +30,12 @@ def inverse(size: np.ndarray) -> np.ndarray:
     return symmetric(size[..., 1, 1], -size[..., 0, 1], size[..., 0, 0]) / determinant(size)[..., None, None]
 
 
+def root(size: np.ndarray) -> np.ndarray:
+    """Return the symmetric square roots of size matrices. Each takes the circle of diameter 1 to its ellipse."""
+    square = np.sqrt(determinant(size))[..., None, None]
+    return (size + square * np.eye(2)) / np.sqrt(size[..., :1, :1] + size[..., 1:, 1:] + 2 * square)
+
+
 def ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Return the ratio of each ellipse's axes, once the plane is stretched so that the ellipse `unit` is round."""
     mean = (size * np.linalg.inv(unit)).sum(axis=(-2, -1)) / 2 / np.sqrt(determinant(size) / determinant(unit))
@@ -38,7 +44,7 @@ def ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def width(size: np.ndarray) -> np.ndarray:
     """Return the geometric mean of each ellipse's two full axes."""
-    return determinant(size) ** 0.25
+    return np.sqrt(np.sqrt(determinant(size)))
 
 
 def eigen(size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

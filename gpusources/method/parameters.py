@@ -27,4 +27,4 @@ def meanings(parameters: Any) -> dict[str, Meaning]:
 
 def changed(parameters: Any, defaults: Any) -> dict[str, Any]:
     """Return, by name, the parameters that differ from some defaults."""
-    return {name: value for name, value in dataclasses.asdict(parameters).items() if value != getattr(defaults, name)}
+    return {name: value for name, value in vars(parameters).items() if value != getattr(defaults, name)}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -45,10 +45,7 @@ def shapes_of(backend: Backend, plane: Plane, sources: Sources, band: int, fitte
 
 
 def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: Sources, band: int) -> Array:
-    """Return what the fits leave, smoothed under the sources and unchanged toward their rims.
-
-    The result takes the place of the `residual`.
-    """
+    """Return what the fits leave, smoothed under the sources and unchanged toward their rims."""
     fwhm = BACKGROUND_SMOOTHING * plane.beam
     corner = math.floor(plane.anchor[0]) + 0.5, math.floor(plane.anchor[1]) + 0.5
     lattice = Lattice.of_cells(plane.grid_shape, grid_step(fwhm, SAMPLES_PER_SCALE), corner)
@@ -60,12 +57,7 @@ def smooth_background(backend: Backend, plane: Plane, residual: Array, sources: 
     footprint = sources.footprint[sources.active[:, band], band]
     x, y = sources.x[sources.active[:, band]], sources.y[sources.active[:, band]]
     weight = backend.paint(residual.shape, ellipses.table(x, y, footprint, 64.0, footprint / 9))
-    weight += 1
-    smooth = backend.enlarge(smooth, lattice.step, residual.shape, lattice.first)
-    residual -= smooth
-    residual /= weight
-    residual += smooth
-    return residual
+    return backend.blend(residual, backend.enlarge(smooth, lattice.step, residual.shape, lattice.first), weight)
 
 
 class BandProducts:
@@ -79,12 +71,18 @@ class BandProducts:
         self._backend, self._plane, self._sources, self._band, self._fitted = backend, plane, sources, band, fitted
         self._rows = np.flatnonzero(sources.active[:, band])
         self._table = _table(plane, sources[self._rows], band, fitted)
-        self._shapes = shapes_of(backend, plane, sources, band, fitted)
         self._count = paint_active(backend, plane, sources, band)
         if fitted:
-            self._background = smooth_background(backend, plane, plane.image - self._shapes, sources, band)
+            self._residual = profiles.residual(
+                backend, plane, sources[self._rows], sources.parts[self._rows, band] / plane.unit
+            )
+            self._background = smooth_background(backend, plane, self._residual, sources, band)
         else:
             self._background = backend.background(plane.image, plane.valid, self._count > 0)
+
+    @cached_property
+    def _shapes(self) -> Array:
+        return shapes_of(self._backend, self._plane, self._sources, self._band, self._fitted)
 
     def _host(self, image: Array, offset: float = 0.0) -> Later[np.ndarray]:
         """Return, for later, a normalised image on the host, in the band's unit and with NaN where it is masked."""
@@ -141,13 +139,15 @@ class BandProducts:
         radius = ellipses.width(sources.size[:, self._band])[:, None] * PROFILE_RADII
         offset = radius[..., None] * _DIRECTIONS
         x, y = np.rint(sources.x[:, None, None] + offset.real), np.rint(sources.y[:, None, None] + offset.imag)
-        images = [plane.image, self._background, self._shapes] + ([] if plane.complete else [plane.valid])
+        images = [plane.image, self._background, self._residual if self._fitted else self._shapes]
+        images += [] if plane.complete else [plane.valid]
         return self._backend.sample(images, x.ravel(), y.ravel()).then(partial(self._means, radius, x, y))
 
     def _means(self, radius: np.ndarray, x: np.ndarray, y: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Return the `profiles`, given the samples of the images on circles of each `radius`, at the pixels (x, y)."""
         plane = self._plane
         observed, background, total, *known = samples.reshape(len(samples), *x.shape)
+        total = observed - total if self._fitted else total
         valid = known[0] if known else np.ones(x.shape)
         valid *= (x >= 0) & (x < plane.image.shape[1]) & (y >= 0) & (y < plane.image.shape[0])
         rows, deblended = self._rows, np.full(x.shape, np.nan)

@@ -114,7 +114,9 @@ def finished(extraction: Extraction, record: Record, keep_unedited: bool = False
     With `keep_unedited`, only the rows that edits have touched get new physical columns.
     """
     indexed = with_spectral_index(extraction.catalog, record.physics_options.get("calibration", {}))
-    extraction = replace(extraction, catalog=Table(indexed, meta=indexed.meta | {"settings": record.settings()}))
+    extraction = replace(
+        extraction, catalog=Table(indexed, meta=indexed.meta | {"settings": record.settings()}, copy=False)
+    )
     if not (physics := record.physics):
         return Run(extraction.with_warnings(too_few(record.trials) if record.trials else [], (FewTrials,)), record)
     old = extraction.catalog

@@ -96,7 +96,8 @@ def test_no_background_sees_a_plane():
 
 def test_a_painted_source_has_its_flux(cpu):
     shapes = replace(round_shapes((48, 48, 7)), profile=np.array([[1.0, 0.3]]))
-    assert profiles.paint(cpu, plane_of(cpu, noise(1)), shapes, np.array([[5.0, 2.0]])).sum() == pytest.approx(
+    plane = plane_of(cpu, noise(1))
+    assert (plane.image - profiles.residual(cpu, plane, shapes, np.array([[5.0, 2.0]]))).sum() == pytest.approx(
         7, rel=0.002
     )
 

@@ -199,10 +199,20 @@ class CpuBackend(CpuFits):
         self._split(ridges.crests, len(image), image, valid, marked)
         return marked
 
-    def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
-        image = self._buffers.zeros(shape)
-        self._split(sources.paint, shape[0], ellipses, image)
+    def paint(self, shape: Shape, ellipses: np.ndarray, onto: Array = None) -> Array:
+        image = self._buffers.empty(shape)
+
+        def part(start: int, stop: int) -> None:
+            image[start:stop] = 0 if onto is None else onto[start:stop]
+            sources.paint(start, stop, ellipses, image)
+
+        self._split(part, shape[0])
         return image
+
+    def blend(self, image: Array, other: Array, weight: Array) -> Array:
+        mean = self._buffers.empty(image.shape)
+        self._split(sources.blend, len(image), image, other, weight, mean, each=image.shape[1])
+        return mean
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
         smooth = self._buffers.empty(image.shape)

@@ -96,6 +96,14 @@ def paint(start: int, stop: int, ellipses: np.ndarray, image: Image) -> None:
                 line[j] += amplitude * buffer[j]
 
 
+@compiled
+def blend(start: int, stop: int, image: Image, other: Image, weight: Image, out: Image) -> None:
+    """Put the weighted mean of two images, in a range of their rows."""
+    for i in range(start, stop):
+        for j in range(image.shape[1]):
+            out[i, j] = other[i, j] + (image[i, j] - other[i, j]) / (np.float32(1) + weight[i, j])
+
+
 @inlined
 def _padded(buffer: np.ndarray, count: int) -> np.ndarray:
     """Return at least `count` places, in whole vectors: a scalar remainder would take longer than all the rest."""

@@ -262,13 +262,17 @@ class CudaBackend(CudaFits):
         self._run.pixels("crests", image.shape, image, valid, *image.shape, marked)
         return marked
 
-    def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
-        image, lists = cupy.zeros(shape, np.float32), _tile_lists(shape, ellipses)
+    def paint(self, shape: Shape, ellipses: np.ndarray, onto: Array = None) -> Array:
+        image = cupy.zeros(shape, np.float32) if onto is None else onto.copy()
+        lists = _tile_lists(shape, ellipses)
         count, table = len(lists[0]), cupy.empty((len(ellipses), 12), np.float32)
         rows, *lists = self.upload_all([ellipses, *lists])
         self._run.items("localise", len(ellipses), rows, len(ellipses), table)
         self._run.items("paint", count, table, *lists, count, *shape, image, threads=BLOCK)
         return image
+
+    def blend(self, image: Array, other: Array, weight: Array) -> Array:
+        return other + (image - other) / (weight + 1)
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
         total, weight = cupy.zeros(image.shape, np.float32), cupy.zeros(image.shape, np.float32)

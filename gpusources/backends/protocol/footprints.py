@@ -22,8 +22,11 @@ ONE_SIDED = 1e-6
 class FootprintOperations(Protocol):
     """The operations that draw, split and sum the pixels of ellipses."""
 
-    def paint(self, shape: Shape, ellipses: np.ndarray) -> Array:
-        """Return an image of the sum of the sources' profiles."""
+    def paint(self, shape: Shape, ellipses: np.ndarray, onto: Array = None) -> Array:
+        """Return an image of the sum of the sources' profiles, added to a copy of the image `onto` if that is given."""
+
+    def blend(self, image: Array, other: Array, weight: Array) -> Array:
+        """Return the mean of an image, with the weight 1, and of another, with the `weight` of each pixel."""
 
     def background(self, image: Array, valid: Array, covered: Array) -> Array:
         """Return the image with its `covered` pixels interpolated along rows, columns and diagonals (Sect. 2.6)."""

@@ -23,7 +23,7 @@ async def aperture_fluxes(backend: Backend, plane: Plane, sources: Sources, band
     Both have the shape (sources,), and are in the band's unit times pixels. They are NaN where data are lacking.
     """
     fluxes, footprint = sources.parts[:, band] / plane.unit, sources.footprint[:, band]
-    residual = plane.image - profiles.paint(backend, plane, sources, fluxes)
+    residual = profiles.residual(backend, plane, sources, fluxes)
     centres = (sources.x + 1j * sources.y)[:, None] + ellipses.axes(footprint)[0][:, None] * PLACES
     inner, outer = footprint[:, None], RING**2 * footprint[:, None]
     discs = ellipses.table(centres.real, centres.imag, inner)

@@ -29,7 +29,7 @@ def map_drops(backend: Backend, planes: list[Plane], fits: Fits) -> np.ndarray:
 
     async def read(number: int) -> None:
         rows, plane, fluxes = best == number, planes[number], fits.fluxes[:, number]
-        residual = plane.image - profiles.paint(backend, plane, fits, fluxes)
+        residual = profiles.residual(backend, plane, fits, fluxes)
         own = fits[rows]
         size = profiles.half_maximum(plane, own, fluxes[rows])
         peak = np.maximum((fluxes[rows] * profiles.peak_per_flux(plane, own)).sum(axis=1), 1e-30)[:, None]
@@ -46,8 +46,7 @@ def map_drops(backend: Backend, planes: list[Plane], fits: Fits) -> np.ndarray:
 def _centre_and_ring(plane: Plane, size: np.ndarray) -> np.ndarray:
     """Return, for sources of these size matrices, the offsets x + iy at which the map is read."""
     # Lengths are counted where the beam is round, or a point under a long beam would seem to be a ridge.
-    squares, axes = np.linalg.eigh(plane.beam_size)
-    to_grid = (axes * np.sqrt(squares)) @ axes.T
+    to_grid = ellipses.root(plane.beam_size)
     from_grid = np.linalg.inv(to_grid)
     _, minor, _ = ellipses.axes(from_grid @ size @ from_grid.T)
     ring = np.exp(1j * np.pi * np.arange(2 * DIRECTIONS) / DIRECTIONS)

@@ -12,6 +12,7 @@ from gpusources.backends import network
 from gpusources.backends.protocol import Array, Backend
 from gpusources.backends.protocol import peaks as columns
 from gpusources.backends.protocol.peaks import PeakSearch
+from gpusources.method import ellipses
 from gpusources.method.data import Plane, Rows, require_finite
 from gpusources.method.default.scales import Scale, SingleScale, lattice_of
 from gpusources.method.default.sigmas import Fluctuations, SigmaMap
@@ -63,8 +64,7 @@ class Peaks(Rows):
 
 def _stretch(plane: Plane, scale: Scale) -> np.ndarray:
     """Return the symmetric matrix that takes the unit circle to a point's outline in a single scale, in pixels."""
-    squares, axes = np.linalg.eigh(plane.beam_size + scale.fwhm**2 * np.eye(2))
-    return (axes * np.sqrt(squares)) @ axes.T
+    return ellipses.root(plane.beam_size + scale.fwhm**2 * np.eye(2))
 
 
 class PeakFinder:
@@ -133,9 +133,7 @@ def trained_weights() -> list[np.ndarray]:
 
 def stretches(plane: Plane, peaks: Peaks) -> np.ndarray:
     """Return, for each peak, the matrix that takes offsets in its widths to pixels."""
-    widths, which = np.unique(peaks.width, return_inverse=True)
-    scales = (Scale(0, math.sqrt(width**2 - plane.beam**2), plane.beam) for width in widths.tolist())
-    return np.reshape([_stretch(plane, scale) for scale in scales], (-1, 2, 2))[which]
+    return ellipses.root(plane.beam_size + (peaks.width**2 - plane.beam**2)[:, None, None] * np.eye(2))
 
 
 def classified(backend: Backend, plane: Plane, peaks: Peaks, patches: Array) -> Peaks:

@@ -89,8 +89,8 @@ def table(beam: BeamParts, shapes: Shapes, fluxes: np.ndarray) -> np.ndarray:
     return ellipses.table(shapes.x[:, None], shapes.y[:, None], PAINTED**2 * sizes, peaks, sizes)
 
 
-def paint(backend: Backend, plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> Array:
-    """Return the image of the sources alone, on the plane's lattice."""
-    rows = table(plane.blurred_beam_parts, shapes, fluxes)
+def residual(backend: Backend, plane: Plane, shapes: Shapes, fluxes: np.ndarray) -> Array:
+    """Return a plane's image less the sources."""
+    rows = table(plane.blurred_beam_parts, shapes, -fluxes)
     with_light = rows[rows[..., 2] != 0]
-    return backend.paint(plane.image.shape, plane.lattice.ellipses(with_light))
+    return backend.paint(plane.image.shape, plane.lattice.ellipses(with_light), plane.image)

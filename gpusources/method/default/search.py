@@ -191,7 +191,7 @@ def search_residual(
     """
 
     def singles() -> Iterator[SingleScale]:
-        return single_scales(backend, plane, plane.image - profiles.paint(backend, plane, shapes, fluxes))
+        return single_scales(backend, plane, profiles.residual(backend, plane, shapes, fluxes))
 
     parameters = replace(parameters, least_height=HIDDEN_HEIGHT * parameters.least_height)
     peaks, patches, _ = examine(backend, plane, singles, parameters, sigmas)

@@ -37,10 +37,11 @@ def magnitudes(counts: np.ndarray, unit: float) -> np.ndarray:
 
 def whole_sigma(counts: np.ndarray) -> float:
     """Return the robust sigma of an image in the band's unit: the median of its `magnitudes` over 0.6745."""
-    below = np.r_[0, np.cumsum(counts)]
-    if not below[-1]:
+    if not len(filled := np.flatnonzero(counts > 0)):
         return 0.0
-    median = np.interp(below[-1] / 2, below, _EDGES)
+    first, end = filled[0], filled[-1] + 1
+    below = np.r_[0, np.cumsum(counts[first:end])]
+    median = np.interp(below[-1] / 2, below, _EDGES[first : end + 1])
     return float(median / ndtri(0.75))
 
 
