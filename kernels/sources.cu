@@ -68,7 +68,7 @@ __device__ inline float form(const float* f, float dx, float dy) {
     return f[0] * dx * dx + 2 * f[1] * dx * dy + f[2] * dy * dy;
 }
 
-// Puts the sum of the profiles into `image`, of shape (height, width), in the unit of the amplitudes.
+// Adds the sum of the profiles to `image`, of shape (height, width), in the unit of the amplitudes.
 // It is a gather: a block owns a tile of TILE x TILE pixels, and adds its sources in the order of their rows.
 // Tile t is number tiles[t] of the image, and has the rows members[starts[t]] to members[starts[t + 1] - 1].
 extern "C" __global__ void __launch_bounds__(BLOCK)
