@@ -158,8 +158,9 @@ def fit_lognormal(masses: np.ndarray, found: Completeness | None = None) -> Logn
     # The likelihood is taken on a grid of the two parameters, which gives their errors too.
     peaks = logs.mean() + logs.std() * np.linspace(-4, 2, 121)[:, None]
     widths = logs.std() * np.geomspace(0.4, 3, 61)
-    curves = np.exp(-(((grid - peaks[..., None]) / widths[:, None]) ** 2) / 2)
-    seen = np.trapezoid(curves * shares, grid) + 1e-300
+    exponents = (grid - peaks[..., None]) ** 2 * (-0.5 / widths[:, None] ** 2)
+    curves = np.exp(np.maximum(exponents, -600, out=exponents), out=exponents)  # smaller numbers are slow
+    seen = curves @ np.trapezoid(np.diag(shares), grid) + 1e-300
     likelihood = -len(logs) * ((logs.var() + (logs.mean() - peaks) ** 2) / widths**2 / 2 + np.log(seen))
     row, column = np.unravel_index(likelihood.argmax(), likelihood.shape)
     if row == 0 or column == len(widths) - 1:

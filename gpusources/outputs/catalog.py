@@ -248,7 +248,8 @@ def source_jacobians(catalog: Table, wcs: WCS) -> np.ndarray:
 
 def write_table(table: Table, path: Path, kind: str) -> None:
     """Write a table as ecsv, fits, csv or xml. FITS and VOTable get nested metadata as JSON text, which is ASCII."""
-    table = Table(table, copy=False)
+    if kind == "fits" or isinstance(table, QTable):
+        table = Table(table, copy=False)
     flat = {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in table.meta.items()}
     for name in {"name", "comment", "field"} & set(table.colnames) if kind == "fits" else ():  # FITS has only ASCII
         texts = [header_text(text) for text in words(table, name)]
@@ -302,10 +303,10 @@ def _describe(document: Any, bands: list[str]) -> None:
         document.resources[0].coordinate_systems.append(tree.CooSys(ID=name, system=name))
 
 
-def read_catalog(path: Path) -> QTable:
+def read_catalog(path: Path) -> Table:
     """Return the catalog in an ECSV file, unless that is no catalog or has a later format."""
     try:
-        catalog = QTable.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
+        catalog = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
         version = catalog.meta["format"]
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path}: is no catalog of gpusources ({error}). Give the folder of a finished run.") from None

@@ -59,8 +59,8 @@ def brief_of(run: Run) -> Brief:
         *np.meshgrid(np.linspace(-1, columns_of_grid, 3), np.linspace(-1, rows, 3))
     ).icrs
     vectors = unit_vectors(points.ra.deg.ravel(), points.dec.deg.ravel())
-    marked = catalog[np.asarray(catalog["reliable"])][:MOST_MARKS]
-    marks = np.c_[(filled(marked, "x") + 0.5) / columns_of_grid, 1 - (filled(marked, "y") + 0.5) / rows]
+    x, y = (filled(catalog, axis)[np.asarray(catalog["reliable"])][:MOST_MARKS] for axis in "xy")
+    marks = np.c_[(x + 0.5) / columns_of_grid, 1 - (y + 0.5) / rows]
     return Brief(
         columns=columns,
         meta=json.loads(json.dumps(catalog.meta)),

@@ -62,8 +62,9 @@ def _write_images(images: Images, folder: Folder) -> None:
 def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
     """Write a run into a folder that is claimed for it. The catalog goes first and comes last."""
     (extraction, record), settings = run, run.record.settings()
-    catalog, tables, wcs = Table(run.catalog, copy=False), extraction.tables(), run.images.grid.wcs
-    catalog.meta = catalog.meta | {"settings": settings}
+    catalog, tables, wcs = run.catalog, extraction.tables(), run.images.grid.wcs
+    if catalog.meta["settings"] != settings:
+        catalog = Table(catalog, meta=catalog.meta | {"settings": settings}, copy=False)
     of_trials = {f"{TRIALS_FOLDER}/{name}": made for name, made in trial_tables(record.trials).items()}
     folder.withdraw("catalog.ecsv", "catalog.fits", *FORMAT_FILES.values(), "sources.reg", "report.html")
     folder.expect(files := [*file_names(run), *of_trials])
@@ -103,7 +104,7 @@ def open_run_folder(path: str | os.PathLike[str]) -> Iterator[Folder]:
 def read_run(folder: Path) -> Run:
     """Return the run in a folder. Its images are read, and its further tables parsed, when they are asked for."""
     finish_update(folder := folder.absolute())
-    catalog = Table(read_catalog(folder / "catalog.ecsv"), copy=False)
+    catalog = read_catalog(folder / "catalog.ecsv")
     try:
         log = migration.current_log(json.loads((folder / "run.json").read_text(encoding="utf-8")), catalog, folder)
         files = TABLE_FILES | (FILAMENT_TABLES if catalog.meta["settings"].get("filaments") else {})

@@ -91,8 +91,11 @@ def is_new_default(name: str, stored: Record) -> bool:
 
 
 def with_later_columns(catalog: Table) -> Table:
-    """Return a copy of a catalog with the columns and facts that its figures need, and that it may lack."""
-    catalog, about = Table(catalog), catalog.meta.get("cores")
+    """Return a plain table of a catalog, with the columns and facts that its figures need, and that it may lack."""
+    about = catalog.meta.get("cores")
+    if type(catalog) is Table and (not about or "passbands" in about):
+        return catalog
+    catalog = Table(catalog)
     if not about:
         return catalog
     if "mean_density" not in catalog.colnames:

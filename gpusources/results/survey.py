@@ -21,9 +21,9 @@ from gpusources.outputs.report.survey import FieldRow, survey_html
 from gpusources.results.briefs import Brief, brief_of, keep_brief, read_brief
 from gpusources.results.completeness import trial_tables
 from gpusources.results.edit_requests import Asked, edit_run
-from gpusources.results.files import open_run_folder, read_run
+from gpusources.results.files import open_run_folder, read_run, write_run
 from gpusources.results.finished import Finished, Workshop
-from gpusources.results.keeping import replace_run
+from gpusources.results.keeping import replace_run, set_aside
 from gpusources.results.masses import revised
 from gpusources.results.merging import Merged, Merger, Place, some
 from gpusources.results.migration import index_of_summary
@@ -308,7 +308,8 @@ def _changed(
         if after is before:
             return None
         with folder.update(keep=False, within=staging / name):
-            Result(after).save(folder)
+            set_aside(folder, after)
+            write_run(after, folder)
     keep_brief(staging / name, brief := brief_of(after))
     return brief
 
