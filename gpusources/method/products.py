@@ -82,6 +82,7 @@ class BandProducts:
 
     @cached_property
     def _shapes(self) -> Array:
+        """Return the image of the sources' profiles alone, on the device."""
         return shapes_of(self._backend, self._plane, self._sources, self._band, self._fitted)
 
     def _host(self, image: Array, offset: float = 0.0) -> Later[np.ndarray]:

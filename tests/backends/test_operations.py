@@ -330,7 +330,7 @@ def test_the_sums_of_a_fit_are_those_of_numerical_derivatives(backend):
     expected = terms @ np.einsum("nk,kij->nij", weights, kinds.precisions) @ terms.mT
     norms = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
     assert (abs(normal - expected) < 1e-4 * norms[:, None] * norms[..., None])[1:].all() and not normal[0].any()
-    for stamp, parts in ((1, 2), (2, 1)):  # only the first of these may have a point
+    for stamp, parts in ((2, 2), (1, 1)):  # only the first of these may have a point
         matrix = expected[stamp, 1 : 1 + parts, 1 : 1 + parts]
         right = expected[stamp, 1 : 1 + parts, 0] + matrix @ made["models"][stamp, 7 : 7 + parts]
         root = np.linalg.cholesky(matrix)

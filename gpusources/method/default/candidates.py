@@ -103,7 +103,8 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
     best_scores[owner[best], image[best]] = score[best]
 
     x, y = mean(peaks.x), mean(peaks.y)
-    typical_beam = np.median([plane.beam for plane in planes])
+    weights, beams = images.weights(parameters), np.array([plane.beam for plane in planes])
+    typical_beam = np.quantile(beams[weights == weights.max()], 0.5, method="lower")
     return Candidates(
         x=x,
         y=y,
@@ -112,7 +113,7 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
         size=np.sqrt(np.maximum(mean(peaks.fwhm**2 - peaks.beam**2), 0)),
         over_noise=(peaks.height / peaks.noise)[leads],
         peak_scores=best_scores,
-        weights=is_covered(backend, planes, x, y) * images.weights(parameters),
+        weights=is_covered(backend, planes, x, y) * weights,
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),
         cut=peaks.cut[leads],

@@ -58,7 +58,7 @@ class Judged:
         of_mass, of_heat = self.candidates.scores(parameters)
         in_cloud = self.by_colour & (self.candidates.weights[:, -1] > 0)  # the cold excess is the last image
         colour = score.colour(significance[:, -1], significance.max(axis=1), parameters)
-        of_mass += in_cloud * parameters.colour_weight * colour
+        of_mass += in_cloud * (parameters.cloud_gain + parameters.colour_weight * colour)
         of_heat -= in_cloud * parameters.warm_cost
         flatness = 0 if self.drops is None else np.maximum(parameters.clear_drop - self.drops, 0)
         elongation = np.log(ellipses.ratio(self.fits.model + self.beam_size, self.beam_size))

@@ -169,6 +169,9 @@ class ndarray:
         assert self.flags.c_contiguous
         return ndarray(self.host.reshape(*shape), base=self)
 
+    def copy(self):
+        return _computed(np.copy, self)
+
     def astype(self, dtype):
         return _computed(lambda host: host.astype(dtype), self)
 
