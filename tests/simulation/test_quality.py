@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from bench import accuracy
-from gpusources import extract, load
+from gpusources import Band, extract, load
 from gpusources.method.flags import Flag
 from gpusources.outputs.catalog import filled
 from gpusources.simulation.scoring import match, score
@@ -26,14 +26,23 @@ def tool(shared, name, folder, truth):
     return json.loads(subprocess.check_output(command))
 
 
-def test_seeded_skies_and_their_errors():
+def test_seeded_skies():
     """The floors lie just under what these skies reach. docs/accuracy.md has the figures."""
     skies = [simulate(seed=seed, filaments=seed == 22) for seed in (21, 22)]
     catalogs = [extract(list(sky.maps.values())).catalog for sky in skies]
     for sky, catalog in zip(skies, catalogs, strict=True):
         marks = score(catalog, sky.truth)
         assert marks.f1 >= 0.92 and marks.flux_within_20pc >= 0.52 and 0.9 <= marks.flux_ratio <= 1.05, marks
-    rows = vstack([accuracy.per_source(catalog, sky.truth) for sky, catalog in zip(skies, catalogs, strict=True)])
+
+
+def test_one_error_holds_about_two_thirds_of_the_true_fluxes():
+    """The beams are given. A guess would add 25% to every error, and the guess is exact for these skies."""
+    parts = []
+    for seed in range(21, 27):
+        sky = simulate(seed=seed, filaments=seed % 2 == 0)
+        bands = [Band(hdu, beam_profile=f"1@{3600 * hdu.header['BMAJ']:g}") for hdu in sky.maps.values()]
+        parts.append(accuracy.per_source(extract(bands).catalog, sky.truth))
+    rows = vstack(parts)
     rows = rows[np.isfinite(rows["pull"]) & (rows["snr"] >= 5)]
     covered = [(abs(rows["pull"][rows["isolated"] == alone]) <= 1).mean() for alone in (True, False)]
     assert min(covered) >= 0.55 and max(covered) < 0.85
