@@ -18,6 +18,7 @@ from gpusources.method.footprints import is_covered
 #: position and size, by these powers and this fall: see `link`.
 
 BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.8, 3
+SIZE_WIDTH = 3  # a further power of that kind for the size, as a coarse peak takes in some of the cloud round it
 SURE = 3.0  # peaks that score more are as good as each other
 
 
@@ -67,6 +68,8 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
 
         (exp(merit - leader's) * (leader's width / width) ** BLEND_WIDTH) ** BLEND_POWER * exp(-(BLEND_FALL * gap) ** 2)
 
+    For the size, that is multiplied by (leader's width / width) ** SIZE_WIDTH.
+
     Parameters
     ----------
     by_image : list of Peaks
@@ -102,6 +105,7 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
     best_scores = np.full((len(leads), len(by_image)), np.nan)
     best_scores[owner[best], image[best]] = score[best]
 
+    finer = (peaks.width[lead] / peaks.width) ** SIZE_WIDTH
     x, y = mean(peaks.x), mean(peaks.y)
     weights, beams = images.weights(parameters), np.array([plane.beam for plane in planes])
     typical_beam = np.quantile(beams[weights == weights.max()], 0.5, method="lower")
@@ -110,7 +114,7 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
         y=y,
         width=peaks.width[leads],
         fineness=np.minimum(typical_beam / peaks.width[leads], 1) ** 2,
-        size=np.sqrt(np.maximum(mean(peaks.fwhm**2 - peaks.beam**2), 0)),
+        size=np.sqrt(np.maximum(mean((peaks.fwhm**2 - peaks.beam**2) * finer) / mean(finer), 0)),
         over_noise=(peaks.height / peaks.noise)[leads],
         peak_scores=best_scores,
         weights=is_covered(backend, planes, x, y) * weights,
