@@ -229,9 +229,8 @@ def _without_warm_dust(
     `fit` is that of one spectrum to the `data` of the `bands`. It is None if no other band shows such dust.
     """
     low, high = protostars.HEATED_WAVELENGTHS
-    heated = [band for band in flux_bands(measured.bands) if low <= band["wavelength"] < high and band not in bands][
-        -1:
-    ]
+    unfitted = [band for band in flux_bands(measured.bands) if band not in bands]
+    heated = [band for band in unfitted if low <= band["wavelength"] < high][-1:]  # the longest
     if not heated or not physics.warm_dust:
         return None
     [[in_heated, *spectrum]] = quoted_spectra([*heated, *bands], physics, np.array([protostars.WARM_DUST]))
@@ -263,7 +262,7 @@ def _masses(measured: Measured, physics: Physics, known: Population | None) -> t
         if parted := _without_warm_dust(measured, bands, physics, data, fit):
             cold = seds.fit_seds(parted[0], physics.temperature, around, fit.typical, given)
             has_both = (parted[1] > 0) & np.isfinite(cold.mass)
-            fit = seds.Seds(*np.where(has_both, cold[:-1], fit[:-1]), fit.typical)  # type: ignore[call-arg]
+            fit = seds.Seds._make([*np.where(has_both, cold[:-1], fit[:-1]), fit.typical])
         values = dict(zip(names, fit[:-1], strict=True))
         values["optical_depth"] = _optical_depths(measured, bands, physics, fit.used)
         if physics.optical_depth:

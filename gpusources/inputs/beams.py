@@ -32,8 +32,7 @@ SPIRE_PARTS = {
 #: These are of one band, whose nominal FWHM comes last. The other bands have the same form, in proportion to theirs.
 PACS_PARTS = (1.0864, -0.8745, 0.5976, 0.1123), (7.092, 9.118, 12.97, 43.96), 6.8
 MIPS_PARTS = (2.0248, -2.9215, 1.7667, 0.0938), (7.074, 8.933, 11.95, 66.83), 6.0
-#: By band: the radius in arcsec of the aperture that calibrates PACS, and the share of a point's flux within it
-#: (Balog et al. 2014).
+#: By band: the radius in arcsec of the aperture that calibrates PACS, and the share of a point's flux within it.
 PACS_APERTURES = {70: (12.0, 0.802), 100: (12.0, 0.776), 160: (22.0, 0.817)}
 #: How far the beams depart from ellipses, as shares of their peaks.
 PACS_LOBES, SPIRE_LOBES, MIPS_LOBES, SCUBA_2_LOBES = 0.08, 0.03, 0.05, 0.03
