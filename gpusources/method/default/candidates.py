@@ -108,7 +108,7 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
     finer = (peaks.width[lead] / peaks.width) ** SIZE_WIDTH
     x, y = mean(peaks.x), mean(peaks.y)
     weights, beams = images.weights(parameters), np.array([plane.beam for plane in planes])
-    typical_beam = np.quantile(beams[weights == weights.max()], 0.5, method="lower")
+    typical_beam = beams[weights == weights.max()].min() if images.by_colour else np.median(beams)
     return Candidates(
         x=x,
         y=y,
