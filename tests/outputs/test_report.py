@@ -140,7 +140,7 @@ def test_cores_filaments_and_the_temperature_are_shown(browse, tmp_path):
     result = extract(list(sky.maps.values())[2:5], distance=300, filaments=True, offset=0)
     result.write(tmp_path)
     page = browse(tmp_path)
-    page.evaluate("i => choose(i, true)", int(np.nanargmax(filled(result.catalog, "mass"))))
+    page.evaluate("i => choose(i, true)", int(np.nanargmax(filled(result.catalog, "temperature"))))
     assert page.locator("img.plot").count() == 2 and page.locator("#sed .fit").count() == 1
     assert "M☉" in page.inner_text("#flags")
     assert page.locator("#filaments tr").count() - 1 == len(result.tables["filaments"]) > 0
