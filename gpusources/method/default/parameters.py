@@ -52,10 +52,10 @@ class DefaultParameters:
     same_source: float = parameter(0.65, "Peaks this near to one another are one source", "widths", 0.1, 2)
     fine_first: float = parameter(0.3, "Of those, the best less this times ln of its width leads", "", 0, 10)
     averaging: float = parameter(1.02, "At coarse scales, the evidence of N images is divided by N to this", "", 0, 2)
+    independence: float = parameter(1.0, "At the scale of the beam, that power is lower by this", "", 0, 2)
     cloud_weight: float = parameter(
         10.0, "In a cloud, the column density and the cold excess each count as so many bands", "", 1, 1000
     )
-    independence: float = parameter(1.0, "At the scale of the beam, that power is lower by this", "", 0, 2)
     residual_search: bool = parameter(True, "Search again, with the fitted sources subtracted")
     leftover: float = parameter(0.005, "Of a subtracted source's height: the sigma of what its fit leaves", "", 0, 1)
 
