@@ -15,12 +15,13 @@ from scipy import fft
 
 from gpusources.backends.protocol import Array, Backend, Later
 from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
-from gpusources.dust.model import HC_OVER_K, TEMPERATURE_LIMITS, Dust, gives_temperature
+from gpusources.dust.model import TEMPERATURE_LIMITS, Dust, gives_temperature
 from gpusources.method.data import Plane
 from gpusources.method.decomposition import Decomposition
 from gpusources.method.lattice import Lattice, move_image, move_mask
 from gpusources.method.planes import derived_plane, toward
 from gpusources.sky.constants import FWHM_PER_SIGMA
+from gpusources.sky.spectra import HC_OVER_K
 
 UNIT = 1e21  # of column densities on the device, in H2 per cm2
 HALO = 3.0  # coarsest beams: two smoothings in a row reach no further

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusources.dust.model import planck
+from gpusources.sky.spectra import planck
 
 OPAQUE_INDEX = 2.0  # no dust has a lower spectral index
 UPPER_LIMIT = 2.0  # errors: what a flux that is not seen may be at most

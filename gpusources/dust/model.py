@@ -9,9 +9,8 @@ import numpy as np
 from gpusources.backends.protocol.dust import LEAST_COLDNESS, MOST_COLDNESS
 from gpusources.errors import InputError
 from gpusources.sky.frame import HYDROGEN_MASS
+from gpusources.sky.spectra import HC_OVER_K, TWO_HC, Values
 
-HC_OVER_K = 14387.77  # micron K
-TWO_HC = 3.97289e13  # micron^3 MJy/sr
 SOLAR_MASS = 1.98841e33  # g
 PARSEC = 3.0856776e18  # cm
 OPACITY_WAVELENGTH = 300.0
@@ -22,12 +21,6 @@ DUST_WAVELENGTHS = (90.0, 3500.0)
 #: Beyond this, dust of any temperature has nearly one colour, and no band shows whether a core has a protostar.
 MILLIMETRE = 600.0
 LONGEST_WITH_COLOUR = 1000.0  # a temperature needs a band below this
-Values = float | np.ndarray
-
-
-def planck(wavelength: Values, temperature: Values) -> np.ndarray:
-    """Return the brightness of a blackbody, in MJy/sr."""
-    return TWO_HC / wavelength**3 / np.expm1(HC_OVER_K / (wavelength * temperature))
 
 
 def split_opacity(opacity: float | str) -> tuple[float, float]:

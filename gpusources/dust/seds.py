@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusources.dust.model import TEMPERATURE_LIMITS, Dust, calibration_error, planck
+from gpusources.dust.model import TEMPERATURE_LIMITS, Dust, calibration_error
+from gpusources.sky.spectra import planck
 
 TEMPERATURES = np.geomspace(*TEMPERATURE_LIMITS, 125)
 #: What errors have in common fades between bands as the ratio of their wavelengths to this power. For injected cores

@@ -20,11 +20,12 @@ from gpusources.inputs.positions import pixel_positions
 from gpusources.inputs.tables import numbers, read_table
 from gpusources.outputs.catalog import filled, words
 from gpusources.outputs.cores import SAMPLES
-from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, greybody, half_maximum_width
+from gpusources.simulation.models import CORE_FWHM, Model, add_stamp, half_maximum_width
 from gpusources.sky.beams import BeamParts
 from gpusources.sky.constants import JY_PER_ARCSEC2
 from gpusources.sky.frame import BandFacts, Frame, density_factor
 from gpusources.sky.pixels import Pixels
+from gpusources.sky.spectra import greybody
 
 LEAST_CORES = 10  # of a field, for models to follow their backgrounds
 LEAST_EXAMPLES = 5  # of its cores, for models to take their temperatures and sizes

@@ -9,25 +9,16 @@ from scipy.integrate import solve_ivp
 
 from gpusources.sky.beams import BeamParts
 from gpusources.sky.constants import FWHM_PER_SIGMA
+from gpusources.sky.spectra import USUAL_INDEX, greybody, planck
 
 CRITICAL_RADIUS = 6.451  # of a Bonnor-Ebert sphere, in units of its scale length
 CORE_FWHM = 0.825  # of its column density, in outer radii
-EMISSIVITY_INDEX = 2.0
-_HC_OVER_K = 14387.77  # micron K
-
-
-def greybody(
-    wavelength: float, temperature: float | np.ndarray, reference: float = 250.0, index: float = EMISSIVITY_INDEX
-) -> np.ndarray:
-    """Return the brightness of optically thin dust at `wavelength`, relative to that at `reference` (microns)."""
-    planck = np.expm1(_HC_OVER_K / (reference * temperature)) / np.expm1(_HC_OVER_K / (wavelength * temperature))
-    return (reference / wavelength) ** (3 + index) * planck
 
 
 def column_density(brightness: float, wavelength: float, temperature: float) -> float:
     """Return the H2 molecules per cm2 that give a brightness in MJy/sr, for 0.1 cm2/g at 300 microns and mu = 2.8."""
-    planck = 3.97289e13 / wavelength**3 / np.expm1(_HC_OVER_K / (wavelength * temperature))  # MJy/sr
-    return brightness / (planck * 0.1 * (300 / wavelength) ** EMISSIVITY_INDEX * 2.8 * 1.6735e-24)
+    opacity = 0.1 * (300 / wavelength) ** USUAL_INDEX
+    return float(brightness / (planck(wavelength, temperature) * opacity * 2.8 * 1.6735e-24))
 
 
 @cache

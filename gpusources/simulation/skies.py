@@ -14,8 +14,9 @@ from gpusources.errors import InputError
 from gpusources.run.digests import digest
 from gpusources.run.folder import Folder
 from gpusources.simulation.filaments import TEMPERATURE, draw_filament, filament_truth, paint_filaments
-from gpusources.simulation.models import Model, add_stamp, column_density, greybody, half_maximum_width
+from gpusources.simulation.models import Model, add_stamp, column_density, half_maximum_width
 from gpusources.sky.constants import FWHM_PER_SIGMA, GAUSSIAN_AREA, JY_PER_ARCSEC2
+from gpusources.sky.spectra import greybody
 
 WAVELENGTHS = (70, 100, 160, 250, 350, 500)
 BEAMS = (8.4, 9.4, 13.5, 18.2, 24.9, 36.3)  # Herschel in parallel mode
