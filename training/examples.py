@@ -87,7 +87,7 @@ def examples_of(seed: int, number: int, folder: Path, name: str | None) -> Examp
     )
 
     own_chance = _own_chance(peaks, patches) * (gap > 2 * WITHIN) * background.is_real
-    offset = np.linalg.solve(stretches(plane, peaks), to_core[..., None])[..., 0]
+    offset = np.linalg.solve(stretches(plane, peaks.width), to_core[..., None])[..., 0]
     shape = np.c_[-np.log(fineness), offset].astype(np.float32)
     is_real = np.full(len(peaks), background.is_real)
     made = patches.astype(np.float16), peaks.numbers.astype(np.float32), is_model, own_chance, is_real, shape

@@ -38,7 +38,7 @@ def root(size: np.ndarray) -> np.ndarray:
 
 def ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Return the ratio of each ellipse's axes, once the plane is stretched so that the ellipse `unit` is round."""
-    mean = (size * np.linalg.inv(unit)).sum(axis=(-2, -1)) / 2 / np.sqrt(determinant(size) / determinant(unit))
+    mean = (size * inverse(unit)).sum(axis=(-2, -1)) / 2 / np.sqrt(determinant(size) / determinant(unit))
     return mean + np.sqrt(np.maximum(mean**2 - 1, 0))
 
 

@@ -62,9 +62,9 @@ class Peaks(Rows):
         return np.log(np.c_[self.width / self.beam, np.minimum(self.heights, MOST_HEIGHTS)]) - [0.5, 1.0, 2.0, 1.0]
 
 
-def _stretch(plane: Plane, scale: Scale) -> np.ndarray:
-    """Return the symmetric matrix that takes the unit circle to a point's outline in a single scale, in pixels."""
-    return ellipses.root(plane.beam_size + scale.fwhm**2 * np.eye(2))
+def stretches(plane: Plane, width: np.ndarray | float) -> np.ndarray:
+    """Return the symmetric matrices that take the unit circle to a point's outline at a `width`, in pixels."""
+    return ellipses.root(plane.beam_size + np.multiply.outer(width**2 - plane.beam**2, np.eye(2)))
 
 
 class PeakFinder:
@@ -84,7 +84,7 @@ class PeakFinder:
             self._context = scale.context, lattice, None  # the last one is let go first
             self._context = scale.context, lattice, single.parts.smoothed(scale.context, lattice)
         _, lattice, context = self._context
-        (xx, xy), (_, yy) = (_stretch(plane, scale) / own.step).tolist()
+        (xx, xy), (_, yy) = (stretches(plane, scale.width) / own.step).tolist()
         left, top = map(float, lattice.to_nodes(*own.first))
         place = own.step / lattice.step, left, top
         limits = over_noise, LEAST_DROP, LEAST_CONTRAST
@@ -131,14 +131,9 @@ def trained_weights() -> list[np.ndarray]:
         return [stored[name] for name in stored.files]
 
 
-def stretches(plane: Plane, peaks: Peaks) -> np.ndarray:
-    """Return, for each peak, the matrix that takes offsets in its widths to pixels."""
-    return ellipses.root(plane.beam_size + (peaks.width**2 - plane.beam**2)[:, None, None] * np.eye(2))
-
-
 def classified(backend: Backend, plane: Plane, peaks: Peaks, patches: Array) -> Peaks:
     """Return the peaks with what the network says of them."""
     said = backend.classify(patches, peaks.patch, peaks.numbers, trained_weights()).astype(float)
-    dx, dy = (stretches(plane, peaks) @ said[:, network.OFFSET, None])[..., 0].T
+    dx, dy = (stretches(plane, peaks.width) @ said[:, network.OFFSET, None])[..., 0].T
     fwhm = peaks.width * np.exp(said[:, network.LOG_SIZE])
     return replace(peaks, logit=require_finite(said[:, network.LOGIT], "the scores of peaks"), fwhm=fwhm, dx=dx, dy=dy)
