@@ -22,6 +22,8 @@ from gpusources.method.data import Shapes
 from gpusources.method.default.parameters import DefaultParameters
 
 POSITION, OUTLINE, PROFILE = slice(0, 2), slice(2, 5), slice(5, 7)
+#: The more of a source's outline is the beam's, the less it can vary. A point keeps these shares of the three scatters.
+LEFT_TO_A_POINT = np.array([0.7, 0.25, 0.25])
 
 
 @dataclass
@@ -67,5 +69,7 @@ class ShapeSpace:
         scatter[:, LOG_WIDTH] = np.where(
             shapes.enveloped, self.parameters.envelope_scatter, self.parameters.size_scatter
         )
+        from_beam = np.minimum(ellipses.width(self.beam_size) / np.exp(expected[:, LOG_WIDTH, None]), 1) ** 2
+        scatter[:, OUTLINE] *= 1 - from_beam * (1 - LEFT_TO_A_POINT) * ~shapes.enveloped[:, None]
         scatter[:, PROFILE] = self.parameters.profile_scatter
         return scatter
