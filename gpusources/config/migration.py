@@ -6,6 +6,8 @@ from typing import Any
 SPLIT = {"clear": tuple(f"{job}_significance" for job in ("bonus", "excess", "hidden", "edge", "compact"))}
 #: Its parameters that are gone.
 RETIRED = [
+    "averaging",
+    "unclear",
     "resolved",
     "tentative",
     "ridge_weight",

@@ -39,6 +39,7 @@ class Plane:
     beam_error: float = 0.0  # how far its beam departs from an ellipse, as a share of the peak
     warm: bool = False  # it shows heat more than mass, and another detection image shows mass
     anchor: Point = (0.0, 0.0)  # a place on the sky that every coarse grid has, however the map is cut or turned
+    corner: Point = (0.5, 0.5)  # the corner of pixels that is nearest to it. Four cells of every lattice meet there.
     halo: float = np.inf  # see `Frame.halo`
     derived: bool = False  # it was made from the other bands
     interferometer: bool = False  # it lacks the large scales

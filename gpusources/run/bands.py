@@ -56,6 +56,7 @@ def plane_facts(frame: Frame, tile: Tile, facts: BandFacts) -> dict[str, Any]:
         "beam_error": facts.beam_error,
         "warm": facts.is_flux and not cold,
         "anchor": _anchor(frame, tile),
+        "corner": _corner(frame, tile),
         "halo": frame.halo,
         "derived": facts.derived,
         "interferometer": facts.interferometer,

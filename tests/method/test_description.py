@@ -20,12 +20,12 @@ EQUATIONS = (
     r"- <-width_weight> \ln (\mathrm{FWHM}",
     r"- <-warm_weight> \ln W - <-zero_point>$",
     r"^{<candidates.BLEND_WIDTH>}\right)^<candidates.BLEND_POWER> \exp\left[-(<candidates.BLEND_FALL>\,d",
-    r"S = <proposal> + N^{1 + <independence> f - <averaging>}\ \mathrm{mean}_i \max(s_i + <-proposal>,\ 0)",
+    r"S = <proposal> + N^{<independence> f}\ \frac{\sum u_i \max(s_i + <-proposal>,\ 0)}",
     r"1 - (<shown> / z_b)^2",
     r"S - <-elongation_weight> \ln E - <flat_cost> \max(<clear_drop> - D,\ 0)",
-    r"+ <cloud_gain> + <colour_weight> \min\left(\ln \frac{|z_e| + <shown>}{\min(z, <excess_significance>) + <shown>}",
-    r"- \left(\frac{<unclear>}{z}\right)^2 + <clear_weight> \ln \max\left(\frac{z}{<bonus_significance>}",
-    r"z_b^2 + <least_significance>^2\,n_b + <least_in_cirrus>^2\,(1 - n_b)",
+    r"+ <colour_weight> \min\left(\ln \frac{|z_e| + <shown>}{\min(z, <excess_significance>) + <shown>}",
+    r"- \frac{<faint_cost>}{c} + <clear_weight> \ln \max\left(\frac{z}{<bonus_significance>}",
+    r"{z_b^2}{<least_significance>^2\,n_b + <least_in_cirrus>^2\,(1 - n_b)",
     r"[n + <error_factor>^2 (1 - n)\right] \sigma_\mathrm{fit}^2 + (<mismatch>\,F)^2",
 )
 

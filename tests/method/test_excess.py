@@ -8,12 +8,16 @@ from scipy import ndimage
 
 from gpusources import extract
 from gpusources.method.data import Channel
-from gpusources.method.default.excess import choose_pair, cold_excess
+from gpusources.method.default.excess import choose_bands, cold_excess
+from gpusources.method.default.parameters import DefaultParameters
 from gpusources.outputs.catalog import filled
 from gpusources.sky.constants import FWHM_PER_SIGMA
 from tests.helpers import gaussian, plane_of, rows_for, sky_map
 
 SHAPE = (200, 200)
+#: Dust of 10.5 K with an emissivity index of 2, over its brightness at 350 microns.
+COLD_CORE = {160: 0.47, 250: 1.10, 350: 1.0}
+CORE = gaussian(SHAPE, 120, 80, 28**0.5) * 64 / 28  # a beam of 6 takes it to a FWHM of 8 and a peak of 1
 
 
 def cirrus(seed):
@@ -34,40 +38,54 @@ def channel(backend, wavelength, image, beam, **changes):
 
 
 def test_cirrus_cancels_and_a_cold_core_stays(backend):
-    sky, core = cirrus(0), gaussian(SHAPE, 120, 80, 8)
-    cold = 0.3 * seen(sky, 6) + core + 7
+    sky, core = cirrus(0), CORE
+    cold = 0.3 * seen(sky, 6) + seen(core, 6) + 7
     cold[:20, :20] = np.nan
-    channels = [channel(backend, 160, seen(sky, 3) + 40, 3), channel(backend, 350, cold, 6)]
-    plane = cold_excess(backend, channels, 10.0)
+    warm = seen(sky + COLD_CORE[160] * core, 3) + 40
+    channels = [channel(backend, 160, warm, 3), channel(backend, 350, cold, 6)]
+    plane = cold_excess(backend, channels, DefaultParameters())
     excess = backend.download(plane.image) * plane.unit
     assert plane.beam == pytest.approx(6) and not backend.download(plane.valid)[:20, :20].any()
-    left = (excess - core)[40:-20, 40:-20]
+    left = (excess - seen(core, 6))[40:-20, 40:-20]
     assert left.std() < 0.03 * cold[40:-20, 40:-20].std()
     assert excess[80, 120] - np.median(left) == pytest.approx(1, abs=0.06)
 
 
+def test_a_third_band_cancels_cirrus_where_the_warm_band_has_its_own(backend):
+    core, skies = CORE, (cirrus(0), cirrus(1))
+    colours, beams = {160: (3, 2), 250: (2, 0), 350: (1, 0)}, {160: 3, 250: 4.5, 350: 6}
+    images = {band: np.tensordot(colours[band], skies, 1) + COLD_CORE[band] * core for band in beams}
+
+    def left_by(*bands):
+        channels = [channel(backend, band, seen(images[band], beams[band]), beams[band]) for band in bands]
+        plane = cold_excess(backend, channels, DefaultParameters())
+        return (backend.download(plane.image) * plane.unit - seen(core, 6))[20:-20, 20:-20].std()
+
+    assert left_by(160, 250, 350) < 0.1 * left_by(160, 350)
+
+
 @pytest.mark.parametrize(
-    ("wavelengths", "pair"),
+    ("wavelengths", "chosen"),
     [
-        ((70, 160, 250, 350, 500), ("160", "350")),
-        ((160, 250), ("160", "250")),
-        ((250, 350, 500), None),
-        ((160,), None),
-        ((160, 200), None),
+        ((70, 160, 250, 350, 500), [160, 250, 350]),
+        ((160, 250), [160, 250]),
+        ((250, 350, 500), []),
+        ((160,), []),
+        ((160, 200), []),
     ],
 )
-def test_the_choice_of_bands(cpu, wavelengths, pair):
-    chosen = choose_pair([channel(cpu, wavelength, np.eye(4), wavelength / 50) for wavelength in wavelengths])
-    assert (chosen and tuple(plane.name for plane in chosen)) == pair
+def test_the_choice_of_bands(cpu, wavelengths, chosen):
+    bands = choose_bands([channel(cpu, wavelength, np.eye(4), wavelength / 50) for wavelength in wavelengths])
+    assert list(bands) == chosen
 
 
 def test_bands_that_cannot_make_an_excess(cpu):
     warm, cold = channel(cpu, 160, np.eye(4), 3), channel(cpu, 350, np.eye(4), 6)
-    assert choose_pair([warm, cold])
-    assert not choose_pair([replace(warm, detect=False), cold])
-    assert not choose_pair([replace(warm, own=True), cold])  # the user's own detection image
-    assert not choose_pair([channel(cpu, 160, np.eye(4), 3, beam_size=np.diag([4.0, 16])), cold])
-    assert not choose_pair([channel(cpu, 160, np.eye(4), 8), cold])
+    assert choose_bands([warm, cold])
+    assert not choose_bands([replace(warm, detect=False), cold])
+    assert not choose_bands([replace(warm, own=True), cold])  # the user's own detection image
+    assert not choose_bands([channel(cpu, 160, np.eye(4), 3, beam_size=np.diag([4.0, 16])), cold])
+    assert not choose_bands([channel(cpu, 160, np.eye(4), 8), cold])
 
 
 def test_a_cold_core_that_cirrus_hides_is_found_and_measured_in_the_band():

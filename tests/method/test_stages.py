@@ -59,7 +59,7 @@ def peaks_of(*rows):
 
 def test_the_score_is_its_formula(cpu):
     weights = DEFAULTS.height_weight, DEFAULTS.noise_weight, DEFAULTS.width_weight
-    expected = 1.5 + np.log([8, 16, 6 / BEAM]) @ weights + DEFAULTS.zero_point
+    expected = 1.5 + np.log([8, min(16, score.MOST_OVER_NOISE), 6 / BEAM]) @ weights + DEFAULTS.zero_point
     assert_allclose(score.peak_scores(peaks_of((0, 0, 8, 6)), plane_of(cpu, noise(1)), DEFAULTS), expected)
 
 
@@ -76,7 +76,9 @@ def test_in_a_cloud_the_made_images_outweigh_the_bands(cpu):
     plane = plane_of(cpu, noise(1))
     band, density = (SimpleNamespace(detection=plane, detect=True, wavelength=microns) for microns in (250, None))
     peaks = [peaks_of((20, 20, 9, 4)), peaks_of((60, 60, 9, 4)), peaks_of((60, 20, 9, 4))]
-    evidence = link(cpu, Images([band, density], [plane]), peaks, DEFAULTS).scores(DEFAULTS)[0] - DEFAULTS.proposal
+    found = link(cpu, Images([band, density], [plane]), peaks, DEFAULTS)
+    gain = DEFAULTS.cloud_gain + DEFAULTS.cloud_width_weight * found.wideness
+    evidence = found.scores(DEFAULTS)[0] - gain - DEFAULTS.proposal
     assert_allclose(np.sort(evidence) / evidence.min(), [1, DEFAULTS.cloud_weight, DEFAULTS.cloud_weight])
 
 

@@ -26,8 +26,10 @@ class Candidates(Rows):
     """Sources as their peaks suggest them, before any fit. Lengths are in pixels of the working grid."""
 
     width: np.ndarray  # of the peak that leads it
-    fineness: np.ndarray  # the square of the images' median beam over that width, at most 1
+    fineness: np.ndarray  # the square of the images' typical beam over that width, at most 1
     size: np.ndarray  # the FWHM that its peaks suggest, without the beam
+    wideness: np.ndarray  # ln of that FWHM under that beam, over the beam
+    in_cloud: np.ndarray  # a column density and a cold excess judge it: see `Images.by_colour`
     over_noise: np.ndarray  # the height of the peak that leads it
     peak_scores: np.ndarray  # by searched image: that of its best peak there, or NaN
     weights: np.ndarray  # by searched image: its weight in the score, and 0 if it has no data there
@@ -45,6 +47,8 @@ class Candidates(Rows):
             width=size * each,
             fineness=each,
             size=size * each,
+            wideness=0 * each,
+            in_cloud=np.zeros(len(x), bool),
             over_noise=0 * each,
             peak_scores=none.astype(float),
             weights=none.astype(float),
@@ -54,8 +58,13 @@ class Candidates(Rows):
         )
 
     def scores(self, parameters: DefaultParameters) -> tuple[np.ndarray, np.ndarray]:
-        """Return each one's score in the images that show mass, and in those that show heat."""
-        return joint_scores(self.peak_scores, self.weights, self.warm, self.fineness, parameters)
+        """Return each one's score in the images that show mass, and in those that show heat.
+
+        In a cloud its colour will cost it more or less, so it gains first. A wide one gains least: it may be cirrus.
+        """
+        of_mass, of_heat = joint_scores(self.peak_scores, self.weights, self.warm, self.fineness, parameters)
+        gain = parameters.cloud_gain + parameters.cloud_width_weight * self.wideness
+        return of_mass + self.in_cloud * gain, of_heat - self.in_cloud * parameters.warm_cost
 
 
 def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: DefaultParameters) -> Candidates:
@@ -106,17 +115,21 @@ def link(backend: Backend, images: Images, by_image: list[Peaks], parameters: De
 
     finer = (peaks.width[lead] / peaks.width) ** SIZE_WIDTH
     x, y = mean(peaks.x), mean(peaks.y)
-    weights, beams = images.weights(parameters), np.array([plane.beam for plane in planes])
-    typical_beam = beams[weights == weights.max()].min() if images.by_colour else np.median(beams)
+    weights = images.weights(parameters)
+    typical_beam = np.exp(np.average(np.log([plane.beam for plane in planes]), weights=weights))
+    size = np.sqrt(np.maximum(mean((peaks.fwhm**2 - peaks.beam**2) * finer) / mean(finer), 0))
+    covered = is_covered(backend, planes, x, y)
     return Candidates(
         x=x,
         y=y,
         width=peaks.width[leads],
         fineness=np.minimum(typical_beam / peaks.width[leads], 1) ** 2,
-        size=np.sqrt(np.maximum(mean((peaks.fwhm**2 - peaks.beam**2) * finer) / mean(finer), 0)),
+        size=size,
+        wideness=np.log(np.hypot(size / typical_beam, 1)),
+        in_cloud=covered[:, -1] & images.by_colour,
         over_noise=(peaks.height / peaks.noise)[leads],
         peak_scores=best_scores,
-        weights=is_covered(backend, planes, x, y) * weights,
+        weights=covered * weights,
         warm=np.tile([plane.warm for plane in planes], (len(x), 1)),
         hidden=np.zeros(len(leads), bool),
         cut=peaks.cut[leads],

@@ -78,7 +78,7 @@ def detect(
 
     candidates = _first_candidates(backend, images, searched, parameters)
     fits = fitter.fit_roughly(fitter.start(candidates))
-    found = listed(Judged(candidates, fits, images.by_colour, fitter.beam_size))
+    found = listed(Judged(candidates, fits, fitter.beam_size))
 
     fits = fitter.fit_roughly(found.fits, chosen=found.fits.change > parameters.tolerance)
     fits, kept = with_envelopes(fitter, fits, np.ones(len(fits), bool), images.by_colour, parameters)
@@ -128,7 +128,7 @@ def measure_at(
     sources.flags[is_off_peak] |= Flag.BLENDED * (sources.flags[is_off_peak] != Flag.UNCOVERED)
     sources = sources[: len(given)]
     best = np.nan_to_num(sources.significance[:, images.detect]).max(axis=1)
-    sources.goodness = score.most_goodness(best, 0.0, parameters)
+    sources.goodness = score.most_goodness(score.clearness(best, 0.0, parameters))
     sources.doubt[(sources.goodness < parameters.threshold) & sources.reliable] = Doubt.FAINT
     observer.advance(0.2)
     return sources

@@ -21,7 +21,7 @@ class Images:
     @classmethod
     def of(cls, backend: Backend, channels: list[Channel], parameters: DefaultParameters) -> Self:
         """Return the images of some bands, with the cold excess if it is wanted and they give one."""
-        excess = cold_excess(backend, channels, parameters.colour_reach) if parameters.cold_excess else None
+        excess = cold_excess(backend, channels, parameters) if parameters.cold_excess else None
         return cls(channels, [excess] if excess else [])
 
     @property

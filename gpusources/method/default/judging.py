@@ -29,7 +29,6 @@ class Judged:
 
     candidates: Candidates
     fits: Fits
-    by_colour: bool  # see `Images.by_colour`
     beam_size: np.ndarray  # the size matrix of the typical beam
     drops: np.ndarray | None = None  # see `map_drops`. They are read once the shapes have nearly settled.
 
@@ -40,26 +39,25 @@ class Judged:
     def goodness(self, parameters: DefaultParameters) -> np.ndarray:
         """Return each source's goodness, from 0 to 1, in an array of shape (sources,).
 
-        With the score S of its peaks and fit, its best significance z, and the limit of `score.most_goodness`::
+        With the score S of its peaks and fit, its best significance z, and its best `score.clearness` c::
 
-            g = min(expit(S + clear_weight * ln max(z / bonus_significance, 1) - (unclear / z) ** 2), limit)
+            g = min(expit(S + clear_weight * ln max(z / bonus_significance, 1) - faint_cost / c), c / (1 + c))
 
         That is then `score.calibrated`. A source of the second search has 0 below `hidden_significance`.
         """
         best = self.fits.significance.max(axis=1)
-        goodness = score.goodness(self._score(parameters), best, parameters)
-        limit = score.most_goodness(self.fits.significance, self.fits.cirrus, parameters).max(axis=1)
+        clearness = score.clearness(self.fits.significance, self.fits.cirrus, parameters).max(axis=1)
+        bonus = parameters.clear_weight * np.log(np.maximum(best / parameters.bonus_significance, 1))
+        chance = expit(self._score(parameters) + bonus - parameters.faint_cost / clearness)
         is_leftover = self.candidates.hidden & (best < parameters.hidden_significance)
-        return score.calibrated(np.minimum(goodness, limit)) * ~is_leftover
+        return score.calibrated(np.minimum(chance, score.most_goodness(clearness))) * ~is_leftover
 
     def _score(self, parameters: DefaultParameters) -> np.ndarray:
         """Return the score of each source's peaks, less what its colour, a flat map and a long outline cost."""
         significance = self.fits.significance
         of_mass, of_heat = self.candidates.scores(parameters)
-        in_cloud = self.by_colour & (self.candidates.weights[:, -1] > 0)  # the cold excess is the last image
-        colour = score.colour(significance[:, -1], significance.max(axis=1), parameters)
-        of_mass += in_cloud * (parameters.cloud_gain + parameters.colour_weight * colour)
-        of_heat -= in_cloud * parameters.warm_cost
+        colour = score.colour(significance[:, -1], significance.max(axis=1), parameters)  # the cold excess is last
+        of_mass += self.candidates.in_cloud * parameters.colour_weight * colour
         flatness = 0 if self.drops is None else np.maximum(parameters.clear_drop - self.drops, 0)
         elongation = np.log(ellipses.ratio(self.fits.model + self.beam_size, self.beam_size))
         return (

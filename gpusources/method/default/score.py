@@ -1,14 +1,13 @@
 """The detection rule: a source's score over all images, and its goodness. A score is ln of the odds of a source."""
 
 import numpy as np
-from scipy.special import expit
 
 from gpusources.method.data import Plane
 from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 
 #: A and B, a peak's heights over the whole map's sigma and over the noise, count up to these.
-MOST_OVER_WHOLE, MOST_OVER_NOISE = 20.0, 30.0
+MOST_OVER_WHOLE, MOST_OVER_NOISE = 20.0, 15.0
 #: A peak with a lower A lies in a quiet part of its map, where the network is too strict: its labels favour high ones.
 QUIET = 2.0
 #: Where the truth is known, the odds that a row is true are about this power of those by its score.
@@ -41,9 +40,9 @@ def joint_scores(
     """Return each source's score over the images that show mass, and its best score in those that show heat.
 
     At fine scales the images have their own noise, and their evidence adds up. At coarse ones they show the same
-    cirrus, and it is averaged. With the weighted mean over the N images of mass that cover a source::
+    cirrus, and it is averaged. With the weights w of the images of mass, and the mean that they give::
 
-        S = proposal + mean(max(s - proposal, 0)) * N ** (1 - averaging + independence * fineness)
+        S = proposal + mean(max(s - proposal, 0)) * N ** (independence * fineness),    N = sum(w) ** 2 / sum(w ** 2)
 
     Parameters
     ----------
@@ -62,9 +61,9 @@ def joint_scores(
         The scores, which have no unit.
     """
     evidence = np.fmax(scores - parameters.proposal, 0)
-    count, total = (np.maximum((values * ~warm).sum(axis=1), 1) for values in (weights > 0, weights))
-    power = 1 - parameters.averaging + parameters.independence * fineness
-    of_mass = (evidence * np.maximum(weights, 1) * ~warm).sum(axis=1) / total * count**power
+    total, squares = (np.maximum((values * ~warm).sum(axis=1), 1) for values in (weights, weights**2))
+    mean = (evidence * np.maximum(weights, 1) * ~warm).sum(axis=1) / total
+    of_mass = mean * (total**2 / squares) ** (parameters.independence * fineness)
     of_heat = (evidence * warm).max(axis=1)
     return parameters.proposal + of_mass, parameters.proposal + of_heat
 
@@ -81,22 +80,18 @@ def colour(in_excess: np.ndarray, best: np.ndarray, parameters: DefaultParameter
     return np.minimum(np.log(ratio), 0)
 
 
-def goodness(score: np.ndarray, significance: np.ndarray, parameters: DefaultParameters) -> np.ndarray:
-    """Return each source's goodness, from 0 to 1, given its score and its highest significance in any image."""
-    bonus = parameters.clear_weight * np.log(np.maximum(significance / parameters.bonus_significance, 1))
-    cost = (parameters.unclear / np.maximum(significance, 1e-9)) ** 2
-    return expit(score + bonus - cost)
-
-
-def most_goodness(significance: np.ndarray, cirrus: np.ndarray | float, parameters: DefaultParameters) -> np.ndarray:
-    """Return the highest goodness that a fit of this significance allows, however high the source's peaks are.
+def clearness(significance: np.ndarray, cirrus: np.ndarray | float, parameters: DefaultParameters) -> np.ndarray:
+    """Return the square of each fit's significance over what it needs.
 
     `cirrus` is the share of the flux's variance that is no noise.
     """
-    square = np.maximum(significance, 0) ** 2
-    against_noise = (1 - cirrus) * parameters.least_significance**2
-    against_cirrus = cirrus * parameters.least_in_cirrus**2
-    return square / (square + against_noise + against_cirrus)
+    needed = (1 - cirrus) * parameters.least_significance**2 + cirrus * parameters.least_in_cirrus**2
+    return np.maximum(significance, 1e-9) ** 2 / needed
+
+
+def most_goodness(clearness: np.ndarray) -> np.ndarray:
+    """Return the highest goodness that a fit of this `clearness` allows, however high the source's peaks are."""
+    return clearness / (1 + clearness)
 
 
 def calibrated(chance: np.ndarray) -> np.ndarray:

@@ -40,6 +40,7 @@ def hidden_candidates(
     peaks = backend.each(search, images.searched, planes[0].image.size)
     hidden = link(backend, images, peaks, parameters)
     hidden.weights *= np.isin(images.searched, sharpest)
+    hidden.in_cloud[:] = False  # the cold excess has not been searched again
     hidden = above_listing_threshold(hidden, parameters)
     hidden.hidden[:] = True
     already_found, _ = pairs_within(hidden.x, hidden.y, parameters.same_source * hidden.width, fits.x, fits.y)
