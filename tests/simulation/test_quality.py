@@ -69,7 +69,7 @@ def test_the_published_aquila_cores(shared, tmp_path, own_density, recovered):
     assert gpusources("extract", *maps, "-o", tmp_path).status == 0
     marks = tool(shared, "compare.py", tmp_path, folder / "published.ecsv")
     assert marks["recovered"] >= recovered and marks["cataloged"] <= 450
-    assert 0.9 <= marks["peak_250_ratio"] <= (1.2 if own_density else 1.1) and marks["peak_250_scatter_dex"] <= 0.135
+    assert 0.9 <= marks["peak_250_ratio"] <= 1.1 and marks["peak_250_scatter_dex"] <= 0.135
     if not own_density:
         assert_the_protostars_are_found(shared, tmp_path)
 
