@@ -135,7 +135,7 @@ class DustFit:
         backend, grid = self._backend, Lattice.of_points(self.density.grid_shape)
         valid = move_mask(backend, self.density.valid, self._lattice, grid)
         coldness = backend.fetch(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))
-        return coldness.then(lambda host: 1 / np.clip(host, LEAST_COLDNESS, MOST_COLDNESS))
+        return coldness.then(lambda host: np.reciprocal(host.clip(LEAST_COLDNESS, MOST_COLDNESS, out=host), out=host))
 
     def _filled_and_round(self, band: int, plane: Plane) -> Plane:
         """Return a band with its gaps filled, and its beam made as round as its major axis."""

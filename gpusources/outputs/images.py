@@ -147,19 +147,21 @@ class ScaleRecorder:
 
 
 def write_image(hdu: Any, path: Path) -> None:
-    """Write an HDU, or a list of them. astropy would swap an array's bytes in place, while other threads read it."""
-    if not isinstance(hdu, fits.HDUList):
-        hdu = fits.PrimaryHDU(hdu.data.astype(hdu.data.dtype.newbyteorder(">")), hdu.header)
-    hdu.writeto(path, output_verify="ignore")
+    """Write an HDU, or a list of them.
+
+    An image goes in strips, as `writeto` would swap its bytes in place while other threads read it.
+    """
+    if isinstance(hdu, fits.HDUList):
+        hdu.writeto(path, output_verify="ignore")
+        return
+    with fits.StreamingHDU(path, hdu.header) as stream:
+        for top in range(0, len(hdu.data), STRIP_ROWS):
+            stream.write(hdu.data[top : top + STRIP_ROWS])
 
 
 def create_blank(path: Path, header: fits.Header, shape: tuple[int, int], dtype: Any) -> None:
     """Write a FITS image of zeros, without holding it."""
-    header = fits.PrimaryHDU(np.zeros((1, 1), dtype), header).header
-    header["NAXIS2"], header["NAXIS1"] = shape
-    with fits.StreamingHDU(path, header) as stream:
-        for top in range(0, shape[0], STRIP_ROWS):
-            stream.write(np.zeros((min(STRIP_ROWS, shape[0] - top), shape[1]), dtype))
+    write_image(fits.PrimaryHDU(np.broadcast_to(np.zeros(1, dtype), shape), header), path)
 
 
 def write_window(path: Path, window: Window, data: np.ndarray) -> None:
