@@ -6,7 +6,7 @@ import shutil
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from astropy.table import Table
 
 from gpusources.config.file import config_text, relocated
 from gpusources.errors import InputError, restored_warnings, stored_warnings
-from gpusources.outputs.catalog import is_fitted, read_catalog
+from gpusources.outputs.catalog import is_fitted, read_catalog, write_table
 from gpusources.outputs.extraction import Extraction, TableFile, Tables
 from gpusources.outputs.filaments import crest_regions
 from gpusources.outputs.image_set import Images, Writing
@@ -72,7 +72,7 @@ def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
     has_report = settings["report"] and all(run.images.has_map(band["name"]) for band in catalog.meta["bands"])
     # The images and the report mostly wait for the disk and for NumPy, so the tables are written meanwhile. Libraries
     # change the filters of warnings for a while, and in two threads they may restore them in the wrong order.
-    with warnings.catch_warnings(), ThreadPoolExecutor(2) as pool:
+    with ExitStack() as last, warnings.catch_warnings(), ThreadPoolExecutor(2) as pool:
         of_tables = {(TABLE_FILES | FILAMENT_TABLES)[name]: table for name, table in tables.data.items()}
         writing_images = pool.submit(_write_images, run.images, folder)
         report = has_report and pool.submit(report_text, run, threads)
@@ -82,13 +82,15 @@ def write_run(run: Run, folder: Folder, threads: int = 1) -> None:
         for kind in settings["formats"]:
             is_text = kind == "getsources"
             folder.write({FORMAT_FILES[kind]: legacy_text(catalog, wcs, is_fitted(catalog)) if is_text else catalog})
+        for kind in ("ecsv", "fits"):  # these take their names when all else is there
+            write_table(catalog, last.enter_context(folder.file(f"catalog.{kind}")), kind)
         folder.write({"report.html": report.result()} if report else {})
         writing_images.result()
-    folder.write({"run.toml": config_text(settings, folder.path), **of_trials})
-    folder.write({} if record.replaced is None else {REPLACED: record.replaced})
-    listing = {"inputs": record.inputs, "images": list(run.images), "files": files}
-    log = extraction.log | stored_warnings(extraction.log["warnings"]) | listing
-    folder.write({"run.json": json.dumps(log, indent=1), "catalog.fits": catalog, "catalog.ecsv": catalog})
+        folder.write({"run.toml": config_text(settings, folder.path), **of_trials})
+        folder.write({} if record.replaced is None else {REPLACED: record.replaced})
+        listing = {"inputs": record.inputs, "images": list(run.images), "files": files}
+        log = extraction.log | stored_warnings(extraction.log["warnings"]) | listing
+        folder.write({"run.json": json.dumps(log, indent=1)})
 
 
 @contextmanager
