@@ -21,6 +21,8 @@ LIKELY = 0.5
 TENTATIVE_OVERLAP = 0.5
 #: In units of `least_height`. A tentative source whose peak is higher is no noise, so its `doubt` is the cirrus.
 ABOVE_NOISE = 2.0
+#: What its colour and its fit cost nearly every weak candidate in a cloud. One that cannot afford it is not fitted.
+LEAST_COST = 1.5
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class Judged:
 
 def above_listing_threshold(candidates: Candidates, parameters: DefaultParameters) -> Candidates:
     """Return the candidates whose peaks alone score high enough to be listed. Only those are fitted."""
-    goodness = score.calibrated(expit(np.maximum(*candidates.scores(parameters))))
+    of_mass, of_heat = candidates.scores(parameters)
+    goodness = score.calibrated(expit(np.maximum(of_mass - LEAST_COST * candidates.in_cloud, of_heat)))
     return candidates[goodness >= parameters.least_goodness]
 
 
