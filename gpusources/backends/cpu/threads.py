@@ -25,7 +25,8 @@ class Threaded(ArrayOperations):
     @property
     def _free(self) -> int:
         """Return how many threads the caller may use. Within `each`, that is its share of them."""
-        return getattr(self._lane, "threads", self.threads)
+        threads, busy = getattr(self._lane, "shared", (self.threads, ()))
+        return -(-threads // max(len(busy), 1))
 
     def _split(self, loop: Callable[..., Any], count: int, *arguments: Any, each: int = LEAST_WORK) -> list[Any]:
         """Return the results of `loop(start, stop, *arguments)` for parts of range(count).
@@ -57,11 +58,20 @@ class Threaded(ArrayOperations):
         if lanes <= 1:
             yield from map(work, items)
             return
-        share = self._lane, "threads", -(-self._free // lanes)
+        busy: list[None] = []  # one for each lane that is at work, so the last ones get the threads of the others
+
+        def counted(item: Item) -> Made:
+            busy.append(None)
+            try:
+                return work(item)
+            finally:
+                busy.pop()
+
+        share = self._lane, "shared", (self._free, busy)
         with ThreadPoolExecutor(lanes, "gpusources-band", initializer=setattr, initargs=share) as pool:
             started: deque[Future[Made]] = deque()
             for item in items:
-                started.append(pool.submit(work, item))
+                started.append(pool.submit(counted, item))
                 if len(started) > ahead:
                     yield started.popleft().result()
             while started:
