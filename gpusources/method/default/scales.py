@@ -89,7 +89,7 @@ class SingleScale:
 
 
 def single_scales(
-    backend: Backend, plane: Plane, image: Array = None, within: tuple[float, float] | None = None
+    backend: Backend, plane: Plane, image: Array = None, within: tuple[float, float] | None = None, stride: int = 1
 ) -> Iterator[SingleScale]:
     """Yield the single scales of a plane, from the finest on.
 
@@ -105,6 +105,8 @@ def single_scales(
         An image on the plane's lattice, to be decomposed in place of the plane's own.
     within : (float, float), optional
         Other least and greatest scales, in beams.
+    stride : int
+        Only every so many scales are made, from the finest on.
 
     Yields
     ------
@@ -117,6 +119,6 @@ def single_scales(
         scales = [scale for scale in scales_of(plane.beam, greatest * plane.beam) if scale.fwhm > least * plane.beam]
     parts = Decomposition(backend, plane, scales[-1].coarse, mirror=True, image=image)
     del image  # its spectrum is all that is needed
-    for scale in scales:
+    for scale in scales[::stride]:
         lattice = scale.lattice(plane)
         yield SingleScale(scale, lattice, parts.between(scale.fine, scale.coarse, lattice), parts.valid(lattice), parts)

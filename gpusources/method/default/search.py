@@ -28,6 +28,7 @@ SMOOTH_NOISE = 3.0
 LEAST_ROOM, BEAMS_PER_PEAK = 512, 5
 LEAST_LOGIT = -6.0  # a peak below this is not kept
 HIDDEN_HEIGHT = 1.7  # times `least_height`: a lower peak of the second search would not have `hidden_significance`
+HIDDEN_STRIDE = 2  # so plain a source shows in several scales, so that search takes only every second one
 NEAR_LIGHT = 0.05  # of a peak's height: a subtracted source that gives less there did not hide it
 
 
@@ -191,14 +192,14 @@ def search_residual(
     """
 
     def singles() -> Iterator[SingleScale]:
-        return single_scales(backend, plane, profiles.residual(backend, plane, shapes, fluxes))
+        return single_scales(backend, plane, profiles.residual(backend, plane, shapes, fluxes), stride=HIDDEN_STRIDE)
 
     parameters = replace(parameters, least_height=HIDDEN_HEIGHT * parameters.least_height)
-    peaks, patches, _ = examine(backend, plane, singles, parameters, sigmas)
+    peaks, patches, _ = examine(backend, plane, singles, parameters, sigmas[::HIDDEN_STRIDE])
     size = profiles.half_maximum(plane, shapes, fluxes)
     peak = (fluxes * profiles.peak_per_flux(plane, shapes)).sum(axis=1)
     light = np.zeros(len(peaks))
-    for scale in scales_of(plane.beam, plane.max_size):
+    for scale in scales_of(plane.beam, plane.max_size)[::HIDDEN_STRIDE]:
         rows = np.flatnonzero(peaks.width == scale.width)
         extent = 4 * (size + scale.fwhm**2 * np.eye(2))  # out to its negative ring in the single scale
         host, near = pairs_within(shapes.x, shapes.y, ellipses.axes(extent)[0], peaks.x[rows], peaks.y[rows])
