@@ -100,7 +100,7 @@ def test_a_survey_has_cards_too(tmp_path):
     assert f"/Count {-(-survey.catalog['reliable'].sum() // 3)}".encode() in (tmp_path / "paper/atlas.pdf").read_bytes()
 
 
-@pytest.mark.parametrize(("own", "cut"), [(0.5, 0.95), (0.99, 0.2)])
+@pytest.mark.parametrize(("own", "cut"), [(0.5, 0.99), (0.99, 0.2)])
 def test_a_row_of_robustness_is_the_census_of_a_run_with_that_threshold(maps, own, cut):
     result = extract(maps, distance=300, method={"threshold": own})
     table = publish(result, prefix="TEST").robustness

@@ -102,7 +102,7 @@ def test_protostars_keep_their_kind_when_their_starless_neighbours_are_dropped(s
     before = Table(first.catalog)
     brightest = before[np.nanargmax(filled(before, "peak_250"))]
     by_gap = np.argsort(np.hypot(before["x"] - brightest["x"], before["y"] - brightest["y"]))
-    starless = by_gap[words(before, "kind")[by_gap] != "protostellar"][:3]
+    starless = by_gap[words(before, "kind")[by_gap] != "protostellar"][:5]
     after = Table(edit(first, drop=before["id"][starless].tolist()).catalog)
     stars = before[words(before, "kind") == "protostellar"]
     now = after[[after["id"].tolist().index(number) for number in stars["id"]]]
