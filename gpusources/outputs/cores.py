@@ -39,6 +39,8 @@ OF_THE_DUST: tuple[str, ...] = (
     "survey_mass",
 )
 OF_THE_DUST += "temperature", "temperature_err", "sed_chi2"
+#: A key of `meta["cores"]`: its masses are not of this method, so an edit leaves those of the other rows alone.
+FROZEN = "frozen"
 BLIND = "No band between 20 and 90 microns could show a protostar, so the kinds cannot tell protostellar from starless"
 
 
@@ -135,7 +137,7 @@ def has_only_clumps(catalog: Table) -> bool:
 
 def kinds_of(catalog: Table) -> list[str]:
     """Return the kinds that a catalog's bands can give, and any other that it has."""
-    possible: tuple[str, ...] = MILLIMETRE_KINDS if catalog.meta["cores"].get("millimetre") else KINDS
+    possible: tuple[str, ...] = MILLIMETRE_KINDS if catalog.meta["cores"]["millimetre"] else KINDS
     possible = () if has_only_clumps(catalog) else possible
     return [kind for kind in ALL_KINDS if kind in possible or kind in words(catalog, "kind")]
 
@@ -144,7 +146,7 @@ def main_samples(catalog: Table) -> list[str]:
     """Return the SAMPLES that figures and summaries show. The fits that they show are those of the first."""
     if has_only_clumps(catalog):
         return ["clumps"]
-    return ["cores"] if catalog.meta["cores"].get("millimetre") else ["prestellar", "starless"]
+    return ["cores"] if catalog.meta["cores"]["millimetre"] else ["prestellar", "starless"]
 
 
 def depth_warnings(catalog: Table, is_corrected: bool) -> list[str]:

@@ -10,7 +10,6 @@ from gpusources.outputs.card_figure import HEIGHT, WIDTH, CardDrawer
 from gpusources.outputs.cards import Cards
 from gpusources.outputs.catalog import in_order, words
 from gpusources.outputs.plotting import in_style, new_figure
-from gpusources.results.migration import with_later_columns
 from gpusources.results.result import Result
 from gpusources.results.survey import Survey
 from gpusources.run.monitor import Monitor
@@ -32,7 +31,7 @@ def _cards(finished: Result | Survey, sources: Table) -> Iterator[tuple[CardDraw
     ids = np.asarray(sources["field_id" if isinstance(finished, Survey) else "id"])
     for field in dict.fromkeys(fields.tolist()):
         result, places = runs[field], np.flatnonzero(fields == field)
-        cards = Cards(with_later_columns(Table(result.catalog)), result.images)
+        cards = Cards(Table(result.catalog), result.images)
         for some in np.array_split(places, -(-len(places) // AT_ONCE)):
             rows = in_order(cards.catalog, ids[some])
             drawer = CardDrawer(cards, rows)

@@ -1,7 +1,6 @@
 """How each column of a published table is headed: its label at the CDS, its symbol, and its explanation.
 
-A published table stands alone. So these explanations need no other page, and do not come from the run's catalog, which
-an earlier release may have worded.
+A published table stands alone. So these explanations need no other page, as the catalog's descriptions do.
 """
 
 from typing import NamedTuple

@@ -143,8 +143,7 @@ def _mass_origins(catalog: Table) -> list[str]:
     is_own = np.isfinite(filled(rows, "given_temperature")) if "given_temperature" in rows.colnames else False
     for chosen, which in ((is_assumed & ~np.asarray(is_own), "an assumed"), (is_assumed & is_own, "their own given")):
         if chosen.any():
-            has_each = "mass_temperature" in rows.colnames
-            used = filled(rows, "mass_temperature")[chosen] if has_each else [about["assumed_temperature"]]
+            used = filled(rows, "mass_temperature")[chosen]
             kelvins = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (np.min(used), np.max(used))))
             sentences.append(
                 f"For {_sources(chosen.sum())} they come from the fluxes in {bands},"
@@ -161,8 +160,7 @@ def _corrections(catalog: Table) -> list[str]:
     from_fluxes = np.isin(words(rows, "mass_from"), ("sed", "assumed"))
     if not from_fluxes.any():
         return []
-    passbands = meta["cores"].get("passbands", ())
-    if corrected := [band for band in meta["bands"] if band["name"] in passbands]:
+    if corrected := [band for band in meta["bands"] if band["name"] in meta["cores"]["passbands"]]:
         sentences = [f"The masses from fluxes allow for the passbands of {_bands(corrected)}."]
     else:
         sentences = ["No colour correction was made."]
@@ -204,7 +202,7 @@ def _physics(catalog: Table) -> list[str]:
         sentences.append(f"Where the beam is wider than {WIDEST_CORE:g} pc, a source is called a clump.")
     if has_only_clumps(catalog):
         return sentences + _completeness(catalog)
-    if not about.get("millimetre"):
+    if not about["millimetre"]:
         sentences.append(
             rf"Cores were classed by their Bonnor-Ebert mass at {about['gas_temperature']:g} K,"
             r" after \cite{konyves2015}."

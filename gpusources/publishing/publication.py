@@ -15,7 +15,7 @@ from gpusources.errors import FewTrials, InputError, NoDensity, ThickDust
 from gpusources.outputs import core_plots
 from gpusources.outputs.catalog import declared, filled, used_beam
 from gpusources.outputs.charts import figure_of
-from gpusources.outputs.cores import BLIND, is_blind, is_unresolved
+from gpusources.outputs.cores import BLIND, FROZEN, is_blind, is_unresolved
 from gpusources.outputs.plotting import rendered
 from gpusources.publishing import figures
 from gpusources.publishing.atlas import atlas_pdf
@@ -31,7 +31,6 @@ from gpusources.publishing.sky_map import Backdrop, sky_map, survey_map
 from gpusources.publishing.table_notes import table_notes
 from gpusources.publishing.tables import as_table, derived_columns, finest_beam, labelled, observed_columns
 from gpusources.results.masses import surroundings, up_to_date
-from gpusources.results.migration import with_later_columns
 from gpusources.results.opening import opened
 from gpusources.results.result import Result
 from gpusources.results.survey import Survey
@@ -67,7 +66,7 @@ class Publication:
         self._prefix, label = checked_prefix(prefix), "The run" if isinstance(run, Result | Survey) else str(run)
         with opened(run) as finished:
             result = Result(up_to_date(finished.run)) if isinstance(finished, Result) else None
-            self._read(with_later_columns((result or finished).catalog), result, label, finished.false_count)
+            self._read(Table((result or finished).catalog), result, label, finished.false_count)
             self.notes += [] if result else finished.warnings
             self._atlas = atlas and atlas_pdf(result or finished, self._catalog, self._names, monitor or Monitor())
 
@@ -116,8 +115,7 @@ class Publication:
             and "filaments" not in self._result.tables,
             "The mass function is not corrected for completeness. Run `gpusources completeness`.": about
             and not about.get("completeness"),
-            "The masses are those of an earlier release. `gpusources cores` revises them.": about
-            and "protostar_bands" not in about,
+            "The masses are not of the present method. `gpusources cores` revises them.": about.get(FROZEN),
             f"{BLIND}.": is_blind(about),
         }
         warnings = self._result.warnings if self._result else []

@@ -18,6 +18,7 @@ from gpusources.inputs.positions import FRAME_COLUMNS, sky_positions
 from gpusources.inputs.table_cells import decimal_mark
 from gpusources.inputs.tables import read_table, texts_of
 from gpusources.outputs.catalog import filled
+from gpusources.outputs.cores import FROZEN
 from gpusources.outputs.extraction import Extraction
 from gpusources.results.density import with_density_made_again
 from gpusources.results.editing import Finder, edited, has_data
@@ -191,5 +192,5 @@ def edit_run(run: Run, asked: list[Asked], monitor: Monitor) -> Run:
     extraction, record = edited(extraction, record, edits, monitor)
     if record.searched_dust and any(edit["action"] != "set" for edit in edits):
         extraction = with_density_made_again(extraction, record)
-    keep_unedited = run.catalog.meta.get("cores", {}).get("earlier_masses", False)
-    return finished(extraction.with_warnings(monitor.warnings), record, keep_unedited)
+    is_frozen = run.catalog.meta.get("cores", {}).get(FROZEN, False)
+    return finished(extraction.with_warnings(monitor.warnings), record, keep_unedited=is_frozen)

@@ -40,8 +40,7 @@ def file_names(run: Run) -> list[str]:
 
 def report_text(run: Run, threads: int = 1) -> str:
     """Return a run's report."""
-    catalog, settings = migration.with_later_columns(run.catalog), config_text(run.record.settings(), None)
-    return report_html(replace(run.extraction, catalog=catalog), settings, threads)
+    return report_html(run.extraction, config_text(run.record.settings(), None), threads)
 
 
 def _write_images(images: Images, folder: Folder) -> None:

@@ -15,7 +15,14 @@ from gpusources.dust.model import Dust
 from gpusources.errors import FewTrials, InputError, OddDistance, ThickDust
 from gpusources.outputs.catalog import declared, filled, in_order, put, was_edited, words
 from gpusources.outputs.columns import CORE_COLUMNS, EDIT_COLUMNS
-from gpusources.outputs.cores import depth_warnings, mass_functions, measured_of, with_cores, with_spectral_index
+from gpusources.outputs.cores import (
+    FROZEN,
+    depth_warnings,
+    mass_functions,
+    measured_of,
+    with_cores,
+    with_spectral_index,
+)
 from gpusources.outputs.extraction import Extraction, Tables
 from gpusources.outputs.filaments import with_line_masses
 from gpusources.outputs.image_set import Images
@@ -105,7 +112,7 @@ def _keep_unedited(new: Table, old: Table) -> None:
     rows = np.flatnonzero(np.isin(words(new, "edited"), ("", "comment", "reliable")))
     for name in CORE_COLUMNS.keys() & set(old.colnames) & set(new.colnames):
         put(new, name, old[name][rows], rows)
-    new.meta["cores"]["earlier_masses"] = True
+    new.meta["cores"][FROZEN] = True
 
 
 def finished(extraction: Extraction, record: Record, keep_unedited: bool = False) -> Run:

@@ -233,7 +233,7 @@ def _constant(about: Declared, value: Any, count: int) -> dict[str, Any]:
 
 
 def _with_shared_names(about: dict[str, Any], shared: dict[str, str]) -> dict[str, Any]:
-    return {key: [shared[name] for name in value] if key.endswith("_bands") else value for key, value in about.items()}
+    return {key: [shared[name] for name in value] if key.endswith("bands") else value for key, value in about.items()}
 
 
 def _common(abouts: Iterable[dict[str, Any]]) -> dict[str, Any]:
@@ -242,12 +242,12 @@ def _common(abouts: Iterable[dict[str, Any]]) -> dict[str, Any]:
     common = {key: abouts[0][key] for key in _MASSES_REST_ON}
     for key in ("distance", "assumed_temperature"):
         common[key] = abouts[0][key] if len({about[key] for about in abouts}) == 1 else None
-    for key in ("sed_bands", "luminosity_bands", "protostar_bands"):
+    for key in ("sed_bands", "passbands", "luminosity_bands", "protostar_bands"):
         common[key] = list(dict.fromkeys(name for about in abouts for name in about.get(key, ())))
     distances = [about["distance"] for about in abouts]
     return common | {
         "distances": [min(distances), max(distances)],
-        "millimetre": all(a.get("millimetre") for a in abouts),
+        "millimetre": all(about["millimetre"] for about in abouts),
     }
 
 

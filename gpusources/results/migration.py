@@ -16,6 +16,7 @@ from gpusources.dust.model import Dust
 from gpusources.errors import FewTrials, NoDensity, OddDistance, ThickDust
 from gpusources.method.sharpness import BEAMS_AGREE
 from gpusources.outputs.catalog import declared, filled, is_fitted, words
+from gpusources.outputs.cores import FROZEN
 from gpusources.outputs.kinds import TRIALS_FOLDER
 from gpusources.results.record import Record
 from gpusources.results.trials import INJECTED, Trials, fingerprints
@@ -42,8 +43,8 @@ def current_log(log: dict[str, Any], catalog: Table, folder: Path) -> dict[str, 
         _enter_used_beams(catalog)
         if (folder / INJECTED).exists():
             settings["trials"] = INJECTED
-    if (about := catalog.meta.get("cores")) and "millimetre" not in about:
-        about["earlier_masses"] = True  # an edit then leaves the other rows' masses as they are
+    if "cores" in catalog.meta:
+        _complete_cores(catalog)
     types = [
         next((kind.__name__ for start, kind in _FIRST_WORDS.items() if text.startswith(start)), "str")
         for text in log["warnings"]
@@ -58,6 +59,23 @@ def _enter_used_beams(catalog: Table) -> None:
         share = (band.get("measured_beam") or np.inf) / (major * minor) ** 0.5
         if share < BEAMS_AGREE[0] and band.get("origins", {}).get("unit") != "derived":
             band["used_beam"] = [share * major, share * minor, angle]
+
+
+def _complete_cores(catalog: Table) -> None:
+    """Give a catalog with masses the columns and the facts that it lacks."""
+    about, settings = catalog.meta["cores"], catalog.meta["settings"]
+    if "millimetre" not in about:
+        about |= {"millimetre": False, FROZEN: True}
+    if "mean_density" not in catalog.colnames:
+        dust = Dust(about["opacity"], about["beta"], about["mu"])
+        density = mean_density(dust, filled(catalog, "mass"), filled(catalog, "radius"))
+        catalog["mean_density"] = declared("mean_density", density)
+    if "mass_temperature" not in catalog.colnames:  # one temperature was assumed for all
+        assumed = np.where(words(catalog, "mass_from") == "assumed", about["assumed_temperature"] or np.nan, np.nan)
+        catalog["mass_temperature"] = declared("mass_temperature", np.fmax(filled(catalog, "temperature"), assumed))
+    herschel = [band["name"] for band in settings["band"] if band.get("telescope") == "Herschel"]
+    asked = about.get("sed_bands", herschel) if settings.get("colour_correction") else ()
+    about.setdefault("passbands", [name for name in herschel if name in asked])
 
 
 def current_record(record: Record, catalog: Table) -> Record:
@@ -88,29 +106,6 @@ def adopt_trial_files(folder: Folder) -> None:
 def is_new_default(name: str, stored: Record) -> bool:
     """Return whether a run may differ in this setting only because its release had another default."""
     return name in CORRECTIONS and not stored.inputs and not stored.physics_options.get(name)
-
-
-def with_later_columns(catalog: Table) -> Table:
-    """Return a plain table of a catalog, with the columns and facts that its figures need, and that it may lack."""
-    about = catalog.meta.get("cores")
-    if type(catalog) is Table and (not about or "passbands" in about):
-        return catalog
-    catalog = Table(catalog)
-    if not about:
-        return catalog
-    if "mean_density" not in catalog.colnames:
-        dust = Dust(about["opacity"], about["beta"], about["mu"])
-        density = mean_density(dust, filled(catalog, "mass"), filled(catalog, "radius"))
-        catalog["mean_density"] = declared("mean_density", density)
-    if "mass_temperature" not in catalog.colnames:  # one temperature was assumed for all
-        assumed = np.where(words(catalog, "mass_from") == "assumed", about["assumed_temperature"] or np.nan, np.nan)
-        catalog["mass_temperature"] = declared("mass_temperature", np.fmax(filled(catalog, "temperature"), assumed))
-    if "passbands" not in about:
-        settings = catalog.meta["settings"]
-        herschel = [band["name"] for band in settings["band"] if band.get("telescope") == "Herschel"]
-        asked = about.get("sed_bands", herschel) if settings.get("colour_correction") else ()
-        catalog.meta["cores"] = about | {"passbands": [name for name in herschel if name in asked]}
-    return catalog
 
 
 def index_of_summary(path: Path) -> dict[str, Any]:

@@ -22,7 +22,6 @@ from gpusources.results.files import open_run_folder, report_text, write_run
 from gpusources.results.finished import Finished, Workshop
 from gpusources.results.keeping import replace_run, set_aside
 from gpusources.results.masses import revised
-from gpusources.results.migration import with_later_columns
 from gpusources.results.record import Run
 from gpusources.results.source import Source
 from gpusources.run.folder import Folder
@@ -116,7 +115,7 @@ class Result(Finished):
         return ax
 
     def _cards(self) -> Cards:
-        return Cards(with_later_columns(Table(self.catalog)), self.images)
+        return Cards(Table(self.catalog), self.images)
 
     def with_masses(self, options: Mapping[str, object], workshop: Workshop) -> Self:
         return type(self)(revised(self.run, options))
@@ -142,7 +141,7 @@ class Result(Finished):
 
     def figure_files(self) -> dict[str, bytes]:
         page = report_text(self.run).encode(errors="backslashreplace")
-        return {"report.html": page} | figure_files(with_later_columns(self.catalog)) | self.trial_pictures()
+        return {"report.html": page} | figure_files(Table(self.catalog)) | self.trial_pictures()
 
     @property
     def false_count(self) -> int | None:

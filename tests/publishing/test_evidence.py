@@ -100,6 +100,16 @@ def test_a_survey_has_cards_too(tmp_path):
     assert f"/Count {-(-survey.catalog['reliable'].sum() // 3)}".encode() in (tmp_path / "paper/atlas.pdf").read_bytes()
 
 
+def test_a_survey_s_paragraph_tells_of_the_passbands_as_that_of_its_field_does(maps, tmp_path):
+    paths = [str(tmp_path / f"{number}.fits") for number in range(len(maps))]
+    for hdu, path in zip(maps, paths, strict=True):
+        hdu.writeto(path)
+    fields = Table({"field": ["A"] * len(paths), "image": paths})
+    survey = batch(fields, tmp_path / "survey", distance=300, telescope="Herschel", report=False)
+    whole, own = (set(publish(run, prefix="TEST").method.splitlines()) for run in (survey, survey.fields["A"]))
+    assert own <= whole and any("allow for the passbands" in sentence for sentence in own)
+
+
 @pytest.mark.parametrize(("own", "cut"), [(0.5, 0.99), (0.99, 0.2)])
 def test_a_row_of_robustness_is_the_census_of_a_run_with_that_threshold(maps, own, cut):
     result = extract(maps, distance=300, method={"threshold": own})

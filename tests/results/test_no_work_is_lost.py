@@ -131,6 +131,25 @@ def test_an_edit_reaches_the_source_of_the_field_that_it_names(project):
     assert gpusources("edit", project / "plain/A", "--table", project / "edits.csv", "-o", project / "one").status == 2
 
 
+def test_an_edit_by_position_reaches_the_source_there_and_must_agree_with_its_id(project):
+    survey = load(project / "plain")
+    meant, other = (Table(survey.catalog)[survey.row_of(source_of(survey, name, PLACES[0]))] for name in "BA")
+    table = Table({"ra": [meant["ra"]], "dec": [meant["dec"]], "action": ["drop"]})
+    assert set(survey.catalog["id"]) - set(package.edit(survey, table=table).catalog["id"]) == {meant["id"]}
+    table["id"] = other["id"]
+    with pytest.raises(package.InputError, match="the source with that id is not at"):
+        package.edit(survey, table=table)
+
+
+def test_figures_and_trials_that_are_written_apart_leave_a_survey_s_work_alone(project):
+    before = work_in(project / "survey")
+    run("report", project / "survey")
+    run("completeness", project / "survey", "--trials", 3, *TRIALS, "-o", project / "apart")
+    assert (project / "survey/mass-function.pdf").read_bytes().startswith(b"%PDF")
+    assert [Table.read(project / f"apart/{name}/injected.ecsv").meta["trials"] for name in "AB"] == [3, 3]
+    assert work_in(project / "survey") == before
+
+
 def test_the_advice_on_an_added_source_has_the_survey_s_id(project):
     done = run("edit", project / "plain", "--add", "251.0 0.001", "-o", project / "new")
     catalog = load(project / "new").catalog
