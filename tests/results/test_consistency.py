@@ -101,6 +101,7 @@ def test_protostars_keep_their_kind_when_their_starless_neighbours_are_dropped(s
         first = extract(sorted(shared.glob("data/aquila/aquila-*.fits")), distance=260)
     before = Table(first.catalog)
     brightest = before[np.nanargmax(filled(before, "peak_250"))]
+    assert brightest["kind"] == "protostellar"  # in Serpens South, whose clump is no fainter star's envelope
     by_gap = np.argsort(np.hypot(before["x"] - brightest["x"], before["y"] - brightest["y"]))
     starless = by_gap[words(before, "kind")[by_gap] != "protostellar"][:5]
     after = Table(edit(first, drop=before["id"][starless].tolist()).catalog)

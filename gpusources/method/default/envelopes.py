@@ -63,9 +63,12 @@ def with_envelopes(
     stays = fitter.first_significance(trial, is_lobe)[:, fitter.observed].max(axis=1) > NO_LOBE
     trial = fitter.fit_roughly(trial, stays | (tried & np.isin(rows, host[stays[near]])))
 
-    wideness = ellipses.width(trial.model + fitter.beam_size) / (USUAL_ENVELOPE * fitter.beam)
+    trial_width = ellipses.width(trial.model + fitter.beam_size)
+    wideness = trial_width / (USUAL_ENVELOPE * fitter.beam)
     bar = parameters.envelope * np.where(is_warm & in_cloud, WARM_BAR, 1) * np.maximum(wideness, 1)
     has_envelope = tried & (trial.two_parts > bar)
+    holder, held = pairs_within(trial.x, trial.y, has_envelope * trial_width / 2, trial.x, trial.y)
+    has_envelope[holder[best[held] > best[holder]]] = False  # a body round a plainer source is a cluster's clump
     is_changed = has_envelope | np.isin(rows, near[has_envelope[host]])
     trial.put(~is_changed, fits[~is_changed])
     return trial, ~(is_changed & is_lobe & ~stays)
