@@ -151,6 +151,14 @@ def test_a_catalog_gives_itself_again_also_with_another_band(preset):
         assert_allclose(filled(again, name), filled(first, name), rtol=0.01, atol=0.002)
 
 
+def test_a_wide_core_beside_a_protostar_is_no_piece_of_its_envelope():
+    sky = simulate(260, seed=8, sources=40, filaments=True)
+    catalog = extract([sky.maps[160], sky.maps[250]], density=False).catalog
+    pair = sky.truth[[np.hypot(sky.truth["x"] - x, sky.truth["y"] - y).argmin() for x, y in ((69, 164), (49, 155))]]
+    star, core = at_matches(catalog, "flux_160", match(pair, catalog, pair["fwhm_250"] / 3)) / pair["flux_160"]
+    assert 0.5 < star < 2 and core > 0
+
+
 def test_retired_parameters_are_refused_unless_a_run_stored_them(tmp_path):
     with pytest.raises(InputError, match="has no parameter 'grain'"):
         extract(sky_map(), method={"grain": 2})

@@ -22,6 +22,7 @@ MOST_PIECES = 8
 EXACTNESS = 0.015  # of a source's peak: what its profile may leave
 CLEARER = 1.5  # one source also wins if its squared significance is so many times that of all its pieces
 PLAINLY_LEFT = 3.0  # times `piece_left`: but not if a piece has so much left
+RIM = 1.2  # times its radius at half maximum: a piece lies no further from the centre of its whole
 BETWEEN = np.array([0.25, 0.5, 0.75])  # of the way from one to the other: where a dip is sought
 
 
@@ -104,7 +105,9 @@ def joined(
     still_shown, is_plain = left > parameters.piece_left, left > PLAINLY_LEFT * parameters.piece_left
     of_wholes, of_pieces = ((np.maximum(fits.significance, 0) ** 2).sum(axis=1) for fits in (wholes, pieces))
     is_clearer = (of_wholes > CLEARER * np.bincount(group, of_pieces)) & (np.bincount(group, is_plain) == 0)
-    is_better = (np.bincount(group, still_shown) == 0) | is_clearer
+    offsets = pieces.x - wholes.x[group], pieces.y - wholes.y[group]
+    lies_outside = ellipses.distance_squared(wholes.model[group] + fitter.beam_size, *offsets) > RIM**2
+    is_better = ((np.bincount(group, still_shown) == 0) | is_clearer) & (np.bincount(group, lies_outside) == 0)
 
     fits, kept = found.fits.copy(), np.ones(len(labels), bool)
     fits.put(members[leads[is_better]], wholes[is_better])
