@@ -16,8 +16,8 @@ from gpusources.method.footprints import is_covered
 
 #: A peak that is weaker or coarser than its lead, or off to its side, may be a blend. So it counts less in a source's
 #: position and size, by these powers and this fall: see `link`.
-BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.8, 3
-SIZE_WIDTH = 3  # a further power of that kind for the size, as a coarse peak takes in some of the cloud round it
+BLEND_POWER, BLEND_WIDTH, BLEND_FALL = 3, 0.8, 2.7
+SIZE_WIDTH = 4  # a further power of that kind for the size, as a coarse peak takes in some of the cloud round it
 SURE = 3.0  # peaks that score more are as good as each other
 
 

@@ -14,14 +14,14 @@ from gpusources.method.neighbours import pairs_within
 #: In units of `envelope`. Before its body has widened, a source shows only a part of its point's significance.
 ENVELOPE_HINT = 0.5
 #: In units of `envelope`: what a point in a cloud needs if it shows best in an image of heat. Most have an envelope.
-WARM_BAR = 0.5
+WARM_BAR = 0.45
 #: In beams. The envelope of such a point is first sought at each of these FWHM.
 SOUGHT_SIZES = np.array([1.4, 2.0, 2.9])
-SIZE_POWER = 6  # of the significance at each: its weight in the FWHM from which the fit starts
-USUAL_ENVELOPE = 2.6  # beams: a wider one may be a hump of the cloud under a point, and needs more significance
+SIZE_POWER = 7  # of the significance at each: its weight in the FWHM from which the fit starts
+USUAL_ENVELOPE = 2.4  # beams: a wider one may be a hump of the cloud under a point, and needs more significance
 #: A neighbour may be a lobe if it lies within so many beams of a point, which is so many times as significant.
-LOBE_REACH, LOBE_FAINTNESS = 2.2, 3.0
-NO_LOBE = 4.0  # sigma: a neighbour that an observed image still shows beside the envelope is a source
+LOBE_REACH, LOBE_FAINTNESS = 1.65, 2.9
+NO_LOBE = 3.5  # sigma: a neighbour that an observed image still shows beside the envelope is a source
 
 
 def with_envelopes(

@@ -31,7 +31,7 @@ from gpusources.method.default.stamps import StampSet
 ROUGH_ITERATIONS = 4
 FINAL_PASSES = 3
 #: Ratios of beams. Up to the first, two images share a source's shape. From the second on, the sharper one decides.
-ALIKE, COARSER = 1.2, 1.6
+ALIKE, COARSER = 1.2, 1.8
 
 
 @dataclass
