@@ -20,17 +20,17 @@ class DefaultParameters:
 
     height_weight: float = _weight(0.85, "ln A, the height over the whole map's sigma")
     quiet_weight: float = _weight(2.4, "ln of how far A falls short of 2, as it does in a map's quiet parts")
-    noise_weight: float = _weight(2.57, "ln B, the height over the noise")
-    width_weight: float = _weight(-0.91, "ln of the FWHM that the network gives a peak, over the beam")
-    elongation_weight: float = _weight(-3.55, "ln of a fitted source's ratio of axes, where the beam is round")
+    noise_weight: float = _weight(2.46, "ln B, the height over the noise")
+    width_weight: float = _weight(-0.79, "ln of the FWHM that the network gives a peak, over the beam")
+    elongation_weight: float = _weight(-4.1, "ln of a fitted source's ratio of axes, where the beam is round")
     interferometer_weight: float = _weight(1.35, "the map's being an interferometer's, which has little cirrus")
     warm_weight: float = _weight(-1.5, "ln of a peak's width over a point's, in a band that shows heat")
     warm_cost: float = parameter(4.9, "What a score in a band of heat loses in a cloud", "", -10, 10)
     colour_weight: float = _weight(7.0, "ln of the significance in the cold excess over the best")
     cloud_gain: float = parameter(4.1, "What a score in the images of mass gains in a cloud", "", -10, 10)
     cloud_width_weight: float = _weight(-3.6, "ln of a source's FWHM over the beam, in a cloud")
-    faint_cost: float = parameter(1.45, "What a barely significant fit costs in the score", "", 0, 100)
-    clear_weight: float = _weight(4.5, "ln of the fit's significance over `bonus_significance`, where it is above")
+    faint_cost: float = parameter(1.9, "What a barely significant fit costs in the score", "", 0, 100)
+    clear_weight: float = _weight(4.4, "ln of the fit's significance over `bonus_significance`, where it is above")
     bonus_significance: float = parameter(12.0, "Above this significance a fit adds to the score", "sigma", 1, 1e6)
     excess_significance: float = parameter(
         9.0, "A source with this significance in the cold excess loses nothing for its colour", "sigma", 1, 1e6
@@ -40,14 +40,14 @@ class DefaultParameters:
         12.0, "What a source needs if only one band shows it, and an edge cuts it there", "sigma", 1, 1e6
     )
     clear_drop: float = parameter(0.15, "Below this drop D of the map round it, a source's score falls", "", -1, 1)
-    flat_cost: float = parameter(20.0, "It falls by this times what D lacks", "", 0, 1000)
-    zero_point: float = parameter(-5.94, "The constant in a peak's score", "", -20, 20)
+    flat_cost: float = parameter(10.0, "It falls by this times what D lacks", "", 0, 1000)
+    zero_point: float = parameter(-5.53, "The constant in a peak's score", "", -20, 20)
     least_height: float = parameter(5.0, "The B that a peak needs", "sigma", 1, 100)
     cut_height: float = parameter(30.0, "The B that a peak needs if an edge cuts it", "sigma", 1, 1e6)
     least_significance: float = parameter(
         3.5, "What a fit needs against noise for a goodness of 0.5", "sigma", 0.1, 100
     )
-    least_in_cirrus: float = parameter(2.5, "What it needs against cirrus", "sigma", 0.1, 100)
+    least_in_cirrus: float = parameter(2.3, "What it needs against cirrus", "sigma", 0.1, 100)
     proposal: float = parameter(-3.6, "The score that a peak needs to count", "", -20, 20)
     reach: float = parameter(20.0, "The radius within which the noise is found", "beams", 5, 200)
     same_source: float = parameter(0.7, "Peaks this near to one another are one source", "widths", 0.1, 2)

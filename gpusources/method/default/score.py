@@ -7,7 +7,7 @@ from gpusources.method.default.parameters import DefaultParameters
 from gpusources.method.default.peaks import Peaks
 
 #: A and B, a peak's heights over the whole map's sigma and over the noise, count up to these.
-MOST_OVER_WHOLE, MOST_OVER_NOISE = 20.0, 15.0
+MOST_OVER_WHOLE, MOST_OVER_NOISE = 10.0, 15.0
 #: A peak with a lower A lies in a quiet part of its map, where the network is too strict: its labels favour high ones.
 QUIET = 2.0
 #: Where the truth is known, the odds that a row is true are about this power of those by its score.
