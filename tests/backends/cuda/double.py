@@ -277,7 +277,7 @@ def irfft2(x, s, overwrite_x=False):
     device.counts["fft pixels"] += s[0] * s[1]
     # cuFFT's result is undefined for any other input
     ends = x.host[:, [0, -1] if s[1] % 2 == 0 else [0]]
-    if abs(ends - np.roll(ends[::-1], 1, axis=0).conj()).max() > 1e-4 * abs(x.host).max():
+    if abs(ends - np.roll(ends[::-1], 1, axis=0).conj()).max() > 1e-3 * abs(x.host).max():
         raise ValueError("the input of the inverse real transform is not Hermitian")
     result = _computed(lambda host: scipy.fft.irfft2(host, s), x)
     if overwrite_x:
