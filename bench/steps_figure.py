@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 from scipy import ndimage
 
-from bench.clouds import AQUILA
 from bench.common import ROOT
+from bench.public import aquila_maps
 from gpusources import extract
 from gpusources.backends.protocol.fits import STAMP
 from gpusources.method.default.parameters import DefaultParameters
@@ -29,7 +29,7 @@ TITLES = (
 
 def main() -> None:
     with warnings.catch_warnings(action="ignore"):
-        result = extract(AQUILA, distance=436, save=["observed", "shapes"])
+        result = extract(aquila_maps(), distance=436, save=["observed", "shapes"])
     catalog = Table(result.catalog[result.catalog["reliable"]])
     alone = (catalog["flag"] == 0) & (filled(catalog, "fwhm_minor_250") > 1.5 * BEAM)
     core = catalog[alone & (words(catalog, "kind") == "prestellar")][0]
