@@ -20,7 +20,7 @@ from gpusources.sky.constants import FWHM_PER_SIGMA
 PIXEL, BEAM, HALF = 3.0, 18.2, 45  # arcsec, arcsec, and the pixels to each side of the core
 TITLES = (
     "Column density",
-    "Single scale, and the rings\nof P and M round a peak",
+    "Single scale, and the ring\nof the drop P round a peak",
     "250 µm, and the\nsamples of its stamp",
     "Fitted sources",
     "The map less those",
@@ -49,8 +49,7 @@ def main() -> None:
         axes.imshow(image[window], origin="lower", extent=extent, cmap="magma", vmin=least, vmax=most)
         axes.set(title=title, xticks=[], yticks=[])
         axes.autoscale(False)
-    for radius in (0.5, 1, 2):
-        panels[1].add_patch(Circle((x, y), radius * scale.width, fill=False, color="cyan", linewidth=0.8))
+    panels[1].add_patch(Circle((x, y), scale.width / 2, fill=False, color="cyan", linewidth=0.8))
     spacing = np.sqrt(core["fwhm_major_250"] * core["fwhm_minor_250"]) / PIXEL / DefaultParameters().sampling
     down, across = spacing * (np.indices((STAMP, STAMP)) - (STAMP - 1) / 2)
     panels[2].plot(x + across, y + down, ".", color="cyan", markersize=2)
