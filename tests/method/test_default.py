@@ -151,12 +151,19 @@ def test_a_catalog_gives_itself_again_also_with_another_band(preset):
         assert_allclose(filled(again, name), filled(first, name), rtol=0.01, atol=0.002)
 
 
-def test_a_wide_core_beside_a_protostar_is_no_piece_of_its_envelope():
-    sky = simulate(260, seed=8, sources=40, filaments=True)
+@pytest.mark.parametrize(("seed", "places"), [(8, [(69, 164), (49, 155)]), (44, [(73, 207), (66, 203)])])
+def test_a_core_beside_a_protostar_is_no_piece_of_its_envelope(seed, places):
+    sky = simulate(260, seed=seed, sources=40, filaments=True)
     catalog = extract([sky.maps[160], sky.maps[250]], density=False).catalog
-    pair = sky.truth[[np.hypot(sky.truth["x"] - x, sky.truth["y"] - y).argmin() for x, y in ((69, 164), (49, 155))]]
+    pair = sky.truth[[np.hypot(sky.truth["x"] - x, sky.truth["y"] - y).argmin() for x, y in places]]
     star, core = at_matches(catalog, "flux_160", match(pair, catalog, pair["fwhm_250"] / 3)) / pair["flux_160"]
     assert 0.5 < star < 2 and core > 0
+
+
+def test_a_clump_that_holds_a_brighter_star_is_not_the_envelope_of_a_faint_one():
+    stars, clump = [(0, 0, 2.0, 20, 20, 0), (24, 0, 20.0, 20, 20, 0)], (0, 0, 30.0, 80, 80, 0)
+    rows = rows_for(extract(sky_map(sources=[*stars, clump])).catalog, stars)
+    assert_allclose(filled(rows, "flux_850"), [2, 20], rtol=0.1)
 
 
 def test_retired_parameters_are_refused_unless_a_run_stored_them(tmp_path):
