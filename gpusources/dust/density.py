@@ -8,7 +8,7 @@ Men'shchikov (2021, A&A 649, A89).
 import math
 import operator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from scipy import fft
@@ -135,7 +135,14 @@ class DustFit:
         backend, grid = self._backend, Lattice.of_points(self.density.grid_shape)
         valid = move_mask(backend, self.density.valid, self._lattice, grid)
         coldness = backend.fetch(backend.restore(self._coldness_on(self._recipe.fits[0], grid), valid, 0.0, 1.0))
-        return coldness.then(lambda host: np.reciprocal(host.clip(LEAST_COLDNESS, MOST_COLDNESS, out=host), out=host))
+
+        @cache  # it works in place, as a copy takes longer than the work, and so must run only once
+        def in_kelvin() -> np.ndarray:
+            host = coldness.get()
+            np.clip(host, LEAST_COLDNESS, MOST_COLDNESS, out=host)
+            return np.reciprocal(host, out=host)
+
+        return Later(in_kelvin)
 
     def _filled_and_round(self, band: int, plane: Plane) -> Plane:
         """Return a band with its gaps filled, and its beam made as round as its major axis."""
