@@ -40,7 +40,7 @@ class SourceModels:
         if is_fitted(catalog) and "profile" in band:
             per_pixel = abs(np.linalg.det(self._to_sky)) * (JY_PER_ARCSEC2 if is_in_jansky else 1)
             table = self._profiles(peak, filled(catalog, f"flux_{name}") / per_pixel)
-        else:
+        else:  # also a fitted catalog that does not state its beams
             x, y, size = filled(catalog, "x"), filled(catalog, "y"), pixel_sizes(catalog, name, self._to_sky)
             table = ellipses.table(x, y, FOOTPRINT_FACTOR**2 * size, peak, size, ellipses.MOFFAT_WING)[:, None]
         table[~(peak > 0) | ~np.isfinite(table).all(axis=(1, 2))] = 0

@@ -1,6 +1,6 @@
 """How each column of a published table is headed: its label at the CDS, its symbol, and its explanation.
 
-A published table stands alone. So these explanations need no other page, as the catalog's descriptions do.
+A published table stands alone. So these explanations need no other page, and are not taken from the run's catalog.
 """
 
 from typing import NamedTuple
